@@ -1,0 +1,103 @@
+"""Clarabel, the embedded interior-point solver for QPs and cone programs."""
+
+import time
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from lqdsl.conic import (
+    Availability,
+    BackendOptions,
+    Capabilities,
+    ConicProgram,
+    ConicResult,
+    ModelError,
+    Status,
+)
+
+# Scaled QPs reach the first. Second-order cones stall before it, and then cost iterations for nothing.
+_QP_TOLERANCE = 1e-11
+_CONE_TOLERANCE = 1e-9
+# The default regularisation is the more accurate, but long chains of cells can break its factorisation.
+_FALLBACK_REGULARISATION = 1e-7
+
+_STATUS = {
+    "Solved": Status.OPTIMAL,
+    "AlmostSolved": Status.INACCURATE,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
+    "MaxIterations": Status.LIMIT,
+    "MaxTime": Status.LIMIT,
+}
+
+
+@attrs.frozen(kw_only=True)
+class Clarabel(BackendOptions):
+    """The ``"clarabel"`` backend. ``options`` are fields of ``clarabel.DefaultSettings``."""
+
+    name: ClassVar[str] = "clarabel"
+    capabilities: ClassVar[Capabilities] = Capabilities(second_order_cones=True, priority=50)
+
+    def availability(self) -> Availability:
+        """Whether the package imports."""
+        try:
+            import clarabel
+        except ImportError as error:
+            return Availability(reason=str(error), remedy="pip install clarabel")
+        return Availability(version=clarabel.__version__)
+
+    def solve(self, program: ConicProgram) -> ConicResult:
+        """Solve the program, and once more with firmer regularisation if the linear algebra fails."""
+        started = time.perf_counter()
+        result = self._run(program, {})
+        if result.status is Status.FAILED:
+            firmer: dict[str, Any] = {"static_regularization_constant": _FALLBACK_REGULARISATION}
+            if self.time_limit is not None:
+                firmer["time_limit"] = max(self.time_limit - (time.perf_counter() - started), 0.0)
+            result = self._run(program, firmer)
+        return result
+
+    def _settings(self, program: ConicProgram, overrides: dict[str, Any]) -> Any:
+        import clarabel
+
+        tolerance = self.tolerance or (_CONE_TOLERANCE if program.cones.second_order else _QP_TOLERANCE)
+        chosen = {
+            "verbose": self.log,
+            "tol_feas": tolerance,
+            "tol_gap_abs": tolerance,
+            "tol_gap_rel": tolerance,
+            "time_limit": self.time_limit,
+            "max_iter": self.max_iterations,
+        }
+        settings = clarabel.DefaultSettings()
+        for key, value in {**chosen, **overrides, **self.options}.items():
+            if value is not None:
+                try:
+                    setattr(settings, key, value)
+                except (AttributeError, TypeError, OverflowError) as error:
+                    raise ModelError(f"Clarabel: cannot set option {key!r} to {value!r}: {error}") from None
+        return settings
+
+    def _run(self, program: ConicProgram, overrides: dict[str, Any]) -> ConicResult:
+        import clarabel
+
+        cones = [clarabel.ZeroConeT(program.cones.zero), clarabel.NonnegativeConeT(program.cones.nonnegative)]
+        cones += [clarabel.SecondOrderConeT(size) for size in program.cones.second_order]
+        upper = sparse.triu(program.P, format="csc")
+        settings = self._settings(program, overrides)
+        answer = clarabel.DefaultSolver(
+            upper, program.q, program.A.tocsc(), program.b, cones, settings
+        ).solve()
+        status = _STATUS.get(str(answer.status), Status.FAILED)
+        solved = status in (Status.OPTIMAL, Status.INACCURATE)
+        return ConicResult(
+            status,
+            x=np.array(answer.x) if solved or status is Status.UNBOUNDED else None,
+            z=np.array(answer.z) if solved or status is Status.INFEASIBLE else None,
+            iterations=answer.iterations,
+            message=str(answer.status),
+        )

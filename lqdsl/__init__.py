@@ -1,0 +1,1 @@
+"""Linear-quadratic optimal control with path constraints that hold at every instant."""

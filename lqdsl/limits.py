@@ -1,0 +1,12 @@
+"""Sizes above which lqdsl refuses at once, before it allocates anything."""
+
+MAX_STATES = 200
+MAX_INPUTS = 200
+MAX_POINTS = 1_000_000  # grid points of one constraint
+MAX_PIECES = 5_000  # polynomial pieces that approximate one function of t
+MAX_CELL_NUMBERS = 400_000_000  # floats in the cell models of one mesh: 3.2 GB
+
+# The defaults of Certified, which its arguments override.
+MAX_CELLS = 20_000
+MAX_ROUNDS = 60
+MAX_SECONDS = 600.0

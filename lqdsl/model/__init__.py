@@ -1,0 +1,1 @@
+"""Declarations, their checks, and the standard form that they reduce to."""

@@ -1,0 +1,174 @@
+"""The standard form: a problem as checked numbers, with nothing of the DSL left.
+
+With n states and m inputs, rows over time act on ``y = [x; u; 1]`` and rows at an instant on ``[x; 1]``.
+Everything is in the user's units. Functions of t have become piecewise polynomials.
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import attrs
+
+from lqdsl.arrays import Floats
+from lqdsl.numerics.piecewise import Piecewise
+
+# Times closer than this share of the horizon are a rounding error apart, and count as one.
+TIME_RESOLUTION = 2e-12
+
+
+@attrs.frozen(eq=False)
+class PathRows:
+    """One path constraint on ``g(t) = rows(t) @ y(t)``.
+
+    Attributes:
+        name: Unique in the problem.
+        window: The closed interval where it holds, inside the horizon.
+        rows: Shape (k, n + m + 1), with k >= 1; meaningful inside the window only.
+        exact: The rows at an array of times inside the window, (times, k, n + m + 1), from the user's own
+            functions. It settles which side holds at a jump.
+        cone: If false, every entry of g is at most 0. If true, ``g[0] + norm(g[1:]) <= 0``.
+        penalty: ``None`` for a hard constraint, else the weight on the integral of each excess.
+        labels: What each row bounds, as the user would write it: ``"rate"`` for ``rate >= -3``. For a cone,
+            ``labels[0]`` is the whole left side, such as ``"norm(thrust)"``.
+        signs: Shape (k,). 1 where the label is bounded above (g = label - bound), -1 where it is bounded
+            below (g = bound - label).
+    """
+
+    name: str
+    window: tuple[float, float]
+    rows: Piecewise
+    exact: Callable[[Floats], Floats]
+    cone: bool
+    penalty: float | None
+    labels: tuple[str, ...]
+    signs: Floats
+
+
+@attrs.frozen(eq=False)
+class PointRows:
+    """One waypoint or link, on ``g = offset + sum over j of matrices[j] @ x(times[j])``.
+
+    Attributes:
+        name: Unique in the problem.
+        kind: The class that the user declared.
+        times: Shape (j,), inside the horizon.
+        matrices: Shape (j, k, n), with k >= 1.
+        offset: Shape (k,).
+        sense: ``g == 0``, ``g <= 0``, or ``g[0] + norm(g[1:]) <= 0``.
+        labels: As for ``PathRows``.
+        signs: As for ``PathRows``; 1 for equalities.
+    """
+
+    name: str
+    kind: Literal["Waypoint", "Link"]
+    times: Floats
+    matrices: Floats
+    offset: Floats
+    sense: Literal["equal", "below", "cone"]
+    labels: tuple[str, ...]
+    signs: Floats
+
+
+@attrs.frozen(eq=False)
+class Squares:
+    """The running cost ``r' weight r`` with ``r = rows @ y``.
+
+    Terms stay unexpanded, because expanding one with a large reference cancels digits. A single term may be
+    indefinite; their sum is convex, and strictly so in u.
+
+    Attributes:
+        rows: Shape (k, n + m + 1).
+        weight: Symmetric, shape (k, k).
+    """
+
+    rows: Piecewise
+    weight: Piecewise
+
+
+@attrs.frozen(eq=False)
+class PointCost:
+    """The cost ``r' weight r + linear @ [x; 1]`` at one time, with ``r = rows @ [x; 1]``.
+
+    Attributes:
+        time: Inside the horizon.
+        rows: Shape (k, n + 1); k may be 0.
+        weight: Symmetric and semidefinite, shape (k, k).
+        linear: Shape (n + 1,).
+    """
+
+    time: float
+    rows: Floats
+    weight: Floats
+    linear: Floats
+
+
+@attrs.frozen(eq=False)
+class SmoothCost:
+    """A convex function of the state at one time.
+
+    Both callables take a state of shape (n,), and raise ``ModelError`` if the user's function raises or
+    gives the wrong shape. Values that are not finite pass through: the state is outside the domain.
+    """
+
+    time: float
+    function: Callable[[Floats], float]
+    gradient: Callable[[Floats], Floats]
+
+
+@attrs.frozen(eq=False)
+class Tail:
+    """What follows the last event of an infinite horizon: the regulator ``u = -gain @ x``.
+
+    Attributes:
+        value: The stabilising solution P of the algebraic Riccati equation; the tail costs ``x'Px``.
+        gain: Shape (m, n).
+        closed_loop: ``A - B @ gain``.
+    """
+
+    value: Floats
+    gain: Floats
+    closed_loop: Floats
+
+
+@attrs.frozen(eq=False)
+class StandardForm:
+    """A whole problem, with its parameters set.
+
+    Attributes:
+        states: The names of the n states.
+        inputs: The names of the m inputs.
+        horizon: Finite. An infinite horizon is cut after its last event, and ``tail`` stands for the rest.
+        dynamics: ``[A, B, drift]``, shape (n, n + m + 1).
+        squares: The quadratic part of the running cost.
+        linear: The rest of the running cost, ``linear @ y``; shape (n + m + 1,).
+        point_costs: Linear and quadratic costs at instants.
+        smooth_costs: General convex costs at instants.
+        points: Waypoints and links.
+        paths: Path constraints. One whose sides are all open is left out.
+        tail: ``None`` for a finite horizon.
+        sampled: Descriptions of the data known only through samples of a Python function, such as
+            ``"PathConstraint 'ceiling'"``. Polynomials in ``lq.t``, tables and constant phases are exact.
+    """
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    horizon: float
+    dynamics: Piecewise
+    squares: tuple[Squares, ...]
+    linear: Piecewise
+    point_costs: tuple[PointCost, ...] = ()
+    smooth_costs: tuple[SmoothCost, ...] = ()
+    points: tuple[PointRows, ...] = ()
+    paths: tuple[PathRows, ...] = ()
+    tail: Tail | None = None
+    sampled: tuple[str, ...] = ()
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return len(self.inputs)

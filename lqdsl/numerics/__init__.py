@@ -1,0 +1,1 @@
+"""Polynomial tools that know no control theory."""
