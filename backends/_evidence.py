@@ -1,0 +1,75 @@
+"""Proof that a program has no solution, for solvers that give none."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lqdsl.conic import ConicProgram, Floats
+
+from ._kkt import largest
+
+# A certificate whose defect is this share of its margin rules out every x up to a norm of 1e6.
+_DEFECT = 1e-6
+# A smaller margin, on a certificate of unit size, is within the reach of rounding.
+_MARGIN = 1e-11
+# The tightest that the LP solver takes.
+_LP_TOLERANCE = 1e-10
+# The simplex method needs a few pivots for each row; this many means that it is cycling.
+_PIVOTS_PER_ROW = 50
+
+
+def is_certificate(program: ConicProgram, z: Floats) -> bool:
+    """Whether ``z``, a point of the dual cones, proves the program infeasible."""
+    margin = -float(program.b @ z)
+    return margin > _MARGIN * largest(z) and largest(program.A.T @ z) <= _DEFECT * margin
+
+
+def is_ray(program: ConicProgram, x: Floats) -> bool:
+    """Whether the objective falls without limit along ``x``, with every row kept."""
+    margin = -float(program.q @ x)
+    defect = max(largest(program.P @ x), program.cones.violation(-(program.A @ x)))
+    return margin > _MARGIN * largest(x) and defect <= _DEFECT * min(margin, largest(x))
+
+
+def certificate(program: ConicProgram, seconds: float | None) -> Floats | None:
+    """A Farkas certificate of a QP: minimise b'z over the dual cone, within the unit box, with A'z = 0."""
+    lower = np.where(np.arange(program.rows) < program.cones.zero, -1.0, 0.0)
+    z = _minimise(program.b, program.A.T, None, lower, seconds)
+    if z is None:
+        return None
+    z = program.cones.clip_dual(z)
+    return z if is_certificate(program, z) else None
+
+
+def ray(program: ConicProgram, seconds: float | None) -> Floats | None:
+    """A ray of a QP: minimise q'x over the recession cone, within the unit box, with Px = 0."""
+    zero = program.cones.zero
+    equalities = sparse.vstack([program.P, program.A[:zero]])
+    x = _minimise(program.q, equalities, program.A[zero:], -np.ones(program.variables), seconds)
+    return x if x is not None and is_ray(program, x) else None
+
+
+def _minimise(
+    cost: Floats, equalities: Any, inequalities: Any, lower: Floats, seconds: float | None
+) -> Floats | None:
+    """Minimise over a polyhedral cone, between ``lower`` and 1. Zero is feasible, so there is an optimum."""
+    from scipy.optimize import linprog
+
+    if not cost.any():
+        return None
+    answer = linprog(
+        cost,
+        A_ub=inequalities,
+        b_ub=None if inequalities is None else np.zeros(inequalities.shape[0]),
+        A_eq=equalities,
+        b_eq=np.zeros(equalities.shape[0]),
+        bounds=np.column_stack([lower, np.ones(cost.size)]),
+        options={
+            "primal_feasibility_tolerance": _LP_TOLERANCE,
+            "dual_feasibility_tolerance": _LP_TOLERANCE,
+            "maxiter": _PIVOTS_PER_ROW * (cost.size + equalities.shape[0]),
+            "time_limit": seconds,
+        },
+    )
+    return None if answer.x is None else np.asarray(answer.x, dtype=np.float64)
