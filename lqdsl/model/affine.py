@@ -1,0 +1,280 @@
+"""Affine forms: rows of coefficients on the states, the inputs, 1, and any parameters or pinned states."""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats, Indices
+from lqdsl.errors import ModelError
+from lqdsl.model.checks import brief, shorten
+from lqdsl.model.signals import Data, Derived, Signal, as_data, combine, degree_of, describe, holds
+from lqdsl.model.symbolic import Symbolic, grouped
+
+
+def _identity() -> bytes:
+    """A mark that tells one declaration from an equal one, and survives pickling."""
+    return os.urandom(12)
+
+
+@attrs.frozen(unsafe_hash=True)
+class Space:
+    """The variables of one system."""
+
+    states: tuple[str, ...] = attrs.field(eq=False)
+    inputs: tuple[str, ...] = attrs.field(eq=False)
+    identity: bytes = attrs.field(factory=_identity)
+
+
+@attrs.frozen(unsafe_hash=True)
+class Slot:
+    """The columns of one parameter."""
+
+    name: str
+    value: Floats = attrs.field(eq=False)
+    identity: bytes = attrs.field(factory=_identity)
+
+
+# A float stands for the state at that time.
+Extra: TypeAlias = Slot | float
+
+
+@attrs.frozen
+class Layout:
+    """The order of the columns: states, inputs, the constant 1, then the extras."""
+
+    space: Space | None = None
+    extras: tuple[Extra, ...] = ()
+
+    @property
+    def one(self) -> int:
+        """The column of the constant."""
+        return 0 if self.space is None else len(self.space.states) + len(self.space.inputs)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.one + 1 + sum(map(self._size, self.extras)) if self.extras else self.one + 1
+
+    @property
+    def pins(self) -> list[float]:
+        """The times at which the state is pinned."""
+        return [extra for extra in self.extras if not isinstance(extra, Slot)]
+
+    def _size(self, extra: Extra) -> int:
+        if isinstance(extra, Slot):
+            return extra.value.size
+        return 0 if self.space is None else len(self.space.states)
+
+    def columns(self, extra: Extra) -> range:
+        """The columns of one extra."""
+        first = self.one + 1 + sum(map(self._size, self.extras[: self.extras.index(extra)]))
+        return range(first, first + self._size(extra))
+
+    def places(self, wider: "Layout") -> Indices:
+        """Where each column goes in a layout that includes this one."""
+        extras = [column for extra in self.extras for column in wider.columns(extra)]
+        return np.array([*range(self.one), wider.one, *extras])
+
+    def joined(self, other: "Layout") -> "Layout":
+        """The layout that includes both."""
+        if other is self or other is CONSTANT:
+            return self
+        if self is CONSTANT:
+            return other
+        if self.space is not None and other.space is not None and self.space != other.space:
+            raise ModelError(
+                f"the variables of two different systems are mixed: one has the states "
+                f"{brief(list(self.space.states))}, the other {brief(list(other.space.states))}"
+            )
+        new = tuple(extra for extra in other.extras if extra not in self.extras)
+        names = {extra.name for extra in self.extras if isinstance(extra, Slot)}
+        for extra in new:
+            if isinstance(extra, Slot) and extra.name in names:
+                raise ModelError(f"two different Parameters are named {extra.name!r}; use one, or rename one")
+        return Layout(self.space or other.space, self.extras + new) if new or not self.space else self
+
+
+CONSTANT = Layout()
+
+
+@attrs.frozen(eq=False)
+class Affine:
+    """A scalar, with data of shape (width,), or a vector, with data of shape (k, width)."""
+
+    layout: Layout
+    data: Data
+    text: str = attrs.field(converter=shorten)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it involves no variable and no parameter."""
+        return self.layout.space is None and not self.layout.extras
+
+    def within(self, layout: Layout) -> Data:
+        """The data with the columns of a wider layout."""
+        if layout is self.layout or layout == self.layout:
+            return self.data
+        places = layout.one if self.is_known else self.layout.places(layout)
+        return combine(functools.partial(_widen, places, layout.width), self.data)
+
+    def plus(self, other: "Affine") -> "Affine":
+        """The sum; a scalar is added to every entry of a vector."""
+        return self._merge(np.add, other, f"{self.text} + {other.text}")
+
+    def minus(self, other: "Affine") -> "Affine":
+        """The difference."""
+        return self._merge(np.subtract, other, f"{self.text} - {grouped(other.text)}")
+
+    def _merge(self, function: np.ufunc, other: "Affine", text: str) -> "Affine":
+        layout = self.layout.joined(other.layout)
+        operation = functools.partial(_entrywise, function, self.text, other.text)
+        return Affine(layout, combine(operation, self.within(layout), other.within(layout)), text)
+
+    def negated(self) -> "Affine":
+        """Minus this."""
+        return Affine(self.layout, combine(np.negative, self.data), f"-{grouped(self.text)}")
+
+    def times(self, factor: Data) -> "Affine":
+        """The product with a number, or entry by entry with a vector."""
+        text = describe(factor)
+        operation = functools.partial(_entrywise, np.multiply, text, self.text)
+        data = combine(operation, known(factor).data, self.data, product=True)
+        return Affine(self.layout, data, f"{grouped(text)}*{grouped(self.text)}")
+
+    def over(self, divisor: Data) -> "Affine":
+        """The quotient by a number, or entry by entry by a vector."""
+        text = f"{grouped(self.text)}/{grouped(describe(divisor))}"
+        return Affine(self.layout, self.times(reciprocal(divisor, self.text)).data, text)
+
+    def mapped(self, matrix: Data, *, on_right: bool = False) -> "Affine":
+        """``matrix @ self``, or ``self @ matrix``."""
+        factors = (grouped(describe(matrix)), grouped(self.text))
+        text = " @ ".join(factors[::-1] if on_right else factors)
+        data = combine(functools.partial(_map, on_right, text), matrix, self.data, product=True)
+        return Affine(self.layout, data, text)
+
+    def entries(self, key: int | slice | Sequence[int], text: str) -> "Affine":
+        """One entry of a vector, or several."""
+        return Affine(self.layout, combine(functools.partial(_select, key, self.text), self.data), text)
+
+    def scalar(self, advice: str = "") -> "Affine":
+        """The same as a scalar; it must have one entry."""
+        return Affine(
+            self.layout, combine(functools.partial(_scalar, self.text, advice), self.data), self.text
+        )
+
+
+class AffineLike(Symbolic):
+    """Something of the user's that stands for an affine form."""
+
+    __slots__ = ()
+    _affine: Affine
+
+
+def known(data: Data) -> Affine:
+    """A number or a vector of numbers as an affine form."""
+    if not isinstance(data, Signal) and data.ndim < 2:
+        return Affine(CONSTANT, data[..., None], describe(data))
+    return Affine(CONSTANT, combine(functools.partial(_column, describe(data)), data), describe(data))
+
+
+def as_affine(value: Any, what: str, *, infinite: bool = False) -> Affine:
+    """An expression, data, or a list of scalar expressions, as an affine form."""
+    if isinstance(value, AffineLike):
+        return value._affine
+    if not holds(value, lambda entry: isinstance(entry, AffineLike)):
+        return known(as_data(value, what, infinite=infinite))
+    if any(isinstance(entry, list | tuple) for entry in value):
+        raise ModelError(f"{what} must be a flat list of expressions, but is {brief(value)}")
+    return stacked([as_affine(entry, what, infinite=infinite) for entry in value])
+
+
+def stacked(parts: Sequence[Affine]) -> Affine:
+    """The vector of all the entries of the parts."""
+    layout = functools.reduce(Layout.joined, (part.layout for part in parts))
+    data = combine(_concatenate, *(part.within(layout) for part in parts))
+    return Affine(layout, data, f"[{', '.join(part.text for part in parts)}]")
+
+
+def reciprocal(divisor: Data, dividend: str) -> Data:
+    """One over some data."""
+    if isinstance(divisor, Signal):
+        return Derived(
+            np.reciprocal, (divisor,), 0 if degree_of(divisor) == 0 else None, f"1/({divisor.text})"
+        )
+    if not divisor.all():
+        raise ModelError(f"{dividend} is divided by zero")
+    return combine(np.reciprocal, divisor)
+
+
+def as_rows(data: Floats) -> Floats:
+    """The values of a form over time, with a scalar as one row; shape (times, k, width)."""
+    return data[:, None] if data.ndim == 2 else data
+
+
+def _column(text: str, values: Floats) -> Floats:
+    if values.ndim == 3 and 1 in values.shape[1:]:
+        values = values.reshape(len(values), -1)
+    if values.ndim > 2:
+        raise ModelError(
+            f"expected a number or a vector, but {text} has shape {values.shape[1:]}; "
+            "a matrix multiplies an expression with @"
+        )
+    return values[..., None]
+
+
+def _widen(places: Indices | int, width: int, data: Floats) -> Floats:
+    wide = np.zeros((*data.shape[:-1], width))
+    wide[..., places] = data[..., 0] if isinstance(places, int) else data
+    return wide
+
+
+def _entrywise(function: np.ufunc, first: str, second: str, left: Floats, right: Floats) -> Floats:
+    if left.ndim != right.ndim:
+        left, right = as_rows(left), as_rows(right)
+    elif left.ndim == 3 and left.shape[1] != right.shape[1] and 1 not in (left.shape[1], right.shape[1]):
+        raise ModelError(f"{first} has shape ({left.shape[1]},), but {second} has shape ({right.shape[1]},)")
+    return np.asarray(function(left, right))
+
+
+def _map(on_right: bool, text: str, matrix: Floats, data: Floats) -> Floats:
+    rows, given = as_rows(data), matrix.shape[1:]
+    if on_right and matrix.ndim == 3:
+        matrix = matrix.swapaxes(1, 2)
+    if matrix.ndim not in (2, 3) or matrix.shape[-1] != rows.shape[1]:
+        size = rows.shape[1]
+        expected = f"({size}, k)" if on_right else f"(k, {size})"
+        raise ModelError(
+            f"in {text}, the matrix must have shape {expected} or ({size},), but has shape {given}"
+        )
+    return (matrix[:, None] @ rows)[:, 0] if matrix.ndim == 2 else matrix @ rows
+
+
+class NoSuchEntry(ModelError, IndexError):
+    """An index beyond a vector expression."""
+
+
+def _select(key: int | slice | Sequence[int], text: str, data: Floats) -> Floats:
+    if data.ndim == 2:
+        raise ModelError(f"{text} is a scalar, so it has no entries")
+    try:
+        chosen = data[:, key]
+    except (IndexError, TypeError, ValueError, OverflowError):
+        raise NoSuchEntry(f"{text} has {data.shape[1]} entries, so it has no entry {brief(key)}") from None
+    if not chosen.size:
+        raise ModelError(f"{text} has {data.shape[1]} entries, and {brief(key)} selects none of them")
+    return chosen
+
+
+def _scalar(text: str, advice: str, data: Floats) -> Floats:
+    if data.ndim == 3 and data.shape[1] != 1:
+        raise ModelError(f"expected a scalar, but {text} has {data.shape[1]} entries{advice}")
+    return data.reshape(len(data), -1)
+
+
+def _concatenate(*parts: Floats) -> Floats:
+    return np.concatenate([as_rows(part) for part in parts], axis=1)

@@ -1,0 +1,145 @@
+"""From what users write to checked numbers and names."""
+
+import math
+import reprlib
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+
+# A sparse matrix is made dense, so one far larger than any problem is refused first.
+_MAX_SPARSE_ENTRIES = 10_000_000
+_MAX_TEXT = 80
+
+
+class naming:
+    """A context that starts the message of any ``ModelError`` with the name of the user's object."""
+
+    __slots__ = ("owner",)
+
+    def __init__(self, owner: str) -> None:
+        self.owner = owner
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if isinstance(error, ModelError):
+            error.args = (f"{self.owner}: {error}",)
+
+
+def brief(value: object) -> str:
+    """A short repr, for messages."""
+    return reprlib.repr(value)
+
+
+def shorten(text: str) -> str:
+    """The text, with its middle cut out if it is long."""
+    return text if len(text) <= _MAX_TEXT else f"{text[: _MAX_TEXT // 2]}...{text[-_MAX_TEXT // 4 :]}"
+
+
+def show(values: Floats) -> str:
+    """A small array in full, and a large one by its shape."""
+    if values.ndim == 0:
+        return f"{float(values):g}"
+    if values.size > 16:
+        return f"<{'x'.join(map(str, values.shape))} array>"
+    entries = [f"{entry:g}" for entry in values.tolist()] if values.ndim == 1 else map(show, values)
+    return f"[{', '.join(entries)}]"
+
+
+def frozen(values: Floats) -> Floats:
+    """The same array, made read-only."""
+    values.flags.writeable = False
+    return values
+
+
+def to_floats(value: Any, what: str) -> Floats:
+    """A new array of real floats, which may hold NaN and infinities."""
+    if type(value) not in (float, int, list, np.ndarray) and scipy.sparse.issparse(value):
+        if math.prod(value.shape) > _MAX_SPARSE_ENTRIES:
+            raise ModelError(
+                f"{what} has shape {value.shape}, above the limit of {_MAX_SPARSE_ENTRIES} entries"
+            )
+        value = value.toarray()
+    try:
+        array = np.array(value)
+    except (ValueError, TypeError):
+        raise ModelError(f"{what} is ragged: its rows differ in length in {brief(value)}") from None
+    kind = array.dtype.kind
+    if kind in "fiub":
+        return array.astype(float, copy=False)
+    if kind == "c":
+        raise ModelError(f"{what} must be real, but is complex: {brief(value)}")
+    if kind == "O" and not any(isinstance(entry, str | bytes | complex) for entry in array.flat):
+        try:
+            return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
+        except (ValueError, TypeError, OverflowError):
+            pass
+    raise ModelError(f"{what} must be made of real numbers, but is {brief(value)}")
+
+
+def real_array(value: object, what: str, *, infinite: bool = False) -> Floats:
+    """A read-only copy as floats: not empty, without NaN, and finite unless ``infinite``."""
+    if type(value) is float and math.isfinite(value):
+        return frozen(np.array(value))
+    array = to_floats(value, what)
+    if not array.size:
+        raise ModelError(f"{what} is empty: it has shape {array.shape}")
+    if not np.isfinite(array).all():
+        bad = np.isnan(array) if infinite else ~np.isfinite(array)
+        if bad.any():
+            index = [int(i) for i in np.argwhere(bad)[0]]
+            found = "NaN" if np.isnan(array[tuple(index)]) else "infinite"
+            wanted = "a number" if infinite else "finite"
+            raise ModelError(f"{what}{index or ''} is {found}, but must be {wanted}")
+    return frozen(array)
+
+
+def real_number(value: object, what: str, *, infinite: bool = False) -> float:
+    """One real number."""
+    if type(value) is float and math.isfinite(value):
+        return value
+    if isinstance(value, bool | np.bool_):
+        raise ModelError(f"{what} must be a number, but is {value}")
+    array = real_array(value, what, infinite=infinite)
+    if array.size != 1:
+        raise ModelError(f"{what} must be one number, but has shape {array.shape}")
+    return float(array.item())
+
+
+def positive_number(value: object, what: str, *, infinite: bool = False) -> float:
+    """One number above zero."""
+    number = real_number(value, what, infinite=infinite)
+    if number <= 0:
+        raise ModelError(f"{what} must be positive, but is {number:g}")
+    return number
+
+
+def checked_name(name: object, what: str) -> str:
+    """A name that is text and not blank."""
+    if not isinstance(name, str) or not name.strip():
+        raise ModelError(f"{what} must be a string that is not empty, but is {brief(name)}")
+    return str(name)
+
+
+def as_tuple(items: Any, what: str) -> tuple[Any, ...]:
+    """The items of a list, or of anything else that iterates but text."""
+    if not isinstance(items, str | bytes):
+        try:
+            iterator = iter(items)
+        except TypeError:
+            pass
+        else:
+            return tuple(iterator)
+    raise ModelError(f"{what} must be a list, but is {brief(items)}")
+
+
+def assign(instance: object, **fields: object) -> None:
+    """Store the checked values in a frozen object that is being built."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)

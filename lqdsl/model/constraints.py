@@ -1,0 +1,346 @@
+"""Conditions on the trajectory: over an interval, at one time, and between times."""
+
+import functools
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.affine import Affine, as_affine, stacked
+from lqdsl.model.checks import as_tuple, assign, brief, checked_name, naming, positive_number, real_number
+from lqdsl.model.relations import Relation, checked_relation, refuse_pins
+from lqdsl.model.signals import Data, Signal, combine, describe, holds, named_data
+from lqdsl.model.system import System
+
+
+def title(kind: str, name: str | None) -> str:
+    """How a message calls a declaration."""
+    return kind if name is None else f"{kind} {name!r}"
+
+
+def _optional_name(kind: str, name: object) -> str | None:
+    return None if name is None else checked_name(name, f"{kind}: the name")
+
+
+def _keywords(**values: object) -> str:
+    return "".join(f", {key}={value!r}" for key, value in values.items() if value is not None)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Matrices:
+    """``lower <= C x + D u <= upper``, before the system is known."""
+
+    C: "Data | None"
+    D: "Data | None"
+    lower: Affine | None
+    upper: Affine | None
+
+    def __repr__(self) -> str:
+        terms = [f"{describe(M)} @ {v}" for M, v in ((self.C, "x"), (self.D, "u")) if M is not None]
+        lower = f"{self.lower.text} <= " if self.lower else ""
+        return lower + " + ".join(terms) + (f" <= {self.upper.text}" if self.upper else "")
+
+    def on(self, system: System) -> Relation:
+        """The relation among the variables of a system."""
+        absent = np.array(0.0)
+        blocks = (absent if self.C is None else self.C, absent if self.D is None else self.D)
+        data = combine(
+            functools.partial(_rows, len(system._space.states), len(system._space.inputs)), *blocks
+        )
+        value = Affine(system.x._affine.layout, data, "C x + D u")
+        sides = []
+        for what, bound in (("upper", self.upper), ("lower", self.lower)):
+            if bound is not None:
+                sized = combine(functools.partial(_bound, what), bound.data, data)
+                limit = Affine(bound.layout, sized, bound.text)
+                sides.append(value.minus(limit) if what == "upper" else limit.minus(value))
+        return Relation(stacked(sides), "below", repr(self), two_sided=len(sides) == 2)
+
+
+def _block(what: str, width: int, values: Floats) -> Floats | None:
+    """C or D over time as matrices; ``None`` for the number 0."""
+    shape = values.shape[1:]
+    if not shape and width > 1 and not values.any():
+        return None
+    if shape == (width,) or (width == 1 and len(shape) < 2):
+        return values.reshape(len(values), -1, width)
+    if len(shape) != 2 or shape[1] != width:
+        raise ModelError(f"{what} must have shape (k, {width}) or ({width},), but has shape {shape}")
+    return values
+
+
+def _rows(n: int, m: int, C: Floats, D: Floats) -> Floats:
+    blocks = {0: _block("C", n, C), n: _block("D", m, D)}
+    counts = [
+        b.shape[1]
+        for b, given in zip(blocks.values(), (C, D), strict=True)
+        if b is not None and given.ndim > 1
+    ]
+    if len(set(counts)) > 1:
+        raise ModelError(f"C and D must have as many rows, but have shapes {C.shape[1:]} and {D.shape[1:]}")
+    rows = np.zeros((len(C), max(counts, default=1), n + m + 1))
+    for first, block in blocks.items():
+        if block is not None:
+            rows[:, :, first : first + block.shape[2]] = block
+    return rows
+
+
+def _bound(what: str, bound: Floats, rows: Floats) -> Floats:
+    if bound.ndim == 3 and bound.shape[1] not in (1, rows.shape[1]):
+        raise ModelError(
+            f"{what} must have shape ({rows.shape[1]},), an entry for each row of C and D, "
+            f"but has shape ({bound.shape[1]},)"
+        )
+    return bound
+
+
+def _side(value: Any, what: str, open_end: float) -> Affine | None:
+    if value is None:
+        return None
+    if holds(value, lambda entry: entry is None):
+        value = [open_end if entry is None else entry for entry in value]
+    if callable(value):
+        value = named_data(value, what)
+    bound = as_affine(value, what, infinite=True)
+    if bound.layout.space is not None:
+        raise ModelError(f"{what} must not involve states or inputs, but is {bound.text}; write a relation")
+    return bound
+
+
+def _check_constant_parts(matrices: Matrices) -> None:
+    """Refuse what is wrong whatever the system."""
+    counts = {}
+    for what, block in (("C", matrices.C), ("D", matrices.D)):
+        if isinstance(block, np.ndarray) and block.ndim > 2:
+            raise ModelError(f"{what} must be a matrix, but has shape {block.shape}")
+        if isinstance(block, np.ndarray) and block.ndim == 2:
+            counts[f"{what} has shape {block.shape}"] = len(block)
+    bounds = []
+    for what, side in (("lower", matrices.lower), ("upper", matrices.upper)):
+        if side is not None and side.is_known and not isinstance(side.data, Signal):
+            bounds.append(side.data.ravel())
+            if side.data.size > 1:
+                counts[f"{what} has shape ({side.data.size},)"] = side.data.size
+    if len(set(counts.values())) > 1:
+        raise ModelError(f"the numbers of rows differ: {', '.join(counts)}")
+    if len(bounds) == 2 and (bounds[0] > bounds[1]).any():
+        lower, upper = np.broadcast_arrays(*bounds)
+        row = int((lower > upper).argmax())
+        raise ModelError(
+            f"in row {row}, the lower bound {lower[row]:g} is above the upper bound {upper[row]:g}"
+        )
+
+
+@attrs.frozen(eq=False, repr=False)
+class PathConstraint:
+    """A relation among states and inputs that holds at every instant of a closed window.
+
+    Args:
+        relation: Such as ``speed <= 30``, ``abs(u) <= 1`` or ``lq.norm(u) <= 5``.
+        during: The window ``(start, end)``; by default the whole horizon.
+        name: For messages, margins and plots; by default the text of the relation.
+        penalty: A positive number makes the constraint soft: this multiple of the integral of its excess
+            is added to the cost, in place of a hard bound.
+    """
+
+    relation: Relation | Matrices
+    during: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
+    name: str | None = attrs.field(default=None, kw_only=True)
+    penalty: float | None = attrs.field(default=None, kw_only=True)
+    _margin: float = attrs.field(default=0.0, kw_only=True, alias="_margin")
+
+    def __attrs_post_init__(self) -> None:
+        assign(self, name=_optional_name("PathConstraint", self.name))
+        with naming(title("PathConstraint", self.name)):
+            if not isinstance(self.relation, Matrices):
+                refuse_pins(checked_relation(self.relation).g.layout, self.relation.text)
+            if self.during is not None:
+                assign(self, during=_window(self.during))
+            if self.penalty is not None:
+                assign(self, penalty=positive_number(self.penalty, "the penalty"))
+
+    @classmethod
+    def from_matrices(
+        cls,
+        C: Any = None,
+        D: Any = None,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        during: tuple[float, float] | None = None,
+        name: str | None = None,
+        penalty: float | None = None,
+    ) -> Self:
+        """The k rows ``lower <= C x + D u <= upper``. Each part is array-like or a function of t.
+
+        Args:
+            C: Shape (k, n), or (n,) for one row.
+            D: Shape (k, m), or (m,) for one row.
+            lower: A number, a vector of shape (k,) or a ``Parameter``. An infinite entry is an open side.
+            upper: Likewise.
+            during: As for the class.
+            name: As for the class.
+            penalty: As for the class.
+        """
+        with naming(title("PathConstraint", _optional_name("PathConstraint", name))):
+            if C is None and D is None:
+                raise ModelError("give C, D or both")
+            if lower is None and upper is None:
+                raise ModelError("give lower, upper or both")
+            matrices = Matrices(
+                None if C is None else named_data(C, "C"),
+                None if D is None else named_data(D, "D"),
+                _side(lower, "lower", -np.inf),
+                _side(upper, "upper", np.inf),
+            )
+            _check_constant_parts(matrices)
+        return cls(matrices, during=during, name=name, penalty=penalty)
+
+    def __repr__(self) -> str:
+        margin = f", tightened by {self._margin:g}" if self._margin else ""
+        options = _keywords(during=self.during, name=self.name, penalty=self.penalty)
+        return f"PathConstraint({self.relation!r}{options}{margin})"
+
+
+def _window(during: object) -> tuple[float, float]:
+    ends = as_tuple(during, "during")
+    if len(ends) != 2:
+        raise ModelError(f"during must be a pair (start, end), but is {brief(during)}")
+    start = real_number(ends[0], "the start of the window")
+    end = real_number(ends[1], "the end of the window", infinite=True)
+    if start > end:
+        raise ModelError(f"the window during=({start:g}, {end:g}) is reversed: it ends before it starts")
+    if start == end:
+        raise ModelError(f"the window during=({start:g}, {end:g}) is empty; for one instant, use a Waypoint")
+    refuse_negative(start, "the window starts at")
+    return start, end
+
+
+def refuse_negative(time: float, what: str) -> None:
+    """Refuse a time that is before the start of any horizon by more than rounding."""
+    if time < -_CLEARLY_NEGATIVE:
+        raise ModelError(f"{what} t = {time:g}, outside the horizon, which starts at 0")
+
+
+# What is a rounding error depends on the horizon, so times nearer to 0 than this are left to the problem.
+_CLEARLY_NEGATIVE = 1e-3
+
+
+@attrs.frozen(eq=False, repr=False)
+class Target:
+    """Values for some entries of the state, before the system is known.
+
+    Attributes:
+        size: The number of entries, free ones included; ``None`` if none is free.
+        fixed: The positions of those that are not free.
+    """
+
+    values: Affine | None
+    text: str
+    size: int | None = None
+    fixed: tuple[int, ...] = ()
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _target(value: Any) -> Target:
+    if value is None or isinstance(value, bool | np.bool_):
+        raise ModelError(f"the target must be a state vector or a relation, but is {value}")
+    if holds(value, lambda entry: entry is None):
+        entries = {i: as_affine(e, "the target").scalar() for i, e in enumerate(value) if e is not None}
+        text = f"[{', '.join(entries[i].text if i in entries else 'None' for i in range(len(value)))}]"
+        target = Target(
+            stacked(list(entries.values())) if entries else None, text, len(value), tuple(entries)
+        )
+    else:
+        values = as_affine(value, "the target")
+        target = Target(values, values.text)
+    if target.values and target.values.layout.space is not None:
+        raise ModelError(f"the target {target.text} is an expression; write a relation with ==, <= or >=")
+    return target
+
+
+@attrs.frozen(eq=False, repr=False)
+class Waypoint:
+    """A condition on the state at one time. The waypoint at 0 is the initial state.
+
+    Args:
+        t: The time.
+        target: A state of shape (n,), in which ``None`` leaves an entry free; a ``Parameter``; or a relation
+            on the state, such as ``angle == 0`` or ``lq.norm(position) <= 1``.
+        name: For messages; by default made from the target and the time.
+    """
+
+    t: float
+    target: Any
+    name: str | None = attrs.field(default=None, kw_only=True)
+    _condition: Relation | Target = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        assign(self, name=_optional_name("Waypoint", self.name))
+        with naming(title("Waypoint", self.name)):
+            assign(self, t=real_number(self.t, "the time"))
+            refuse_negative(self.t, "it is at")
+        with naming(f"{title('Waypoint', self.name)} at t = {self.t:g}"):
+            if isinstance(self.target, Relation):
+                form = checked_relation(self.target).g
+                refuse_pins(form.layout, self.target.text)
+                refuse_inputs(form, self.target.text)
+                assign(self, _condition=self.target)
+                return
+            condition = _target(self.target)
+        assign(self, _condition=condition)
+        values = condition.values
+        if condition.size is None and values and values.is_known and not isinstance(values.data, Signal):
+            assign(self, target=values.data[..., 0])
+        elif isinstance(self.target, list | np.ndarray):
+            assign(self, target=tuple(self.target))
+
+    def __repr__(self) -> str:
+        return f"Waypoint({self.t:g}, {self._condition!r}{_keywords(name=self.name)})"
+
+
+def refuse_inputs(form: Affine, text: str) -> None:
+    """Refuse an input in a constant form that is taken at one instant."""
+    space = form.layout.space
+    if space is None or isinstance(form.data, Signal):
+        return
+    used = form.data[..., len(space.states) : form.layout.one]
+    if used.any():
+        name = space.inputs[int(np.argwhere(used)[0, -1])]
+        raise ModelError(
+            f"{text} involves the input {name!r}, but the value of a control at a single instant has no effect. "
+            "Use a PathConstraint or Cost.integral, or make that input a state"
+        )
+
+
+@attrs.frozen(eq=False, repr=False)
+class Link:
+    """A condition that ties the state at several times. It goes among a problem's waypoints.
+
+    Args:
+        relation: On expressions pinned with ``at``, such as ``x.at(T) == x.at(0)``.
+        name: For messages; by default the text of the relation.
+    """
+
+    relation: Relation
+    name: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        assign(self, name=_optional_name("Link", self.name))
+        with naming(title("Link", self.name)):
+            form = checked_relation(self.relation).g
+            if isinstance(form.data, Signal):
+                raise ModelError(
+                    f"{self.relation.text} has a function of t outside .at(), so its time is unknown"
+                )
+            if not form.layout.pins or form.data[..., : form.layout.one].any():
+                raise ModelError(
+                    f"every state in {self.relation.text} needs a time, as in x.at(1.0) == x.at(0.0)"
+                )
+
+    def __repr__(self) -> str:
+        return f"Link({self.relation!r}{_keywords(name=self.name)})"

@@ -1,0 +1,90 @@
+"""The checks on the total running cost: strictly convex in the inputs, and convex as a whole."""
+
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.context import Context, finite
+from lqdsl.model.signals import BadValue, Data, Signal, breaks_of
+from lqdsl.model.weights import require_definite, require_semidefinite
+
+# As many times as the fits scan, so that the samples are shared; fewer where the matrices are large.
+_INTERVALS, _NUMBERS = 2048, 4_000_000
+# Between samples, R counts as singular where it falls to this share of its value at the samples beside.
+_DIP = 1e-9
+_DIPS, _ZOOMS = 8, 20
+
+
+@attrs.frozen(eq=False)
+class RunningSquare:
+    """Rows of shape (k, n + m + 1 + p) and their weight of shape (k, k), as the user gave them."""
+
+    rows: Data
+    weight: Data
+
+
+def check_total(squares: Sequence[RunningSquare], context: Context, *, crossed: bool) -> None:
+    """Refuse a total R that is singular and, where there are cross terms, a total that is not convex."""
+    n, m = context.n, context.m
+    data = [part for square in squares for part in (square.rows, square.weight)]
+    varies = any(isinstance(part, Signal) for part in data)
+
+    def total(times: Floats, first: int = n) -> Floats:
+        """The quadratic form on the variables from the ``first`` on."""
+        hessian = np.zeros((len(times), n + m - first, n + m - first))
+        for square in squares:
+            rows, weight = (
+                context.values(d, times) if varies else np.asarray(d)[None]
+                for d in (square.rows, square.weight)
+            )
+            rows = rows[:, :, first : n + m]
+            with np.errstate(all="ignore"):
+                hessian += rows.swapaxes(1, 2) @ weight @ rows
+        return finite(hessian)
+
+    times = _times(data, context) if varies else np.zeros(1)
+    try:
+        R = total(times)
+        require_definite("the total R of the cost", R, context.space.inputs)
+        if crossed:
+            require_semidefinite("the total [[Q, N], [N', R]] of the cost", total(times, 0))
+    except BadValue as error:
+        raise ModelError(f"at t = {times[error.index]:.9g}, {error}" if varies else str(error)) from None
+    if varies and (R[0] != R).any():
+        _refuse_dips(total, times, R)
+
+
+def _times(data: Sequence[Data], context: Context) -> Floats:
+    intervals = _INTERVALS
+    while intervals > 16 and intervals * (context.n + context.m) ** 2 > _NUMBERS:
+        intervals //= 2
+    edges = np.array([0.0, *sorted(b for b in breaks_of(data) if 0 < b < context.horizon), context.horizon])
+    even = np.linspace(0.0, context.horizon, intervals + 1)
+    return np.unique(np.concatenate([even, edges, 0.5 * (edges[:-1] + edges[1:])]))
+
+
+def _refuse_dips(total: Callable[[Floats], Floats], times: Floats, R: Floats) -> None:
+    """Follow each sharp minimum among the samples of R, in case it reaches zero between them."""
+    root = np.sqrt(R.diagonal(axis1=1, axis2=2).max(axis=0))
+
+    def least(matrices: Floats) -> Floats:
+        return np.asarray(np.linalg.eigvalsh(matrices / root / root[:, None])[:, 0])
+
+    values = least(R)
+    lower, higher = np.minimum(values[:-2], values[2:]), np.maximum(values[:-2], values[2:])
+    for index in np.flatnonzero((values[1:-1] > 0) & (values[1:-1] <= lower) & (2 * values[1:-1] < higher))[
+        :_DIPS
+    ]:
+        start, end = times[index], times[index + 2]
+        for _ in range(_ZOOMS):
+            grid = np.linspace(start, end, 9)
+            found = least(total(grid))
+            best = int(found.argmin())
+            if found[best] <= _DIP * lower[index]:
+                raise ModelError(
+                    f"the total R of the cost must be positive definite, but is singular near t = {grid[best]:.6g}"
+                )
+            start, end = grid[max(best - 1, 0)], grid[min(best + 1, 8)]

@@ -1,0 +1,139 @@
+"""A whole problem, as declared and checked."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import attrs
+
+from lqdsl.errors import ModelError
+from lqdsl.model.binding import Template
+from lqdsl.model.checks import as_tuple, assign, brief, naming, positive_number, real_number
+from lqdsl.model.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.cost import Cost
+from lqdsl.model.expressions import Parameter, parameter_of
+from lqdsl.model.reduction import reduce
+from lqdsl.model.standard import StandardForm
+from lqdsl.model.system import System
+
+# Outside these, squares of times and of rates leave the range of floating point.
+_SHORTEST_HORIZON, _LONGEST_HORIZON = 1e-100, 1e100
+
+
+@attrs.frozen(eq=False, repr=False)
+class Declaration:
+    """Minimise a cost over the trajectories of a system on [0, horizon].
+
+    Everything is checked, and every function of t is approximated, when the problem is built.
+
+    Args:
+        system: The dynamics.
+        horizon: A positive number, or ``math.inf``.
+        cost: Its total R must be definite, and its total ``[[Q, N], [N', R]]`` semidefinite.
+        waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
+        constraints: Path constraints.
+    """
+
+    system: System
+    horizon: float = attrs.field(kw_only=True)
+    cost: Cost = attrs.field(kw_only=True)
+    waypoints: Sequence[Waypoint | Link] = attrs.field(default=(), kw_only=True)
+    constraints: Sequence[PathConstraint] = attrs.field(default=(), kw_only=True)
+    _template: Template = attrs.field(init=False, repr=False, eq=False)
+    _default: StandardForm = attrs.field(init=False, repr=False, eq=False)
+    _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        with naming("Problem"):
+            if not isinstance(self.system, System):
+                raise ModelError(
+                    f"the system must be a System, but is {brief(self.system)}; "
+                    "System.from_model converts a model of python-control or scipy.signal"
+                )
+            if not isinstance(self.cost, Cost):
+                raise ModelError(
+                    f"the cost must be a Cost, but is {brief(self.cost)}; "
+                    "wrap an expression in Cost.integral or Cost.at"
+                )
+            horizon = positive_number(self.horizon, "the horizon", infinite=True)
+            if horizon < _SHORTEST_HORIZON or _LONGEST_HORIZON < horizon < float("inf"):
+                raise ModelError(
+                    f"the horizon {horizon:g} is beyond the limits {_SHORTEST_HORIZON:g} and {_LONGEST_HORIZON:g}"
+                )
+            waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
+            constraints = _items(self.constraints, "constraints", (PathConstraint,))
+        template, names = reduce(self.system, horizon, self.cost, waypoints, constraints)
+        assign(self, horizon=horizon, waypoints=waypoints, constraints=constraints)
+        assign(self, _template=template, _default=template.bind({}), _constraint_names=names)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters, by name."""
+        return {slot.name: parameter_of(slot) for slot in self._template.slots}
+
+    def standard_form(self, /, **parameter_values: object) -> StandardForm:
+        """The problem as numbers. A parameter that is not given keeps its default."""
+        return self._template.bind(parameter_values) if parameter_values else self._default
+
+    def tightened(self, eps: float | Mapping[str, float]) -> Self:
+        """The same problem with its path constraints shrunk at all times.
+
+        Args:
+            eps: The margin, 0 or more, in the units of each constraint: one number, or a dict by constraint
+                name that leaves the others as they are. Both sides of a two-sided constraint move.
+        """
+        names = self._constraint_names
+        with naming("Problem.tightened"):
+            if isinstance(eps, Mapping):
+                for name in eps:
+                    if name not in names:
+                        listed = ", ".join(map(repr, names)) or "none"
+                        raise ModelError(f"unknown constraint {name!r}; the path constraints are: {listed}")
+                margins = [_margin(eps.get(name, 0.0), f"eps of {name!r}") for name in names]
+            else:
+                margins = [_margin(eps, "eps")] * len(names)
+        constraints = [
+            attrs.evolve(constraint, _margin=constraint._margin + margin)
+            for constraint, margin in zip(self.constraints, margins, strict=True)
+        ]
+        return attrs.evolve(self, constraints=constraints)
+
+    def __repr__(self) -> str:
+        lists = f"waypoints={list(self.waypoints)}, constraints={list(self.constraints)}"
+        return f"Problem({self.system!r}, horizon={self.horizon:g}, cost={self.cost!r}, {lists})"
+
+    def _repr_html_(self) -> str:
+        sections: dict[str, Sequence[object]] = {
+            "System": [self.system],
+            "Horizon": [f"[0, {self.horizon:g}]"],
+            "Cost": [self.cost],
+            "Waypoints": self.waypoints,
+            "Constraints": self.constraints,
+            "Parameters": list(self.parameters.values()),
+        }
+        rows = "".join(
+            f'<tr><th style="text-align: left">{heading}</th><td style="text-align: left">'
+            + "<br>".join(f"<code>{html.escape(str(item))}</code>" for item in items)
+            + "</td></tr>"
+            for heading, items in sections.items()
+            if items
+        )
+        return f"<table><caption>Problem</caption>{rows}</table>"
+
+
+def _items(given: object, what: str, kinds: tuple[type, ...]) -> tuple[Any, ...]:
+    if given is None:
+        return ()
+    items = (given,) if isinstance(given, Waypoint | Link | PathConstraint) else as_tuple(given, what)
+    for position, item in enumerate(items):
+        if not isinstance(item, kinds):
+            expected = " or ".join(f"a {kind.__name__}" for kind in kinds)
+            raise ModelError(f"{what}[{position}] must be {expected}, but is {brief(item)}")
+    return items
+
+
+def _margin(value: object, what: str) -> float:
+    margin = real_number(value, what)
+    if margin < 0:
+        raise ModelError(f"{what} must not be negative, but is {margin:g}")
+    return margin

@@ -1,0 +1,256 @@
+"""Affine expressions and parameters, with their operators."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.affine import Affine, AffineLike, Layout, Slot, as_affine
+from lqdsl.model.checks import assign, brief, checked_name, frozen, real_array, real_number, show
+from lqdsl.model.norms import Magnitude, absolute, euclidean
+from lqdsl.model.quadratic import Quadratic, product, squared
+from lqdsl.model.relations import Relation
+from lqdsl.model.signals import Sampler, Signal, as_data, holds, shape_of
+from lqdsl.model.symbolic import Symbolic, grouped
+
+
+class _Operators(AffineLike):
+    """The algebra that expressions and parameters share."""
+
+    __slots__ = ()
+    _rank: ClassVar[int] = 1
+
+    def _operand(self, other: Any, *, infinite: bool = False) -> Affine:
+        return as_affine(other, f"the operand of {self._affine.text}", infinite=infinite)
+
+    def __add__(self, other: Any) -> Any:
+        if self._outranked(other):
+            return NotImplemented
+        return Expression(self._affine.plus(self._operand(other)))
+
+    def __radd__(self, other: Any) -> "Expression":
+        if isinstance(other, int) and other == 0:
+            return Expression(self._affine)
+        return Expression(self._operand(other).plus(self._affine))
+
+    def __sub__(self, other: Any) -> Any:
+        if self._outranked(other):
+            return NotImplemented
+        return Expression(self._affine.minus(self._operand(other)))
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return Expression(self._operand(other).minus(self._affine))
+
+    def __neg__(self) -> "Expression":
+        return Expression(self._affine.negated())
+
+    def __mul__(self, other: Any) -> Any:
+        if self._outranked(other):
+            return NotImplemented
+        if _is_expression(other):
+            return product(self._affine, self._operand(other), entrywise=True)
+        return Expression(self._affine.times(as_data(other, f"the factor of {self._affine.text}")))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Expression":
+        if isinstance(other, Symbolic) and not isinstance(other, Signal):
+            raise ModelError(f"dividing {self._affine.text} by {other!r} is not affine")
+        return Expression(self._affine.over(as_data(other, f"the divisor of {self._affine.text}")))
+
+    def _matrix_product(self, other: Any, *, on_right: bool) -> Any:
+        if _is_expression(other):
+            return product(self._affine, self._operand(other), entrywise=False)
+        matrix = as_data(other, f"the matrix that multiplies {self._affine.text}")
+        return Expression(self._affine.mapped(matrix, on_right=on_right))
+
+    def __matmul__(self, other: Any) -> Any:
+        return self._matrix_product(other, on_right=True)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return self._matrix_product(other, on_right=False)
+
+    def __pow__(self, other: Any) -> Any:
+        text = self._affine.text
+        power = real_number(other, f"the power of {text}")
+        if power == 1:
+            return self
+        if power != 2:
+            raise ModelError(f"{grouped(text)}**{power:g} is not affine, and a cost may only have squares")
+        return squared(self._affine, f"{text}**2" if text.isidentifier() else f"({text})**2", entrywise=True)
+
+    def __abs__(self) -> Magnitude:
+        return absolute(self._affine)
+
+    def _compare(self, symbol: str, other: Any) -> Any:
+        if self._outranked(other):
+            return NotImplemented
+        left, right = self._affine, self._operand(other, infinite=symbol != "==")
+        g = right.minus(left) if symbol == ">=" else left.minus(right)
+        return Relation(g, "equal" if symbol == "==" else "below", f"{left.text} {symbol} {right.text}")
+
+    def __le__(self, other: Any) -> Any:
+        return self._compare("<=", other)
+
+    def __ge__(self, other: Any) -> Any:
+        return self._compare(">=", other)
+
+    def __eq__(self, other: object) -> Any:
+        return self._compare("==", other)
+
+    __hash__ = Symbolic.__hash__
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _numpy(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
+        if function is np.linalg.norm and len(operands) == 1:
+            return norm(self)
+        return super()._numpy(function, operands)
+
+    def _entry_names(self) -> tuple[str, ...]:
+        return ()
+
+    def __len__(self) -> int:
+        shape = shape_of(self._affine.data)
+        if len(shape) == 1:
+            raise _NotAVector(f"{self._affine.text} is a scalar, so it has no entries")
+        return shape[0]
+
+    def __iter__(self) -> Iterator["Expression"]:
+        return iter([self[index] for index in range(len(self))])
+
+    def _position(self, key: Any) -> int:
+        names = self._entry_names()
+        if isinstance(key, str) and key in names:
+            return names.index(key)
+        if not isinstance(key, bool):
+            try:
+                return operator.index(key)
+            except TypeError:
+                pass
+        listed = f"; its entries are {', '.join(names)}" if names else ""
+        raise ModelError(f"{self._affine.text} has no entry {brief(key)}{listed}")
+
+    def __getitem__(self, key: int | str | slice | Sequence[int | str]) -> "Expression":
+        form, names = self._affine, self._entry_names()
+        if isinstance(key, slice):
+            ends = ("" if end is None else str(end) for end in (key.start, key.stop))
+            text = f"{grouped(form.text)}[{':'.join(ends)}{'' if key.step is None else f':{key.step}'}]"
+            return Expression(form.entries(key, text), names[key])
+        if isinstance(key, list | range) or (isinstance(key, np.ndarray) and key.ndim == 1):
+            positions = [self._position(entry) for entry in key]
+            chosen = form.entries(positions, f"{grouped(form.text)}[{positions}]")
+            return Expression(chosen, tuple(names[position] for position in positions) if names else ())
+        index = self._position(key)
+        named = -len(names) <= index < len(names)
+        return Expression(form.entries(index, names[index] if named else f"{grouped(form.text)}[{index}]"))
+
+
+class _NotAVector(ModelError, TypeError):
+    """A scalar was asked for its length. Code that probes for sequences expects a ``TypeError``."""
+
+
+def _is_expression(value: Any) -> bool:
+    return isinstance(value, AffineLike) or holds(value, lambda entry: isinstance(entry, AffineLike))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Expression(_Operators):
+    """A scalar or a vector that is affine in the states, the inputs and the parameters.
+
+    Expressions come from ``System.x`` and ``System.u``. They add, scale, multiply with matrices, index,
+    slice and unpack. Comparing one with ``<=``, ``>=`` or ``==`` gives a relation.
+    """
+
+    _affine: Affine
+    _names: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return self._affine.text
+
+    def _entry_names(self) -> tuple[str, ...]:
+        return self._names
+
+    def at(self, t: float) -> "Expression":
+        """This expression of the state at one time, for a ``Link``."""
+        form, space = self._affine, self._affine.layout.space
+        time = real_number(t, f"the time in {form.text}.at(t)")
+        if space is None or form.layout.pins:
+            raise ModelError(f"{form.text} has no state that is free to be pinned to t = {time:g}")
+        data, n = Sampler().at(form.data, time), len(space.states)
+        if data[..., n : form.layout.one].any():
+            raise ModelError(f"{form.text} involves an input, which has no value at a single instant")
+        pinned = np.concatenate([np.zeros_like(data[..., :n]), data[..., n:], data[..., :n]], axis=-1)
+        layout = Layout(space, (*form.layout.extras, time))
+        return Expression(Affine(layout, pinned, f"{grouped(form.text)}({time:g})"))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Parameter(_Operators):
+    """A number or a vector that can be set anew for each solve.
+
+    It stands for a waypoint's target, a bound or a reference, and enters expressions as a constant does,
+    except that it cannot multiply a state or an input.
+
+    Args:
+        name: The keyword that sets it.
+        value: Its default: a finite number, or a vector of shape (k,).
+    """
+
+    name: str
+    value: ArrayLike
+    _affine: Affine = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        name = checked_name(self.name, "Parameter: the name")
+        value = _flattened(real_array(self.value, f"Parameter {name!r}: the value"))
+        if value.ndim > 1:
+            raise ModelError(f"Parameter {name!r} must be a number or a vector, but has shape {value.shape}")
+        columns = np.eye(value.size, value.size + 1, 1)
+        form = Affine(Layout(None, (Slot(name, value),)), frozen(columns if value.ndim else columns[0]), name)
+        assign(self, name=name, value=value, _affine=form)
+
+    def __repr__(self) -> str:
+        return f"Parameter({self.name!r}, {show(np.asarray(self.value))})"
+
+
+def _flattened(value: Floats) -> Floats:
+    """A row or a column as a flat vector."""
+    return value.ravel() if value.ndim == 2 and 1 in value.shape else value
+
+
+def parameter_of(slot: Slot) -> Parameter:
+    """The parameter that a slot belongs to, interchangeable with the one that the user declared."""
+    parameter = Parameter(slot.name, slot.value)
+    assign(parameter, _affine=attrs.evolve(parameter._affine, layout=Layout(None, (slot,))))
+    return parameter
+
+
+def parameter_value(slot: Slot, given: object) -> Floats:
+    """A new value for a parameter, checked and flat."""
+    value = real_array(given, f"Parameter {slot.name!r}: the value")
+    if _flattened(value).shape != slot.value.shape and not value.size == slot.value.size == 1:
+        raise ModelError(
+            f"Parameter {slot.name!r} must have shape {slot.value.shape}, but the value has shape {value.shape}"
+        )
+    return value.ravel()
+
+
+def norm(expression: Any) -> Magnitude:
+    """The Euclidean norm of a vector expression, or of a list of scalar ones.
+
+    ``norm(e) <= b``, with b a constant, a function of t or a scalar expression, is a second-order cone.
+    """
+    return euclidean(as_affine(expression, "the argument of norm"))
+
+
+def sum_squares(expression: Any) -> Quadratic:
+    """The sum of the squared entries of a vector expression, or of a list of scalar ones, for a cost."""
+    form = as_affine(expression, "the argument of sum_squares")
+    return squared(form, f"sum_squares({form.text})", entrywise=False)

@@ -1,0 +1,141 @@
+"""Absolute values and Euclidean norms, which may be bounded from above."""
+
+from typing import Any, ClassVar, NoReturn
+
+import attrs
+import numpy as np
+
+from lqdsl.errors import ModelError
+from lqdsl.model.affine import Affine, as_affine, known, reciprocal, stacked
+from lqdsl.model.checks import real_number, shorten
+from lqdsl.model.quadratic import Quadratic, squared
+from lqdsl.model.relations import Relation
+from lqdsl.model.signals import Data, Signal, as_data, combine, describe
+from lqdsl.model.symbolic import Symbolic, grouped
+from lqdsl.model.weights import checked_multiple
+
+# A sum of k absolute values takes 2^k rows.
+_MAX_BRANCHES = 256
+_ZERO = known(np.array(0.0))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Magnitude(Symbolic):
+    """``max(branches) + norm(cone)``, or minus that if ``concave``.
+
+    Attributes:
+        branches: Of one shape. With a cone there is one branch, and it is a scalar.
+        argument: The e of a bare ``abs(e)`` or ``norm(e)``, which can be squared.
+    """
+
+    branches: tuple[Affine, ...]
+    cone: Affine | None
+    text: str = attrs.field(converter=shorten)
+    concave: bool = False
+    argument: Quadratic | None = None
+
+    _rank: ClassVar[int] = 2
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _refuse(self, operation: str) -> NoReturn:
+        raise ModelError(f"{operation} of {self.text} is not affine; write {self.text} <= bound")
+
+    def _sum(self, other: Any, text: str, *, subtract: bool = False, infinite: bool = False) -> "Magnitude":
+        if not isinstance(other, Magnitude):
+            term = as_affine(other, f"the term beside {self.text}", infinite=infinite)
+            merge = Affine.minus if subtract != self.concave else Affine.plus
+            return Magnitude(tuple(merge(b, term) for b in self.branches), self.cone, text, self.concave)
+        if (other.concave != subtract) != self.concave:
+            raise ModelError(f"{text} is not convex: it has a norm or an absolute value on both sides")
+        if self.cone or other.cone:
+            raise ModelError(f"{text} is not a single cone: a norm may be added to affine terms only")
+        if len(self.branches) * len(other.branches) > _MAX_BRANCHES:
+            raise ModelError(f"{text} needs more rows than the limit of {_MAX_BRANCHES}")
+        return Magnitude(
+            tuple(a.plus(b) for a in self.branches for b in other.branches), None, text, self.concave
+        )
+
+    def __add__(self, other: Any) -> "Magnitude":
+        if isinstance(other, int) and other == 0:
+            return self
+        return self._sum(other, f"{self.text} + {_text(other)}")
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Magnitude":
+        return self._sum(other, f"{self.text} - {grouped(_text(other))}", subtract=True)
+
+    def __rsub__(self, other: Any) -> "Magnitude":
+        return (-self)._sum(other, f"{_text(other)} - {grouped(self.text)}")
+
+    def __neg__(self) -> "Magnitude":
+        return Magnitude(self.branches, self.cone, f"-{grouped(self.text)}", not self.concave)
+
+    def __mul__(self, other: Any) -> "Magnitude":
+        if isinstance(other, Symbolic) and not isinstance(other, Signal):
+            self._refuse(f"the product with {other!r}")
+        factor = as_data(other, f"the factor of {self.text}")
+        text = f"{grouped(describe(factor))}*{grouped(self.text)}"
+        negative = not isinstance(factor, Signal) and bool((factor < 0).all())
+        size: Data = combine(np.negative, factor) if negative else factor
+        if self.cone or isinstance(size, Signal) or (size < 0).any():
+            size = checked_multiple(size, self.text)
+        cone = self.cone.times(size) if self.cone else None
+        return Magnitude(tuple(b.times(size) for b in self.branches), cone, text, self.concave != negative)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Magnitude":
+        return self * reciprocal(as_data(other, f"the divisor of {self.text}"), self.text)
+
+    def __pow__(self, other: Any) -> Quadratic:
+        if self.argument is None or real_number(other, f"the power of {self.text}") != 2:
+            self._refuse("this power")
+        return self.argument
+
+    def __iter__(self) -> NoReturn:
+        raise ModelError(f"{self.text} has no entries; take abs of each entry, as in abs(e[0]) + abs(e[1])")
+
+    def _bounded(self, symbol: str, other: Any) -> Relation:
+        text = f"{self.text} {symbol} {_text(other)}"
+        if symbol != (">=" if self.concave else "<="):
+            raise ModelError(
+                f"{text} is not convex: a norm or an absolute value can only be bounded from above"
+            )
+        excess = self._sum(other, text, subtract=True, infinite=True)
+        if excess.cone is None:
+            return Relation(stacked(excess.branches), "below", text, two_sided=len(excess.branches) == 2)
+        bound = excess.branches[0].scalar("; a norm has one bound")
+        return Relation(stacked([bound, excess.cone]), "cone", text, norm_text=f"norm({excess.cone.text})")
+
+    def __le__(self, other: Any) -> Relation:
+        return self._bounded("<=", other)
+
+    def __ge__(self, other: Any) -> Relation:
+        return self._bounded(">=", other)
+
+    def __eq__(self, other: object) -> Any:
+        return self._bounded("==", other)
+
+    __hash__ = Symbolic.__hash__
+
+
+def _text(value: Any) -> str:
+    return repr(value) if isinstance(value, Symbolic) else as_affine(value, "the bound", infinite=True).text
+
+
+def absolute(form: Affine) -> Magnitude:
+    """The absolute value of each entry."""
+    text = f"abs({form.text})"
+    return Magnitude((form, form.negated()), None, text, argument=squared(form, f"{text}**2", entrywise=True))
+
+
+def euclidean(form: Affine) -> Magnitude:
+    """The Euclidean norm. That of one entry is an absolute value, which needs no cone."""
+    text = f"norm({form.text})"
+    square = squared(form, f"{text}**2", entrywise=False)
+    if not isinstance(form.data, Signal) and form.data.size == form.layout.width:
+        return Magnitude((form, form.negated()), None, text, argument=square)
+    return Magnitude((_ZERO,), form, text, argument=square)

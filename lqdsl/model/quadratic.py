@@ -1,0 +1,199 @@
+"""Convex quadratic expressions, for costs."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, ClassVar, NoReturn
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.affine import Affine, as_affine, as_rows, reciprocal
+from lqdsl.model.checks import real_array, shorten
+from lqdsl.model.signals import (
+    BadValue,
+    Data,
+    Derived,
+    Signal,
+    as_data,
+    combine,
+    degree_of,
+    describe,
+    shape_of,
+)
+from lqdsl.model.symbolic import Symbolic, grouped
+from lqdsl.model.weights import checked_multiple, checked_weight
+
+# One factor of a product counts as a multiple of the other if it is so up to this share of its terms.
+_PROPORTIONAL = 1e-12
+_UNIT = np.array(1.0)
+
+
+@attrs.frozen(eq=False)
+class Square:
+    """``form' weight form``, where a scalar weight is that multiple of the identity.
+
+    Attributes:
+        entrywise: Whether it came from ``e ** 2``, which for a vector is a vector and no cost as yet.
+    """
+
+    form: Affine
+    weight: Data = _UNIT
+    entrywise: bool = False
+
+
+@attrs.frozen(eq=False, repr=False)
+class Quadratic(Symbolic):
+    """A sum of squares and an affine rest."""
+
+    squares: tuple[Square, ...]
+    rest: Affine | None
+    text: str = attrs.field(converter=shorten)
+
+    _rank: ClassVar[int] = 3
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _refuse(self, operation: str) -> NoReturn:
+        raise ModelError(f"{operation} of {self.text} is neither affine nor a convex quadratic")
+
+    def __add__(self, other: Any) -> "Quadratic":
+        if isinstance(other, int) and other == 0:
+            return self
+        term = as_quadratic(other, f"the term added to {self.text}")
+        rest = self.rest.plus(term.rest) if self.rest and term.rest else self.rest or term.rest
+        return Quadratic(self.squares + term.squares, rest, f"{self.text} + {term.text}")
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Quadratic":
+        if isinstance(other, Quadratic):
+            return -other
+        term = as_affine(other, f"the term taken from {self.text}")
+        rest = self.rest.minus(term) if self.rest else term.negated()
+        return Quadratic(self.squares, rest, f"{self.text} - {grouped(term.text)}")
+
+    def __neg__(self) -> NoReturn:
+        raise ModelError(f"minus {grouped(self.text)} is not convex: a square needs a factor of 0 or more")
+
+    def __rsub__(self, other: Any) -> NoReturn:
+        self.__neg__()
+
+    def __mul__(self, other: Any) -> "Quadratic":
+        if isinstance(other, Symbolic) and not isinstance(other, Signal):
+            self._refuse(f"the product with {other!r}")
+        factor = checked_multiple(as_data(other, f"the factor of {self.text}"), self.text)
+        squares = tuple(
+            attrs.evolve(square, weight=combine(scaled, factor, square.weight, product=True))
+            for square in self.squares
+        )
+        rest = self.rest.times(factor) if self.rest else None
+        return Quadratic(squares, rest, f"{grouped(describe(factor))}*{grouped(self.text)}")
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Quadratic":
+        return self * reciprocal(as_data(other, f"the divisor of {self.text}"), self.text)
+
+    def _vector(self) -> Square:
+        if self.rest or len(self.squares) != 1 or not self.squares[0].entrywise:
+            raise ModelError(f"{self.text} has no entries; for a sum of squares, use lq.sum_squares")
+        return self.squares[0]
+
+    def __getitem__(self, index: int) -> "Quadratic":
+        square = self._vector()
+        entry = square.form.entries(index, f"{grouped(square.form.text)}[{index}]")
+        return Quadratic((attrs.evolve(square, form=entry),), None, f"({self.text})[{index}]")
+
+    def __iter__(self) -> Iterator["Quadratic"]:
+        shape = shape_of(self._vector().form.data)
+        return iter([self[index] for index in range(shape[0])] if len(shape) > 1 else [self])
+
+    def __matmul__(self, other: Any) -> Any:
+        weights, entries = real_array(other, f"the weights of {self.text}"), list(self)
+        if weights.shape != (len(entries),):
+            raise ModelError(
+                f"the weights of {self.text} must have shape ({len(entries)},), but have shape {weights.shape}"
+            )
+        return sum(entry * weight for entry, weight in zip(entries, weights, strict=True))
+
+    __rmatmul__ = __matmul__
+
+    def __le__(self, other: Any) -> NoReturn:
+        raise ModelError(
+            f"{self.text} is not affine, so it can be a cost but not a constraint; "
+            "bound abs(e) or lq.norm(e) instead"
+        )
+
+    __ge__ = __le__
+
+    def __eq__(self, other: object) -> NoReturn:
+        self.__le__(other)
+
+    __hash__ = Symbolic.__hash__
+
+
+def as_quadratic(value: Any, what: str) -> Quadratic:
+    """A quadratic or an affine expression as a quadratic one."""
+    if isinstance(value, Quadratic):
+        return value
+    if isinstance(value, Symbolic) and value._rank == 2:
+        raise ModelError(f"{what} must be linear or quadratic, but is {value!r}; its square would do")
+    form = as_affine(value, what)
+    return Quadratic((), form, form.text)
+
+
+def squared(form: Affine, text: str, *, entrywise: bool) -> Quadratic:
+    """The squares of the entries of a form, apart or summed."""
+    return Quadratic((Square(form, entrywise=entrywise),), None, text)
+
+
+def product(left: Affine, right: Affine, *, entrywise: bool) -> Quadratic:
+    """``left * right`` or ``left @ right``, if one is a semidefinite multiple of the other."""
+    text = f"{grouped(left.text)}{'*' if entrywise else ' @ '}{grouped(right.text)}"
+    layout = left.layout.joined(right.layout)
+    if left.data is right.data:
+        return squared(left, text, entrywise=entrywise)
+    refusal = ModelError(f"{text} is not affine, nor the square of one expression")
+    for multiple, base in sorted([(left, right), (right, left)], key=lambda p: isinstance(p[1].data, Signal)):
+        operation = functools.partial(_ratio, layout.one, entrywise, str(refusal))
+        operands = (multiple.within(layout), base.within(layout))
+        try:
+            if isinstance(base.data, Signal):
+                weight: Data = Derived(
+                    operation,
+                    operands,
+                    0 if degree_of(base.data) == 0 == degree_of(multiple.data) else None,
+                    text,
+                )
+            else:
+                weight = combine(operation, *operands)
+        except ModelError:
+            continue
+        return Quadratic(
+            (Square(base, checked_weight(weight, f"the weight in {text}"), entrywise),), None, text
+        )
+    raise refusal
+
+
+def _ratio(one: int, scalar: bool, refusal: str, multiple: Floats, base: Floats) -> Floats:
+    """The symmetric part of the W with ``multiple = W @ base``; a number if ``scalar``."""
+    multiple, base = as_rows(multiple), as_rows(base)
+    if multiple.shape != base.shape or not (np.isfinite(multiple).all() and np.isfinite(base).all()):
+        raise ModelError(refusal)
+    if scalar:
+        multiple, base = multiple.reshape(len(base), 1, -1), base.reshape(len(base), 1, -1)
+    # The constant is left out of the fit, since a large reference would swamp the rest.
+    weight = np.delete(multiple, one, axis=2) @ np.linalg.pinv(np.delete(base, one, axis=2))
+    size = np.abs(weight).max(axis=2, keepdims=True) * np.abs(base).sum(axis=1, keepdims=True)
+    bad = ~(np.abs(weight @ base - multiple) <= _PROPORTIONAL * size).all(axis=(1, 2))
+    if bad.any():
+        raise BadValue(refusal, int(bad.argmax()))
+    return np.asarray(weight[:, 0, 0] if scalar else 0.5 * weight + 0.5 * weight.swapaxes(1, 2))
+
+
+def scaled(factor: Floats, values: Floats) -> Floats:
+    """Values over time, each multiplied by the number for its time."""
+    return factor.reshape(-1, *(1,) * (values.ndim - 1)) * values

@@ -1,0 +1,222 @@
+"""Path constraints, waypoints and links as rows of numbers."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lqdsl.arrays import Floats, Indices
+from lqdsl.errors import ModelError
+from lqdsl.model.affine import as_rows, stacked
+from lqdsl.model.binding import ExactRows, Opposed
+from lqdsl.model.checks import frozen, naming
+from lqdsl.model.constraints import Link, Matrices, PathConstraint, Target, Waypoint, refuse_inputs, title
+from lqdsl.model.context import Context, finite
+from lqdsl.model.labels import label_cone, label_rows, steady_entries
+from lqdsl.model.relations import Relation
+from lqdsl.model.signals import BadValue, Signal, combine
+from lqdsl.model.standard import TIME_RESOLUTION, PathRows, PointRows
+from lqdsl.numerics.piecewise import Piecewise
+
+_LONGEST_DEFAULT_NAME = 40
+
+
+def default_name(item: PathConstraint | Waypoint | Link, position: int) -> str:
+    """The text of a declaration if that is short, and else its kind and its place in the list."""
+    if isinstance(item, Waypoint):
+        if isinstance(item._condition, Target):
+            return f"x({item.t:g})"
+        text, fallback = f"{item._condition.text} at t={item.t:g}", f"waypoint at t={item.t:g}"
+    else:
+        text = repr(item.relation)
+        fallback = f"{'link' if isinstance(item, Link) else 'constraint'} {position}"
+    return text if len(text) <= _LONGEST_DEFAULT_NAME else fallback
+
+
+def _open_rows(rows: Floats, one: int, cone: bool) -> Floats:
+    """Which rows have an infinite bound that leaves them free; shape (times, k)."""
+    bounds = rows[..., one]
+    if (bounds == np.inf).any():
+        index = int(np.argwhere(bounds == np.inf)[0, 0])
+        raise BadValue("a lower bound is +inf or an upper bound is -inf, which nothing can meet", index)
+    is_open = bounds == -np.inf
+    return np.asarray(np.broadcast_to(is_open[:, :1], is_open.shape) if cone else is_open)
+
+
+def _prepare(one: int, cone: bool, expected: Floats, margin: float, data: Floats) -> Floats:
+    """Rows over time, tightened by the margin, with zeros for the open ones."""
+    rows = as_rows(data)
+    if rows.shape[1] != len(expected):
+        raise BadValue(f"its data change shape, from {len(expected)} rows to {rows.shape[1]}")
+    changed = (_open_rows(rows, one, cone) != expected).any(axis=1)
+    if changed.any():
+        raise BadValue(
+            "a bound changes between finite and infinite. Keep it finite, and give the constraint the window "
+            "where it holds with during=(start, end)",
+            int(changed.argmax()),
+        )
+    rows = np.where(expected[:, None], 0.0, rows)
+    rows[:, : 1 if cone else None, one] += margin
+    return rows
+
+
+def _window(constraint: PathConstraint, context: Context) -> tuple[float, float]:
+    if constraint.during is None:
+        return 0.0, context.horizon
+    start = context.time(constraint.during[0], "the window's start")
+    end = context.time(constraint.during[1], "the window's end")
+    if end - start <= TIME_RESOLUTION * context.horizon:
+        raise ModelError(f"the window ({start:.15g}, {end:.15g}) is empty to rounding; use a Waypoint")
+    return start, end
+
+
+def path_rows(
+    constraint: PathConstraint, name: str, context: Context
+) -> tuple[PathRows | None, Opposed | None]:
+    """A path constraint's rows, unless all are open, and the pairs of them whose bounds must not cross."""
+    owner, one, system = title("PathConstraint", name), context.n + context.m, context.system
+    with naming(owner):
+        window = _window(constraint, context)
+        relation = constraint.relation
+        if isinstance(relation, Matrices):
+            relation = relation.on(system)
+        g, cone = relation.g, relation.sense == "cone"
+        if relation.sense == "equal":
+            g = stacked([g, g.negated()])
+        data = context.columns(g)
+        first = np.atleast_2d(context.sampler.at(data, window[0]))
+        is_open = np.zeros(len(first), dtype=bool)
+        if isinstance(data, Signal) or constraint._margin or not np.isfinite(first).all():
+            is_open = np.asarray(combine(functools.partial(_open_rows, one=one, cone=cone), first))
+            data = combine(functools.partial(_prepare, one, cone, is_open, constraint._margin), data)
+        else:
+            data = first
+        fitted = context.fit(data, owner, window)
+        kept = np.flatnonzero(~is_open)
+        if not kept.size:
+            return None, None
+        rows = (
+            fitted
+            if kept.size == len(first)
+            else Piecewise(fitted.breaks, frozen(fitted.coefficients[:, :, kept]))
+        )
+        known = {}
+        if isinstance(data, Signal):
+            times = np.array(window) if rows.is_constant else rows.breaks
+            known = dict(zip(times.tolist(), context.values(data, times)[:, kept], strict=True))
+    names, steady = context.space.states + context.space.inputs, steady_entries(rows)[:, :one]
+    if cone:
+        labels, signs = label_cone(steady, names, system, relation.norm_text)
+    else:
+        labels, signs = label_rows(steady, names, system)
+    exact = ExactRows(owner, data, kept, one + 1, known)
+    path = PathRows(name, window, rows, exact, cone, constraint.penalty, labels, signs)
+    if cone or relation.two_sided:
+        return path, _opposed(owner, path, kept, len(first) // 2, one, constraint._margin)
+    return path, None
+
+
+def _opposed(owner: str, path: PathRows, kept: Indices, half: int, one: int, margin: float) -> Opposed | None:
+    """The bounds as declared. A margin that makes them cross leaves a problem that is valid but infeasible."""
+    coefficients = path.rows.coefficients
+    if path.cone:
+        if coefficients[:, :, 0, :one].any():
+            return None
+        uppers = [0]
+        bounds = np.zeros((*coefficients.shape[:2], 2, 1, coefficients.shape[3] - one))
+        bounds[:, :, 0, 0] = coefficients[:, :, 0, one:]
+        bounds[:, 0, 0, 0, 0] -= margin
+    else:
+        place = {row: index for index, row in enumerate(kept.tolist())}
+        pairs = [
+            (i, j) if path.signs[i] > 0 else (j, i)
+            for row, i in place.items()
+            if (j := place.get(row + half)) is not None
+            and (coefficients[:, :, i, :one] == -coefficients[:, :, j, :one]).all()
+        ]
+        if not pairs:
+            return None
+        uppers = [upper for upper, _ in pairs]
+        bounds = coefficients[..., one:][:, :, np.array(pairs).T]
+        bounds[:, 0, :, :, 0] -= margin
+    return Opposed(
+        owner, path.window, Piecewise(path.rows.breaks, bounds), tuple(path.labels[i] for i in uppers)
+    )
+
+
+def _target_rows(target: Target, time: float, context: Context) -> tuple[Floats, Sequence[int]]:
+    """The rows of ``x - target`` in the problem's columns, and the states that they fix."""
+    n = context.n
+    if target.size not in (None, n):
+        raise ModelError(f"the target must have shape ({n},), but has shape ({target.size},)")
+    if target.values is None:
+        return np.zeros((0, n + context.m + 1)), ()
+    values = context.sampler.at(context.columns(target.values), time)
+    rows = 0.0 - np.atleast_2d(values)
+    if target.size is None and len(rows) != n:
+        raise ModelError(f"the target must have shape ({n},), but has shape {values.shape[:-1]}")
+    fixed = target.fixed or range(n)
+    for row, state in enumerate(fixed):
+        rows[row, state] = 1.0
+    return rows, fixed
+
+
+def point_rows(item: Waypoint | Link, name: str, context: Context) -> PointRows | None:
+    """The rows of a waypoint or a link, unless it leaves everything free."""
+    n, one, states = context.n, context.n + context.m, context.space.states
+    condition = item._condition if isinstance(item, Waypoint) else item.relation
+    with naming(title("Waypoint" if isinstance(item, Waypoint) else "Link", name)):
+        declared = [item.t] if isinstance(item, Waypoint) else item.relation.g.layout.pins
+        times = [context.time(time) for time in declared]
+        if isinstance(condition, Target):
+            rows, fixed = _target_rows(condition, times[0], context)
+        else:
+            rows = _relation_rows(condition, times[0], context)
+        if not len(frozen(finite(rows))):
+            return None
+    if isinstance(item, Waypoint):
+        variables, offset, names = rows[:, :n], rows[:, one:], states
+    else:
+        variables, offset = rows[:, -n * len(times) :], rows[:, one : -n * len(times)]
+        names = tuple(f"{state}({time:g})" for time in times for state in states)
+    if isinstance(condition, Target):
+        labels, signs = tuple([states[state] for state in fixed]), frozen(np.ones(len(rows)))
+    elif condition.sense == "cone":
+        labels, signs = label_cone(variables, names, context.system, condition.norm_text)
+    else:
+        labels, signs = label_rows(variables, names, context.system, equal=condition.sense == "equal")
+    return PointRows(
+        name=name,
+        kind="Waypoint" if isinstance(item, Waypoint) else "Link",
+        times=frozen(np.array(times)),
+        matrices=variables.reshape(len(rows), len(times), n).swapaxes(0, 1),
+        offset=offset[:, 0] if offset.shape[1] == 1 else offset,
+        sense="equal" if isinstance(condition, Target) else condition.sense,
+        labels=labels,
+        signs=signs,
+    )
+
+
+def _relation_rows(relation: Relation, time: float, context: Context) -> Floats:
+    """The rows of a relation at one time, without the open ones."""
+    form = relation.g
+    if isinstance(form.data, Signal):
+        form = type(form)(form.layout, context.sampler.at(form.data, time), form.text)
+        refuse_inputs(form, relation.text)
+    rows = np.atleast_2d(np.asarray(context.columns(form)))
+    if relation.sense == "equal" or np.isfinite(rows).all():
+        return rows
+    operation = functools.partial(_open_rows, one=context.n + context.m, cone=relation.sense == "cone")
+    return np.asarray(rows[~np.asarray(combine(operation, rows), dtype=bool)])
+
+
+def same_point(first: PointRows, second: PointRows, horizon: float) -> bool:
+    """Whether two waypoints are one, up to the rounding of their times."""
+    return (
+        math.isclose(first.times[0], second.times[0], rel_tol=0, abs_tol=TIME_RESOLUTION * horizon)
+        and first.sense == second.sense
+        and np.array_equal(first.times[1:], second.times[1:])
+        and np.array_equal(first.matrices, second.matrices)
+        and np.array_equal(first.offset, second.offset)
+    )

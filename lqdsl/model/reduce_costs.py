@@ -1,0 +1,185 @@
+"""A cost as squares, linear rows and costs at instants, with the checks on its total."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.affine import Affine, as_affine, as_rows, stacked
+from lqdsl.model.checks import frozen, naming, show, to_floats
+from lqdsl.model.constraints import refuse_inputs
+from lqdsl.model.context import Context, finite
+from lqdsl.model.convexity import RunningSquare, check_total
+from lqdsl.model.cost import Cost, Smooth, Written
+from lqdsl.model.quadratic import Quadratic
+from lqdsl.model.signals import Data, Signal, combine
+from lqdsl.model.standard import PointCost, SmoothCost, Squares
+from lqdsl.model.system import as_vector
+from lqdsl.model.weights import as_matrix
+from lqdsl.numerics.piecewise import Piecewise
+
+_ZERO = np.array(0.0)
+
+
+class ReducedCost:
+    """The terms of a cost in the standard form, with their parameter columns."""
+
+    def __init__(self, cost: Cost, context: Context) -> None:
+        self._context = context
+        self._running: list[RunningSquare] = []
+        self._rests: list[Affine] = []
+        self.squares: list[Squares] = []
+        self.point_costs: list[PointCost] = []
+        self.smooth_costs: list[SmoothCost] = []
+        crossed = False
+        for term in cost._terms():
+            with naming("Cost" if isinstance(term, Cost) else repr(term)):
+                if isinstance(term, Cost):
+                    self._add_matrices(term)
+                    crossed |= term.N is not None
+                elif isinstance(term, Written):
+                    self._add_written(term)
+                else:
+                    self._add_smooth(term)
+        with naming("Cost"):
+            self.linear = Piecewise.constant(frozen(np.zeros(context.n + context.m + 1)))
+            if self._rests:
+                self.linear = context.fit(context.columns(functools.reduce(Affine.plus, self._rests)), "Cost")
+        with naming("Problem"):
+            check_total(self._running, context, crossed=crossed)
+
+    def _add_square(self, rows: Data, weight: Callable[[int], Data]) -> None:
+        """Add a running square, given its weight as a function of its number of rows."""
+        context = self._context
+        rows = combine(as_rows, rows)
+        fitted = context.fit(rows, "Cost")
+        matrix = weight(fitted.shape[0])
+        # The solver inverts the weight of the inputs, so that must stay accurate where it has decayed.
+        on_inputs = (
+            isinstance(matrix, Signal) and fitted.coefficients[..., context.n : context.n + context.m].any()
+        )
+        self.squares.append(Squares(fitted, context.fit(matrix, "Cost", keep_sign=bool(on_inputs))))
+        self._running.append(RunningSquare(rows, matrix))
+
+    def _add_matrices(self, cost: Cost) -> None:
+        context = self._context
+        n, m = context.n, context.m
+        e = _deviation(context.system.x._affine, cost.x_ref, "x_ref", n)
+        v = _deviation(context.system.u._affine, cost.u_ref, "u_ref", m)
+        if cost.N is not None:
+            Q, R = (_ZERO if weight is None else weight for weight in (cost.Q, cost.R))
+            block = combine(functools.partial(_block_weight, n, m), Q, R, cost.N)
+            self._add_square(context.columns(stacked([e, v])), lambda size: block)
+        else:
+            for what, form, weight in (("Q", e, cost.Q), ("R", v, cost.R)):
+                if weight is not None:
+                    self._add_square(context.columns(form), functools.partial(_sized, what, weight))
+        if cost.Qf is not None or cost.qf is not None:
+            end, size = context.horizon, 0 if cost.Qf is None else n
+            Qf = np.zeros((0, 0)) if cost.Qf is None else context.value(_sized("Qf", cost.Qf, n), end)
+            linear = np.zeros(n + 1)
+            if cost.qf is not None:
+                linear[:n] = context.value(combine(functools.partial(as_vector, "qf", n), cost.qf), end)
+            self.point_costs.append(PointCost(end, frozen(np.eye(size, n + 1)), frozen(Qf), frozen(linear)))
+
+    def _add_written(self, term: Written) -> None:
+        cost, context = term.expression, self._context
+        if term.time is not None:
+            self._add_instant(context.time(term.time), cost)
+            return
+        for square in cost.squares:
+            self._add_square(
+                context.columns(square.form), functools.partial(_sized, "the weight", square.weight)
+            )
+        if cost.rest:
+            context.columns(cost.rest)
+            self._rests.append(cost.rest)
+
+    def _add_instant(self, time: float, cost: Quadratic) -> None:
+        context = self._context
+        n = context.n
+
+        def on_state(form: Affine) -> Floats:
+            form = Affine(form.layout, context.value(form.data, time), form.text)
+            refuse_inputs(form, cost.text)
+            data = np.asarray(context.columns(form))
+            return frozen(np.concatenate([data[..., :n], data[..., n + context.m :]], axis=-1))
+
+        rows, weight = np.zeros((0, n + 1)), np.zeros((0, 0))
+        if cost.squares:
+            rows = on_state(stacked([square.form for square in cost.squares]))
+            sizes = [len(np.atleast_2d(context.value(square.form.data, time))) for square in cost.squares]
+            blocks = [
+                _sized("the weight", s.weight, size) for s, size in zip(cost.squares, sizes, strict=True)
+            ]
+            values = [context.value(block, time) for block in blocks]
+            weight = values[0] if len(values) == 1 else scipy.linalg.block_diag(*values)
+        linear = on_state(cost.rest) if cost.rest else np.zeros(n + 1)
+        self.point_costs.append(PointCost(time, frozen(rows), frozen(finite(weight)), frozen(linear)))
+
+    def _add_smooth(self, term: Smooth) -> None:
+        guarded = _Guarded(term)
+        self.smooth_costs.append(SmoothCost(self._context.time(term.time), guarded.value, guarded.gradient))
+
+
+def _sized(what: str, weight: Data, size: int) -> Data:
+    return combine(functools.partial(as_matrix, what, size), weight)
+
+
+def _deviation(variable: Affine, reference: Any, what: str, size: int) -> Affine:
+    if reference is None:
+        return variable
+    form = as_affine(reference, what)
+    return variable.minus(
+        Affine(form.layout, combine(functools.partial(_reference, what, size), form.data), what)
+    )
+
+
+def _reference(what: str, size: int, data: Floats) -> Floats:
+    if data.ndim == 3 and data.shape[1] != size:
+        raise ModelError(f"{what} must have shape ({size},), but has shape ({data.shape[1]},)")
+    return data
+
+
+def _block_weight(n: int, m: int, Q: Floats, R: Floats, N: Floats) -> Floats:
+    """``[[Q, N], [N', R]]`` over time."""
+    shape = N.shape[1:]
+    if not shape and (n == m or not N.any()):
+        N = N[:, None, None] * np.eye(n, m)
+    elif shape == (n * m,) and 1 in (n, m):
+        N = N.reshape(-1, n, m)
+    elif shape != (n, m):
+        raise ModelError(f"N must have shape {(n, m)}, but has shape {shape}")
+    return np.block([[as_matrix("Q", n, Q), N], [N.swapaxes(1, 2), as_matrix("R", m, R)]])
+
+
+@attrs.frozen(eq=False)
+class _Guarded:
+    """A smooth cost whose failures are reported as the user's."""
+
+    term: Smooth
+
+    def _call(self, what: str, function: Callable[[Floats], Any], state: Floats, size: int) -> Floats:
+        with naming(repr(self.term)), np.errstate(all="ignore"):
+            try:
+                result = function(np.array(state))
+            except Exception as error:
+                raise ModelError(
+                    f"the {what} raised {type(error).__name__} at x = {show(state)}: {error}"
+                ) from error
+            values = to_floats(result, f"the value of the {what}")
+            if size not in (values.shape or (1,)) or values.size != size:
+                expected = f"shape ({size},)" if what == "gradient" else "one number"
+                raise ModelError(f"the {what} must return {expected}, but returned shape {values.shape}")
+            return self.term.factor * values.ravel()
+
+    def value(self, state: Floats) -> float:
+        return float(self._call("function", self.term.function, state, 1)[0])
+
+    def gradient(self, state: Floats) -> Floats:
+        return self._call("gradient", self.term.gradient, state, len(state))

@@ -1,0 +1,130 @@
+"""From the declarations of one problem to its standard form."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model import infinite
+from lqdsl.model.affine import Slot
+from lqdsl.model.binding import Template
+from lqdsl.model.checks import naming
+from lqdsl.model.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.context import Context
+from lqdsl.model.cost import Cost, Written
+from lqdsl.model.reduce_constraints import default_name, path_rows, point_rows, same_point
+from lqdsl.model.reduce_costs import ReducedCost
+from lqdsl.model.signals import Signal, combine
+from lqdsl.model.standard import PointRows, StandardForm
+from lqdsl.model.system import System
+
+
+def unique_names(items: Sequence[PathConstraint | Waypoint | Link], taken: set[str]) -> list[str]:
+    """The name of each item. Default names avoid those in ``taken``, and are added to it."""
+    names = []
+    counts: dict[str, int] = {}
+    for position, item in enumerate(items):
+        name = item.name
+        if name is None:
+            name = base = default_name(item, position)
+            while name in taken:
+                counts[base] = counts.get(base, 1) + 1
+                name = f"{base} #{counts[base]}"
+            taken.add(name)
+        names.append(name)
+    return names
+
+
+def _duplicate(name: str) -> ModelError:
+    return ModelError(f"Problem: duplicate name {name!r}; each constraint and waypoint needs its own")
+
+
+def reduce(
+    system: System,
+    horizon: float,
+    cost: Cost,
+    waypoints: Sequence[Waypoint | Link],
+    constraints: Sequence[PathConstraint],
+) -> tuple[Template, tuple[str, ...]]:
+    """Check and fit everything. Also give the name of each path constraint, open ones included."""
+    taken = {item.name for item in (*constraints, *waypoints) if item.name is not None}
+    path_names, point_names = unique_names(constraints, taken), unique_names(waypoints, taken)
+    seen = set(point_names)
+    for name in path_names:
+        if name in seen:
+            raise _duplicate(name)
+        seen.add(name)
+
+    endless = math.isinf(horizon)
+    if endless:
+        _require_constant(system, cost)
+        horizon = infinite.last_event(cost, waypoints, constraints, path_names)
+    context = Context(system, horizon)
+    with naming("System"):
+        drift = np.zeros(context.n) if system.drift is None else system.drift
+        dynamics = context.fit(combine(_side_by_side, system.A, system.B, drift), "System")
+    terms = ReducedCost(cost, context)
+    tail = infinite.regulator(dynamics, terms.squares, terms.linear) if endless else None
+    if tail is not None and horizon == 0:
+        context.horizon = infinite.time_constant(tail)
+    points = _points(waypoints, point_names, context)
+    paths = [path_rows(item, name, context) for item, name in zip(constraints, path_names, strict=True)]
+    form = StandardForm(
+        states=context.space.states,
+        inputs=context.space.inputs,
+        horizon=context.horizon,
+        dynamics=dynamics,
+        squares=tuple(terms.squares),
+        linear=terms.linear,
+        point_costs=tuple(terms.point_costs),
+        smooth_costs=tuple(terms.smooth_costs),
+        points=points,
+        paths=tuple(path for path, _ in paths if path is not None),
+        tail=tail,
+        sampled=tuple(context.sampled),
+    )
+    slots = tuple(extra for extra in context.layout.extras if isinstance(extra, Slot))
+    return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(
+        path_names
+    )
+
+
+def _side_by_side(A: Floats, B: Floats, drift: Floats) -> Floats:
+    if not A.shape[1] == B.shape[1] == drift.shape[1]:
+        raise ModelError(f"A changes shape with time, to {A.shape[1:]}")
+    return np.concatenate([A, B, drift[:, :, None]], axis=2)
+
+
+def _require_constant(system: System, cost: Cost) -> None:
+    data: list[tuple[str, object]] = [(name, getattr(system, name)) for name in ("A", "B", "drift")]
+    for term in cost._terms():
+        if isinstance(term, Cost):
+            data += [(name, getattr(term, name)) for name in ("Q", "R", "N", "x_ref", "u_ref")]
+        elif isinstance(term, Written) and term.time is None:
+            parts = [part for s in term.expression.squares for part in (s.form.data, s.weight)]
+            rest = term.expression.rest
+            data += [(repr(term), part) for part in (*parts, rest.data if rest else None)]
+    for name, part in data:
+        if isinstance(part, Signal):
+            raise ModelError(
+                f"Problem: an infinite horizon needs a constant system and running cost, but {name} varies with time"
+            )
+
+
+def _points(
+    waypoints: Sequence[Waypoint | Link], names: Sequence[str], context: Context
+) -> tuple[PointRows, ...]:
+    """The rows of the waypoints. One that repeats a name must repeat the waypoint, and is then left out."""
+    points: dict[str, PointRows | None] = {}
+    seen = set()
+    for item, name in zip(waypoints, names, strict=True):
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        point = point_rows(item, name, context)
+        earlier = points.setdefault(name, point)
+        if earlier is not point and not (earlier and point and same_point(earlier, point, context.horizon)):
+            raise _duplicate(name)
+    return tuple(point for point in points.values() if point is not None)
