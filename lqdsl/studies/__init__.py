@@ -1,0 +1,1 @@
+"""Jobs made of many solves: comparisons, sweeps, closed loops and reports."""

@@ -1,0 +1,175 @@
+"""General convex costs, by a sequence of conic programs: Newton's method with a line search."""
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.compiler.program import Program, Recipe
+from lqdsl.compiler.solving import Iterate, Unsolved, solve_program
+from lqdsl.compiler.workspace import Workspace
+from lqdsl.conic import ConicResult, Status
+from lqdsl.errors import ModelError
+from lqdsl.model.standard import PointCost, SmoothCost
+from lqdsl.numerics.intervals import nearest
+
+_MAX_STEPS = 80
+_DIFFERENCE = 1e-5  # the step of the central differences that give the Hessian, in the states' units
+_CONVERGED = 1e-9  # on the step in the states' units, and on the gradient's error in the cost's
+_CONVEXITY_SLACK = 1e-7  # of the terms compared, for the rounding of the user's function
+_HALVINGS = 40
+
+
+def tangent(cost: SmoothCost, state: Floats) -> PointCost:
+    """The tangent plane at this state, which lies below the function if that is convex."""
+    slope = cost.gradient(state)
+    linear = np.append(slope, cost.function(state) - slope @ state)
+    return PointCost(cost.time, np.zeros((0, len(linear))), np.zeros((0, 0)), linear)
+
+
+def smooth_states(iterate: Iterate) -> Floats:
+    """The state at the time of each smooth cost; (costs, n)."""
+    layout = iterate.program.layout
+    times = np.array([cost.time for cost in iterate.program.workspace.form.smooth_costs])
+    return iterate.z[layout.states[nearest(layout.mesh.knots, times)]]
+
+
+class _Probe:
+    """Evaluates one smooth cost, and holds every evaluation against every tangent seen so far."""
+
+    def __init__(self, cost: SmoothCost) -> None:
+        self.cost = cost
+        self._seen: list[tuple[Floats, float, Floats]] = []
+
+    def __call__(self, state: Floats) -> tuple[float, Floats] | None:
+        """The value and the gradient, or ``None`` outside the function's domain."""
+        with np.errstate(all="ignore"):
+            value, slope = self.cost.function(state), self.cost.gradient(state)
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return None
+        for other, other_value, other_slope in self._seen[-_MAX_STEPS:]:
+            step, rise = state - other, value - other_value
+            size = abs(value) + abs(other_value) + (np.abs(slope) + np.abs(other_slope)) @ np.abs(step)
+            if max(other_slope @ step - rise, rise - slope @ step) > _CONVEXITY_SLACK * size:
+                raise self.refusal(f"between x = {other} and x = {state} it passes below its own tangent")
+        self._seen.append((state, value, slope))
+        return value, slope
+
+    def refusal(self, evidence: str) -> ModelError:
+        return ModelError(
+            f"Cost.smooth at t = {self.cost.time:g} is not convex, or its gradient is wrong: {evidence}"
+        )
+
+    def model(self, state: Floats, spread: Floats, cost_unit: float, damping: float) -> PointCost:
+        """The second-order expansion at this state."""
+        n, slope = len(state), self.cost.gradient(state)
+        hessian = np.zeros((n, n))  # in the states' units
+        with np.errstate(all="ignore"):
+            for index, step in enumerate(np.diag(_DIFFERENCE * spread)):
+                change = self.cost.gradient(state + step) - self.cost.gradient(state - step)
+                hessian[index] = np.nan_to_num(change * spread / (2 * _DIFFERENCE), posinf=0.0, neginf=0.0)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        if curvatures[0] < -1e-4 * (curvatures[-1] + np.abs(slope) @ spread + 1e-3 * cost_unit):
+            raise self.refusal(f"at x = {state} it curves downwards")
+        rows = axes.T / spread
+        weight = np.diag(np.maximum(curvatures, 0.0) / 2 + damping * cost_unit)
+        return PointCost(
+            self.cost.time, np.column_stack([rows, -rows @ state]), weight, np.append(slope, 0.0)
+        )
+
+
+def solve(workspace: Workspace, recipe: Recipe, hint: Iterate | None = None) -> Iterate | Unsolved:
+    """Solve a recipe's program; a sequence of them if there are smooth costs, starting near ``hint``."""
+    if not workspace.form.smooth_costs:
+        return solve_program(Program(workspace, recipe))
+    probes = [_Probe(cost) for cost in workspace.form.smooth_costs]
+    scales = recipe.layout.scales
+    spread = scales.spread[: workspace.form.n]
+    states = (
+        smooth_states(hint)
+        if hint is not None
+        else np.array([_first_state(workspace, p, spread) for p in probes])
+    )
+    current: Iterate | None = None
+    damping = 0.0
+    for _ in range(_MAX_STEPS):
+        models = [
+            p.model(state, spread, scales.cost, damping) for p, state in zip(probes, states, strict=True)
+        ]
+        found = solve_program(Program(workspace, recipe, models))
+        if isinstance(found, Unsolved):
+            if found.result.status is Status.INFEASIBLE or damping:
+                return found
+            damping = 1.0  # the function may be flat just here
+            continue
+        targets = smooth_states(found)
+        reached = [probe(state) for probe, state in zip(probes, targets, strict=True)]
+        if not damping and _converged(models, targets, reached, spread, scales.cost):
+            return found
+        damping = 0.0
+        if current is not None:
+            current = _line_search(probes, current, found)
+            states = smooth_states(current)
+        elif all(reached):
+            current, states = found, targets
+        else:  # no feasible point inside the domain yet: move the expansion towards the domain's edge
+            states = np.array(
+                [_last_inside(p, a, b) for p, a, b in zip(probes, states, targets, strict=True)]
+            )
+    message = f"the smooth cost did not settle in {_MAX_STEPS} programs; it may have no minimum"
+    return Unsolved(found.program, found.backend, ConicResult(Status.FAILED, message=message))
+
+
+def _converged(
+    models: list[PointCost],
+    states: Floats,
+    reached: list[tuple[float, Floats] | None],
+    spread: Floats,
+    unit: float,
+) -> bool:
+    """Whether the models have the functions' own gradients at the solution, which makes it optimal."""
+    for model, state, found in zip(models, states, reached, strict=True):
+        if found is None:
+            return False
+        rows = model.rows[:, :-1]
+        expected = model.linear[:-1] + 2 * rows.T @ model.weight @ (rows @ state + model.rows[:, -1])
+        if np.abs(found[1] - expected) @ spread > _CONVERGED * (unit + np.abs(expected) @ spread):
+            return False
+    return True
+
+
+def _first_state(workspace: Workspace, probe: _Probe, spread: Floats) -> Floats:
+    rows, offsets = workspace.fixed_at(0.0)
+    start = np.linalg.lstsq(rows, -offsets)[0] if len(rows) else np.zeros(len(spread))
+    for state in (start, 0 * spread, start + spread, start - spread, spread, -spread):
+        if probe(state):
+            return np.asarray(state)
+    raise ModelError(
+        f"Cost.smooth at t = {probe.cost.time:g} is not finite at the initial state {start}, nor near it"
+    )
+
+
+def _last_inside(probe: _Probe, inside: Floats, outside: Floats) -> Floats:
+    for _ in range(_HALVINGS):
+        if probe(outside):
+            return outside
+        outside = (inside + outside) / 2
+    return inside
+
+
+def _line_search(probes: list[_Probe], current: Iterate, proposal: Iterate) -> Iterate:
+    """The first of the halved steps along which the true cost still falls, or the whole step if it lowers it."""
+    plain = Program(proposal.program.workspace, proposal.program.recipe).conic
+    unit = proposal.program.layout.scales.cost
+
+    def cost(iterate: Iterate) -> float:
+        found = [probe(state) for probe, state in zip(probes, smooth_states(iterate), strict=True)]
+        return (
+            plain.objective(iterate.x) + sum(np.inf if entry is None else entry[0] for entry in found) / unit
+        )
+
+    before = cost(current)
+    for _ in range(_HALVINGS):
+        if cost(proposal) <= before + _CONVERGED * (1 + abs(before)):
+            return proposal
+        proposal = attrs.evolve(proposal, x=(current.x + proposal.x) / 2)
+    return current

@@ -1,0 +1,102 @@
+"""The default formulation: safe at every instant, and within a tolerance of the optimum."""
+
+import attrs
+
+from lqdsl import limits
+from lqdsl.certified.optimum import Optimum
+from lqdsl.certified.refinement import Budget, Refinement, Stalled, Start
+from lqdsl.compiler.program import Program
+from lqdsl.compiler.workspace import Workspace
+from lqdsl.conic import ConicProgram
+from lqdsl.errors import SolverError
+from lqdsl.formulations.base import Formulation, Outcome, Plan, checked_count, checked_number
+
+# Re-solves only add knots. Past this multiple of a fresh solve's mesh, the next one starts afresh.
+_STALE_MESH = 2.0
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Certified(Formulation):
+    """Refines a mesh until the trajectory is verified safe and its relative gap is at most ``tol``.
+
+    If a limit comes first, it raises ``SolverError`` with the best safe solution on it.
+
+    Attributes:
+        tol: On (cost - lower_bound) / max(abs(cost), floor).
+        max_cells: The largest mesh to try.
+        max_rounds: The most rounds of refinement.
+        time_limit: Seconds after which no new round starts.
+    """
+
+    tol: float = attrs.field(default=1e-6, converter=lambda value: checked_number(value, "Certified: tol"))
+    max_cells: int = attrs.field(
+        default=limits.MAX_CELLS, converter=lambda value: checked_count(value, "Certified: max_cells")
+    )
+    max_rounds: int = attrs.field(
+        default=limits.MAX_ROUNDS, converter=lambda value: checked_count(value, "Certified: max_rounds")
+    )
+    time_limit: float = attrs.field(
+        default=limits.MAX_SECONDS, converter=lambda value: checked_number(value, "Certified: time_limit")
+    )
+
+    def _plan(self, workspace: Workspace) -> Plan:
+        return _CertifiedPlan(Budget(self.tol, self.max_cells, self.max_rounds, self.time_limit))
+
+
+class _CertifiedPlan(Plan):
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._start: Start | None = None
+        self._fresh_knots = 0
+        self._program: ConicProgram | None = None
+
+    def program(self, workspace: Workspace) -> ConicProgram:
+        """The program behind the last solution; before any solve, the first round's relaxation."""
+        if self._program is not None:
+            return self._program
+        try:
+            return Program(workspace, Refinement(workspace, self._budget).relax()[2].recipe).conic
+        except Stalled as stall:
+            raise SolverError(f"Certified cannot start: {stall}") from None
+
+    def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
+        start, self._start = self._start, None
+        run = Optimum(workspace, self._budget, start, thorough=thorough)
+        shortfall = None
+        try:
+            run.run(progress=True)
+        except Stalled as stall:
+            if start is not None:  # the last mesh must not cost an answer that a fresh one gives
+                return self.solve(workspace, thorough=thorough)
+            gap = run.gap()
+            reached = (
+                "no safe trajectory"
+                if run.safe is None
+                else "no lower bound"
+                if gap is None
+                else f"a gap of {gap:.3g}"
+            )
+            detail = (
+                f" Last difficulty: {run.last_fault}."
+                if run.last_fault and run.last_fault != str(stall)
+                else ""
+            )
+            shortfall = (
+                f"Certified stopped with {reached}, short of tol = {self._budget.tol:g}: {stall}.{detail}"
+            )
+        if run.safe is None:
+            raise SolverError(str(shortfall))
+        if start is None:
+            self._fresh_knots = len(run.start.knots)
+        if shortfall is None and len(run.start.knots) <= _STALE_MESH * self._fresh_knots:
+            self._start = run.start
+        self._program = run.safe.iterate.program.conic
+        return Outcome(
+            run.safe.iterate,
+            run.safe.verdict,
+            run.lower,
+            run.lower_bound(),
+            run.safe.zero,
+            run.history,
+            shortfall=shortfall,
+        )

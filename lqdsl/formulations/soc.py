@@ -1,0 +1,123 @@
+"""The paper's tightening by second-order cone constraints."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.compiler.norm import Coefficients, cone_rows, norm_rows
+from lqdsl.compiler.program import Recipe
+from lqdsl.compiler.rows import Layout
+from lqdsl.compiler.solving import Iterate
+from lqdsl.compiler.workspace import Workspace
+from lqdsl.formulations.base import Formulation, Plan, checked_number
+from lqdsl.formulations.gridded import GridPlan
+from lqdsl.formulations.grids import (
+    Amounts,
+    Points,
+    build_grids,
+    checked_amounts,
+    checked_points,
+    for_each_path,
+)
+from lqdsl.kernel.chain import find_offset
+
+
+def _points(value: Any) -> Points:
+    return checked_points(value, "SOC")
+
+
+def _eta(value: Any) -> Amounts | None:
+    return None if value is None else checked_amounts(value, "SOC: eta")
+
+
+def _radii(value: Any) -> Amounts | None:
+    return None if value is None else checked_amounts(value, "SOC: radii")
+
+
+def _norm_weight(value: Any) -> float:
+    return checked_number(value, "SOC: norm_weight")
+
+
+def _ridge(value: Any) -> float:
+    return checked_number(value, "SOC: ridge", zero=True)
+
+
+@attrs.frozen(eq=False, repr=False)
+class SOC(Formulation):
+    """Requires η·‖x‖ + c'x(t) <= inf d at each point, which implies the constraint on the interval it covers.
+
+    The norm is ‖x‖² = |x(0)|² + norm_weight·∫(x'Qx + u'Ru + 2x'Nu), taken of x less its offset.
+
+    Attributes:
+        points: As for ``Discretized``. Each covers half the way to its neighbours.
+        eta: Replaces the computed η: a dict by constraint name, of numbers or of arrays with an entry for
+            each point. A smaller η than the computed one gives up the implication.
+        norm_weight: See above. It changes the tightening, not the cost.
+        ridge: The paper's λ_cond: this times the squares of the representer coefficients is added to ‖x‖².
+        radii: Each point covers this far to both sides instead: a number, an array with an entry for each
+            point, or a dict of either by constraint name. Together they must cover the constraint's window.
+    """
+
+    points: Points = attrs.field(converter=_points)
+    eta: Amounts | None = attrs.field(default=None, converter=_eta, kw_only=True)
+    norm_weight: float = attrs.field(default=1.0, converter=_norm_weight, kw_only=True)
+    ridge: float = attrs.field(default=0.0, converter=_ridge, kw_only=True)
+    radii: Amounts | None = attrs.field(default=None, converter=_radii, kw_only=True)
+
+    def _plan(self, workspace: Workspace) -> Plan:
+        return _SOCPlan(self, workspace)
+
+
+class _SOCPlan(GridPlan):
+    def __init__(self, formulation: SOC, workspace: Workspace) -> None:
+        form, owners = workspace.form, workspace.outputs.owners
+        super().__init__(
+            formulation, workspace, build_grids(form, formulation.points, "SOC", formulation.radii)
+        )
+        self.norm_weight, self._ridge = formulation.norm_weight, formulation.ridge
+        self._given_eta = np.full(len(self.limits), np.nan)
+        for index, eta in enumerate(
+            [] if formulation.eta is None else for_each_path(formulation.eta, form, "SOC: eta")
+        ):
+            if eta is not None:
+                values = self.grids[index].spread(eta, f"SOC: eta of {form.paths[index].name!r}")
+                self._given_eta[owners[self.limits] == index] = np.repeat(values, (owners == index).sum())
+
+    def recipe(self, workspace: Workspace, layout: Layout) -> Recipe:
+        variation, mesh = self.variation(workspace), layout.mesh
+        eta = np.where(np.isnan(self._given_eta), variation.eta, self._given_eta)
+        if not eta.any() and not self._ridge:
+            return Recipe(layout, [self.rows(workspace, layout, variation.rise).rows])
+
+        # The extra variables: the norm, then what the ridge needs.
+        offset = find_offset(mesh)
+        plain = norm_rows(workspace, layout, offset, self.norm_weight)
+        unit = float(np.sqrt(np.sum(plain.scales**2)))
+        ridge = None
+        if self._ridge:
+            ridge = Coefficients(workspace, layout, self.rows(workspace, layout), self.norm_weight)
+        layout = Layout(mesh, layout.scales, np.append(unit, [] if ridge is None else ridge.units))
+        squares = [norm_rows(workspace, layout, offset, self.norm_weight)]
+        groups, weights = [], np.zeros(len(layout.extras))
+        if ridge is not None:
+            groups = ridge.equalities(layout, layout.extras[1:], offset)
+            squares.append(ridge.rows(layout.extras[1:], np.sqrt(self._ridge)))
+            weights[1 + ridge.costates :] = self._ridge / self.norm_weight
+        rows = self.rows(workspace, layout, variation.rise).rows
+        factors = np.zeros(len(rows.scales))
+        factors[self.heads(workspace)] = eta
+        groups += [rows.extended(layout.extras[0], factors), cone_rows(layout, layout.extras[0], squares)]
+        return Recipe(layout, groups, weights)
+
+    def costates(self, iterate: Iterate) -> Floats | None:
+        layout = iterate.program.layout
+        count = layout.mesh.cells * layout.n
+        return iterate.z[layout.extras[1 : 1 + count]].reshape(-1, layout.n) if self._ridge else None
+
+    def too_tight(self, workspace: Workspace) -> str:
+        return (
+            "the grid is too coarse, so the tightening leaves no room. Try more points (η falls like the root "
+            "of their spacing), another norm_weight, or Certified"
+        )

@@ -1,0 +1,106 @@
+"""Panels: intervals short enough for one polynomial, modelled by Gauss collocation.
+
+On a panel, a trajectory is the least-cost one that leaves x with a free end, plus a whitened deviation v:
+
+    [x(t); u(t)] = shapes(t) @ [x; 1; v]        cost = [x; 1]' value [x; 1] + |v|²
+"""
+
+import functools
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.kernel.space import Space, sample
+from lqdsl.numerics import chebyshev
+
+
+@attrs.frozen(eq=False)
+class Panels:
+    """A batch of panels of degree p.
+
+    Attributes:
+        shapes: Chebyshev coefficients, (panels, p + 1, n + m, n + 1 + p m).
+        value: Shape (panels, n + 1, n + 1).
+    """
+
+    shapes: Floats
+    value: Floats
+
+
+@functools.cache
+def _rule(degree: int) -> tuple[Floats, Floats]:
+    """From slopes at the Gauss points to the series of their integral, and to its values at those points."""
+    integral = chebyshev.antiderivative(degree - 1) @ chebyshev.from_gauss(degree)
+    return integral, chebyshev.at_gauss(degree, degree) @ integral
+
+
+def integrate(A: Floats, forcing: Floats, lengths: Floats) -> Floats:
+    """Solve z' = A z + forcing from z = 0, by collocation at p Gauss points.
+
+    Args:
+        A: At those points; broadcasts to (intervals, p, n, n).
+        forcing: Shape (intervals, p, n, columns).
+        lengths: Shape (intervals,). A negative one runs back in time.
+
+    Returns:
+        The series of z, (intervals, p + 1, n, columns).
+    """
+    count, p, n, columns = forcing.shape
+    integral, stages = _rule(p)
+    steps = lengths[:, None, None] * stages
+    system = -(steps[:, :, None, :, None] * A[:, :, :, None, :]).reshape(count, p * n, p * n)
+    system.reshape(count, -1)[:, :: p * n + 1] += 1.0
+    slopes = np.linalg.solve(system, forcing.reshape(count, p * n, columns))
+    series = (lengths[:, None, None] * integral) @ slopes.reshape(count, p, -1)
+    return series.reshape(count, p + 1, n, columns)
+
+
+def whiten(hessian: Floats) -> Floats:
+    """The matrix T with T' hessian T = I."""
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(hessian)).mT, dtype=float)
+
+
+def build_panels(space: Space, starts: Floats, lengths: Floats, degree: int, gain: Floats | None) -> Panels:
+    """Model each interval. ``gain`` is a feedback to integrate under, for the sake of conditioning."""
+    n, m, p, count = space.n, space.m, degree, len(starts)
+    known, columns = n + 1, n + 1 + p * m
+    nodes, quadrature = chebyshev.gauss(p)
+    dynamics = sample(space.form.dynamics, starts, lengths, nodes)
+    A, B = dynamics[..., :n], dynamics[..., n:-1]
+    if gain is not None:
+        A = A - B @ gain
+
+    # The response to the initial state, to the drift, and to each control value at each node.
+    nodal_inputs = np.eye(p * m).reshape(p, m, p * m)
+    forcing = np.empty((count, p, n, columns))
+    forcing[..., :n], forcing[..., n], forcing[..., known:] = A, dynamics[..., -1], B @ nodal_inputs
+    units = space.units[:n, None]
+    states = units * integrate(A * units.T / units, forcing / units, lengths)
+    states[:, 0, :, :n] += np.eye(n)
+
+    y = np.zeros((count, p, n + m + 1, columns))
+    y[:, :, :n] = (chebyshev.at_gauss(p, p) @ states.reshape(count, p + 1, -1)).reshape(count, p, n, columns)
+    y[:, :, n:-1, known:] = nodal_inputs
+    y[:, :, -1, n] = 1.0
+    if gain is not None:
+        y[:, :, n:-1] -= gain @ y[:, :, :n]
+
+    # Complete the square in the controls, and whiten them.
+    weighted = (space.weights(starts, lengths, nodes) @ y) * (lengths[:, None] * quadrature)[:, :, None, None]
+    flat, flat_weighted = y.reshape(count, -1, columns), weighted.reshape(count, -1, columns)
+    hessian = flat[..., known:].mT @ flat_weighted
+    white = whiten(hessian[..., known:])
+    change = np.zeros((count, columns, columns))
+    change[:, :known, :known] = np.eye(known)
+    change[:, known:, :known] = -white @ (white.mT @ hessian[..., :known])
+    change[:, known:, known:] = white
+
+    shapes = np.zeros((count, p + 1, n + m, columns))
+    shapes[:, :, :n] = states
+    shapes[:, :p, n:] = (chebyshev.from_gauss(p) @ y[:, :, n:-1].reshape(count, p, -1)).reshape(
+        count, p, m, -1
+    )
+    shapes = (shapes.reshape(count, -1, columns) @ change).reshape(shapes.shape)
+    value = (flat @ change[..., :known]).mT @ (flat_weighted @ change[..., :known])
+    return Panels(shapes, (value + value.mT) / 2)

@@ -1,0 +1,108 @@
+"""The problem that users solve, and its compiled form."""
+
+import time
+from typing import Any
+
+import attrs
+
+from lqdsl.compiler.workspace import Workspace
+from lqdsl.conic import Backend, ConicProgram, get_backend
+from lqdsl.errors import ModelError, SolverError
+from lqdsl.formulations import Certified, Formulation
+from lqdsl.formulations.base import checked_number, pack
+from lqdsl.kernel.reproducing import Kernel
+from lqdsl.model import Declaration
+from lqdsl.results.solution import Solution
+
+
+class CompiledProblem:
+    """A problem, a formulation and a backend, ready to be solved for many values of the parameters.
+
+    It keeps the kernel's cells and the last mesh between solves, so one object serves one thread at a time.
+    """
+
+    def __init__(
+        self, problem: Declaration, formulation: Formulation | None, backend: str | Backend | None
+    ) -> None:
+        began = time.perf_counter()
+        formulation = Certified() if formulation is None else formulation
+        if not isinstance(formulation, Formulation):
+            raise ModelError(
+                f"the formulation must be an object such as lq.Certified() or lq.SOC(200), not {formulation!r}"
+            )
+        self._problem, self._formulation = problem, formulation
+        self._defaults = Workspace(problem.standard_form(), None if backend is None else get_backend(backend))
+        self._last = self._defaults
+        self._plan = formulation._plan(self._defaults)
+        self._spent = time.perf_counter() - began
+
+    @property
+    def program(self) -> ConicProgram:
+        """The scaled conic program, for the parameter values of the last solve.
+
+        ``Certified`` solves many: this is the one behind its last solution, or its first before any solve.
+        """
+        return self._plan.program(self._last)
+
+    def solve(self, /, **parameter_values: Any) -> Solution:
+        """Solve with these values of the parameters; the others keep the values that they were declared with."""
+        return self._solve(parameter_values, thorough=True)
+
+    def _solve(self, parameter_values: dict[str, Any], *, thorough: bool) -> Solution:
+        """With ``thorough`` off, an infeasibility is proven but no time goes into its remedies."""
+        began, self._spent = time.perf_counter() - self._spent, 0.0
+        workspace = self._defaults
+        if parameter_values:
+            workspace = Workspace(
+                self._problem.standard_form(**parameter_values), workspace.backend, self._last
+            )
+        self._last, workspace.seconds = workspace, 0.0
+        outcome = self._plan.solve(workspace, thorough=thorough)
+        solution = pack(workspace, self._formulation, outcome, began)
+        if outcome.shortfall is not None:
+            raise SolverError(
+                f"{outcome.shortfall} The best safe solution is this error's .solution", solution
+            )
+        return solution
+
+    def __repr__(self) -> str:
+        return f"CompiledProblem({self._formulation}, parameters={list(self._problem.parameters)})"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Problem(Declaration):
+    """A linear-quadratic optimal control problem on [0, horizon]. It is checked when built.
+
+    Attributes:
+        system: The dynamics.
+        horizon: A positive number, or ``math.inf``.
+        cost: What to minimise.
+        waypoints: ``Waypoint`` and ``Link`` objects. The initial state is the waypoint at 0.
+        constraints: ``PathConstraint`` objects.
+    """
+
+    def solve(
+        self, formulation: Formulation | None = None, *, backend: str | Backend | None = None
+    ) -> Solution:
+        """Solve, and verify the trajectory.
+
+        Args:
+            formulation: By default ``Certified()``.
+            backend: A registered name, or a backend object with its options. By default the best available.
+
+        Raises:
+            InfeasibleError: With the constraints that conflict.
+            UnboundedError: With the free direction.
+            SolverError: With the best safe solution, if there is one.
+        """
+        return self.compile(formulation, backend=backend).solve()
+
+    def compile(
+        self, formulation: Formulation | None = None, *, backend: str | Backend | None = None
+    ) -> CompiledProblem:
+        """Prepare for solves that differ in the values of the parameters only."""
+        return CompiledProblem(self, formulation, backend)
+
+    def kernel(self, *, norm_weight: float = 1.0) -> Kernel:
+        """The reproducing kernel of the dynamics and the running cost; ``norm_weight`` is as for ``SOC``."""
+        return Kernel(self.standard_form(), checked_number(norm_weight, "kernel: norm_weight"))

@@ -1,0 +1,156 @@
+"""The result of a solve."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.certified.history import Round
+from lqdsl.errors import ModelError
+from lqdsl.kernel.trajectory import Trajectory, checked_times
+from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
+from lqdsl.verification.verdict import Margin
+
+Value = TypeVar("Value")
+
+
+class Deferred(Generic[Value]):
+    """A value that is computed when first asked for. It pickles as the value, without what computed it."""
+
+    def __init__(self, compute: Callable[[], Value]) -> None:
+        self._compute: Callable[[], Value] | None = compute
+        self._value: Value
+
+    @classmethod
+    def of(cls, value: Value) -> "Deferred[Value]":
+        """A value that is known already."""
+        return cls(lambda: value)
+
+    def __call__(self) -> Value:
+        if self._compute is not None:
+            self._value, self._compute = self._compute(), None
+        return self._value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred.of, (self(),)
+
+
+@attrs.frozen(eq=False)
+class Internals:
+    """What stands behind a solution's methods. Nothing in it calls the user's functions.
+
+    Attributes:
+        paths: The problem's path constraints, for plots.
+        points: Its waypoints and links, for plots.
+    """
+
+    trajectory: Trajectory
+    paths: tuple[PathRows, ...]
+    points: tuple[PointRows, ...]
+    duals: Deferred[Duals | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    distance_bound: Deferred[float | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    representer: Deferred[Representer | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Solution:
+    """A trajectory, with what was checked about it. All figures are in the user's units.
+
+    Attributes:
+        cost: The declared cost of this trajectory, with the penalties of soft constraints.
+        lower_bound: On the optimum of the continuous-time problem; ``None`` if the formulation gives none.
+        gap: (cost - lower_bound) / max(abs(cost), floor); ``None`` without a lower bound, and for a
+            trajectory that is not guaranteed, whose cost bounds nothing.
+        faults: Why the trajectory is not guaranteed, in words; empty if it is.
+        margins: Each path constraint's least slack and its time, by name.
+        sampled: The data that are known through samples of Python functions only. If there are any, the
+            guarantee and the bounds rest on the approximation of those functions.
+        knots: The cell boundaries.
+        states: The names of the states.
+        inputs: The names of the inputs.
+        formulation: A description of the formulation.
+        backend: The name of the backend that solved the last program.
+        statistics: Sizes and times.
+        history: The rounds of ``Certified``; empty for other formulations.
+    """
+
+    cost: float
+    lower_bound: float | None
+    gap: float | None
+    faults: tuple[str, ...]
+    margins: dict[str, Margin]
+    sampled: tuple[str, ...]
+    knots: Floats
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    formulation: str
+    backend: str
+    statistics: Statistics
+    history: tuple[Round, ...]
+    _internals: Internals
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether verification showed the dynamics, the waypoints and every hard constraint to hold at all times."""
+        return not self.faults
+
+    @property
+    def horizon(self) -> float:
+        """The problem's horizon."""
+        return self._internals.trajectory.horizon
+
+    def x(self, t: Any) -> Floats:
+        """The state: shape (n,) for one time, (len(t), n) for an array."""
+        return self._internals.trajectory(checked_times(t, self.horizon, "x(t)"))[..., : len(self.states)]
+
+    def u(self, t: Any) -> Floats:
+        """The control: shape (m,) for one time, (len(t), m) for an array. It may jump at a knot."""
+        return self._internals.trajectory(checked_times(t, self.horizon, "u(t)"))[..., len(self.states) :]
+
+    def _duals(self) -> Duals:
+        duals = self._internals.duals()
+        if duals is None:
+            raise ModelError(
+                f"this solution of {self.formulation} has no costates or multipliers: they come with a lower "
+                "bound, from Certified or Discretized"
+            )
+        return duals
+
+    def costate(self, t: Any) -> Floats:
+        """The gradient of the cost to go, p(t), with the shapes of ``x(t)``.
+
+        Where no constraint on u is active, u = u_ref - R⁻¹(B'p / 2 + N'(x - x_ref)).
+        """
+        times, trajectory = checked_times(t, self.horizon, "costate(t)"), self._internals.trajectory
+        values = self._duals().costate(times)
+        if trajectory.tail is not None:
+            values = np.where(
+                (times > trajectory.end)[..., None], 2 * self.x(times) @ trajectory.tail.value, values
+            )
+        return values
+
+    @property
+    def multipliers(self) -> dict[str, Multiplier]:
+        """Each path constraint's multiplier, sensitivity and active intervals, by name."""
+        return self._duals().multipliers
+
+    @property
+    def distance_bound(self) -> float | None:
+        """A bound on the largest Euclidean distance from x(t) to the optimal trajectory.
+
+        It needs a fixed start, a guarantee and a lower bound, and is ``None`` without them.
+        """
+        return self._internals.distance_bound()
+
+    @property
+    def representer(self) -> Representer | None:
+        """The times and coefficients of the representer theorem; ``None`` for ``Certified``."""
+        return self._internals.representer()
+
+    def __repr__(self) -> str:
+        gap = "" if self.gap is None else f", gap={self.gap:.2g}"
+        return f"Solution(cost={self.cost:.9g}{gap}, guaranteed={self.guaranteed}, {self.formulation}, {self.backend})"

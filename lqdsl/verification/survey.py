@@ -1,0 +1,110 @@
+"""A trajectory's cost, its sizes, and how well it obeys the dynamics, all by quadrature."""
+
+import functools
+
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.kernel.space import Space, sample
+from lqdsl.model.standard import StandardForm
+from lqdsl.numerics import chebyshev
+from lqdsl.numerics.piecewise import Piecewise
+
+_DATA_DEGREE = 12  # of the polynomials that stand for functions of t
+
+
+@functools.cache
+def _rule(count: int, degree: int) -> tuple[Floats, Floats]:
+    """From a series to its values at 0, the Gauss points and 1; from slopes there to their integrals."""
+    points = np.concatenate([[0.0], chebyshev.gauss(count)[0], [1.0]])
+    integral = (
+        chebyshev.basis(points, count) @ chebyshev.antiderivative(count - 1) @ chebyshev.from_gauss(count)
+    )
+    return np.polynomial.chebyshev.chebvander(2 * points - 1, degree).astype(float), integral
+
+
+class Survey:
+    """Measures a curve [x; u] whose pieces straddle no break of the data.
+
+    Attributes:
+        values: [x; u] at the ends and the Gauss points of each piece, (pieces, points, n + m).
+        lowest: The least of each state and input among those.
+        highest: Likewise.
+        sizes: The largest magnitude of each.
+        effort: The root of the control's energy.
+        cost: The declared cost, without the penalties of soft constraints.
+        terms: The sum of the magnitudes of the cost's terms, which cancel if it is larger than ``|cost|``.
+    """
+
+    def __init__(self, form: StandardForm, space: Space, curve: Piecewise) -> None:
+        self.form, self.space, self.curve = form, space, curve
+        self.starts, self.lengths = curve.breaks[:-1], curve.breaks[1:] - curve.breaks[:-1]
+        count = curve.degree + 1 + (0 if space.constant else _DATA_DEGREE)
+        self._nodes, quadrature = chebyshev.gauss(count)
+        to_values, self._integral = _rule(count, curve.degree)
+        self.values: Floats = to_values @ curve.coefficients
+        flat = np.ascontiguousarray(self.values.reshape(-1, form.n + form.m).T)
+        self.lowest: Floats = flat.min(axis=1)
+        self.highest: Floats = flat.max(axis=1)
+        self.sizes: Floats = np.maximum(self.highest, -self.lowest)
+
+        self._y = np.ones((len(self.starts), count, form.n + form.m + 1))
+        self._y[..., :-1] = self.values[:, 1:-1]
+        weights = (self.lengths[:, None] * quadrature).ravel()
+        self.effort = float(np.sqrt(weights @ (self._y[..., form.n : -1] ** 2 @ space.input_weights).ravel()))
+        linear = self._apply(Piecewise(form.linear.breaks, form.linear.coefficients[:, :, None]), self._y)
+        running = [linear.ravel()]
+        for term in form.squares:
+            residual = self._apply(term.rows, self._y)
+            running.append(np.einsum("pji,pji->pj", self._apply(term.weight, residual), residual).ravel())
+        instant = self._instant_costs()
+        self.cost = float((np.array(running) @ weights).sum() + sum(instant))
+        self.terms = float((np.abs(running) @ weights).sum() + sum(map(abs, instant)))
+
+    def _apply(self, matrix: Piecewise, vectors: Floats) -> Floats:
+        if matrix.is_constant:
+            return vectors @ matrix.coefficients[0, 0].T
+        return (sample(matrix, self.starts, self.lengths, self._nodes) @ vectors[..., None])[..., 0]
+
+    def states_at(self, times: Floats) -> Floats:
+        """The state at these times; shape (len(times), n)."""
+        return self.curve(times)[:, : self.form.n]
+
+    def _instant_costs(self) -> list[float]:
+        form, costs = self.form, []
+        if form.point_costs:
+            states = self.states_at(np.array([cost.time for cost in form.point_costs]))
+            for cost, state in zip(form.point_costs, states, strict=True):
+                residual = cost.rows[:, :-1] @ state + cost.rows[:, -1]
+                costs += [residual @ cost.weight @ residual, cost.linear[:-1] @ state, cost.linear[-1]]
+        costs += [cost.function(self.states_at(np.array([cost.time]))[0]) for cost in form.smooth_costs]
+        if form.tail is not None:
+            last = self.values[-1, -1, : form.n]
+            costs.append(last @ form.tail.value @ last)
+        return costs
+
+    @functools.cached_property
+    def displacement(self) -> float:
+        """The effort that moves a state by its own size, for the state where that is largest."""
+        n = self.form.n
+        return float((self.sizes[:n] / self.space.units[:n])[self.space.steerable].max(initial=0.0))
+
+    @functools.cached_property
+    def defects(self) -> Floats:
+        """For each piece and state: how far it is from the integral of its dynamics, plus its jump at the start.
+
+        A fast mode forgets a defect instead of summing it, so on a piece that is long against the fastest
+        rate, the defects of the states that move that fast count for less, in proportion.
+        """
+        n, states = self.form.n, self.values[..., : self.form.n]
+        slopes = self._apply(self.form.dynamics, self._y)
+        gaps = states - states[:, :1] - self.lengths[:, None, None] * (self._integral @ slopes)
+        defects = np.abs(gaps).max(axis=1)
+        if self.space.rate * self.lengths.max() > self.curve.degree:
+            pull = np.abs(self.space.sampled_dynamics[..., :n]).max(axis=0) @ self.sizes[:n]
+            rates = np.minimum(
+                self.space.rate, pull / np.maximum(self.sizes[:n], pull / self.space.rate + 1e-300)
+            )
+            defects /= np.maximum(1.0, self.lengths[:, None] * rates / self.curve.degree)
+        defects[1:] += np.abs(states[1:, 0] - states[:-1, -1])
+        return np.asarray(defects)
