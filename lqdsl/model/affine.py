@@ -10,7 +10,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import brief, shorten
+from lqdsl.model.checks import brief, real_array, shorten
 from lqdsl.model.signals import Data, Derived, Signal, as_data, combine, degree_of, describe, holds
 from lqdsl.model.symbolic import Symbolic, grouped
 
@@ -119,6 +119,8 @@ class Affine:
         if layout is self.layout or layout == self.layout:
             return self.data
         places = layout.one if self.is_known else self.layout.places(layout)
+        if not isinstance(self.data, Signal):
+            return _widen(places, layout.width, self.data)
         return combine(functools.partial(_widen, places, layout.width), self.data)
 
     def plus(self, other: "Affine") -> "Affine":
@@ -136,7 +138,7 @@ class Affine:
 
     def negated(self) -> "Affine":
         """Minus this."""
-        return Affine(self.layout, combine(np.negative, self.data), f"-{grouped(self.text)}")
+        return Affine(self.layout, -self.data, f"-{grouped(self.text)}")
 
     def times(self, factor: Data) -> "Affine":
         """The product with a number, or entry by entry with a vector."""
@@ -159,10 +161,14 @@ class Affine:
 
     def entries(self, key: int | slice | Sequence[int], text: str) -> "Affine":
         """One entry of a vector, or several."""
-        return Affine(self.layout, combine(functools.partial(_select, key, self.text), self.data), text)
+        if isinstance(self.data, Signal):
+            return Affine(self.layout, combine(functools.partial(_select, key, self.text), self.data), text)
+        return Affine(self.layout, _select(key, self.text, self.data[None])[0], text)
 
     def scalar(self, advice: str = "") -> "Affine":
         """The same as a scalar; it must have one entry."""
+        if not isinstance(self.data, Signal) and self.data.ndim == 1:
+            return self
         return Affine(
             self.layout, combine(functools.partial(_scalar, self.text, advice), self.data), self.text
         )
@@ -186,6 +192,8 @@ def as_affine(value: Any, what: str, *, infinite: bool = False) -> Affine:
     """An expression, data, or a list of scalar expressions, as an affine form."""
     if isinstance(value, AffineLike):
         return value._affine
+    if type(value) is float or type(value) is int:
+        return known(real_array(value, what, infinite=infinite))
     if not holds(value, lambda entry: isinstance(entry, AffineLike)):
         return known(as_data(value, what, infinite=infinite))
     if any(isinstance(entry, list | tuple) for entry in value):

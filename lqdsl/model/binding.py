@@ -80,7 +80,11 @@ class Opposed:
     def check(self, values: Floats) -> None:
         """Refuse a lower bound above its upper bound."""
         bounds, times = self.bounds, np.array(self.window[:1])
-        if not bounds.is_constant:
+        if bounds.is_constant:
+            pairs = zip(*contract(bounds.coefficients[0, 0], 1, values)[..., 0].tolist(), strict=True)
+            if all(upper + lower <= 0 for upper, lower in pairs):
+                return
+        else:
             lengths = np.diff(bounds.breaks)
             s = np.linspace(0.0, 1.0, max(_CHECKS_PER_PIECE, _CHECKS // len(lengths)) + 1)
             times = (bounds.breaks[:-1, None] + lengths[:, None] * s).ravel()

@@ -14,6 +14,9 @@ from lqdsl.errors import ModelError
 # A sparse matrix is made dense, so one far larger than any problem is refused first.
 _MAX_SPARSE_ENTRIES = 10_000_000
 _MAX_TEXT = 80
+_LARGEST = 1e308
+_REPR = reprlib.Repr()
+_REPR.maxother = _REPR.maxstring = _MAX_TEXT
 
 
 class naming:
@@ -34,7 +37,7 @@ class naming:
 
 def brief(value: object) -> str:
     """A short repr, for messages."""
-    return reprlib.repr(value)
+    return shorten(_REPR.repr(value))
 
 
 def shorten(text: str) -> str:
@@ -54,8 +57,13 @@ def show(values: Floats) -> str:
 
 def frozen(values: Floats) -> Floats:
     """The same array, made read-only."""
-    values.flags.writeable = False
+    values.setflags(write=False)
     return values
+
+
+def all_finite(values: Floats) -> bool:
+    """Whether no entry is infinite or NaN. On small arrays, counting is faster than ``all``."""
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
 
 def to_floats(value: Any, what: str) -> Floats:
@@ -85,12 +93,12 @@ def to_floats(value: Any, what: str) -> Floats:
 
 def real_array(value: object, what: str, *, infinite: bool = False) -> Floats:
     """A read-only copy as floats: not empty, without NaN, and finite unless ``infinite``."""
-    if type(value) is float and math.isfinite(value):
-        return frozen(np.array(value))
+    if (type(value) is float or type(value) is int) and -_LARGEST < value < _LARGEST:
+        return frozen(np.array(float(value)))
     array = to_floats(value, what)
     if not array.size:
         raise ModelError(f"{what} is empty: it has shape {array.shape}")
-    if not np.isfinite(array).all():
+    if not all_finite(array):
         bad = np.isnan(array) if infinite else ~np.isfinite(array)
         if bad.any():
             index = [int(i) for i in np.argwhere(bad)[0]]
@@ -102,8 +110,8 @@ def real_array(value: object, what: str, *, infinite: bool = False) -> Floats:
 
 def real_number(value: object, what: str, *, infinite: bool = False) -> float:
     """One real number."""
-    if type(value) is float and math.isfinite(value):
-        return value
+    if (type(value) is float or type(value) is int) and -_LARGEST < value < _LARGEST:
+        return float(value)
     if isinstance(value, bool | np.bool_):
         raise ModelError(f"{what} must be a number, but is {value}")
     array = real_array(value, what, infinite=infinite)
@@ -129,7 +137,9 @@ def checked_name(name: object, what: str) -> str:
 
 def as_tuple(items: Any, what: str) -> tuple[Any, ...]:
     """The items of a list, or of anything else that iterates but text."""
-    if not isinstance(items, str | bytes):
+    if isinstance(items, list | tuple):
+        return tuple(items)
+    if not isinstance(items, str | bytes) and not scipy.sparse.issparse(items):
         try:
             iterator = iter(items)
         except TypeError:

@@ -1,18 +1,19 @@
 """Conditions on the trajectory: over an interval, at one time, and between times."""
 
-import functools
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, stacked
 from lqdsl.model.checks import as_tuple, assign, brief, checked_name, naming, positive_number, real_number
+from lqdsl.model.matrices import Matrices, checked_matrices
 from lqdsl.model.relations import Relation, checked_relation, refuse_pins
-from lqdsl.model.signals import Data, Signal, combine, describe, holds, named_data
-from lqdsl.model.system import System
+from lqdsl.model.signals import Signal, holds
+
+# What is a rounding error depends on the horizon, so times nearer to 0 than this are left to the problem.
+_CLEARLY_NEGATIVE = 1e-3
 
 
 def title(kind: str, name: str | None) -> str:
@@ -26,111 +27,6 @@ def _optional_name(kind: str, name: object) -> str | None:
 
 def _keywords(**values: object) -> str:
     return "".join(f", {key}={value!r}" for key, value in values.items() if value is not None)
-
-
-@attrs.frozen(eq=False, repr=False)
-class Matrices:
-    """``lower <= C x + D u <= upper``, before the system is known."""
-
-    C: "Data | None"
-    D: "Data | None"
-    lower: Affine | None
-    upper: Affine | None
-
-    def __repr__(self) -> str:
-        terms = [f"{describe(M)} @ {v}" for M, v in ((self.C, "x"), (self.D, "u")) if M is not None]
-        lower = f"{self.lower.text} <= " if self.lower else ""
-        return lower + " + ".join(terms) + (f" <= {self.upper.text}" if self.upper else "")
-
-    def on(self, system: System) -> Relation:
-        """The relation among the variables of a system."""
-        absent = np.array(0.0)
-        blocks = (absent if self.C is None else self.C, absent if self.D is None else self.D)
-        data = combine(
-            functools.partial(_rows, len(system._space.states), len(system._space.inputs)), *blocks
-        )
-        value = Affine(system.x._affine.layout, data, "C x + D u")
-        sides = []
-        for what, bound in (("upper", self.upper), ("lower", self.lower)):
-            if bound is not None:
-                sized = combine(functools.partial(_bound, what), bound.data, data)
-                limit = Affine(bound.layout, sized, bound.text)
-                sides.append(value.minus(limit) if what == "upper" else limit.minus(value))
-        return Relation(stacked(sides), "below", repr(self), two_sided=len(sides) == 2)
-
-
-def _block(what: str, width: int, values: Floats) -> Floats | None:
-    """C or D over time as matrices; ``None`` for the number 0."""
-    shape = values.shape[1:]
-    if not shape and width > 1 and not values.any():
-        return None
-    if shape == (width,) or (width == 1 and len(shape) < 2):
-        return values.reshape(len(values), -1, width)
-    if len(shape) != 2 or shape[1] != width:
-        raise ModelError(f"{what} must have shape (k, {width}) or ({width},), but has shape {shape}")
-    return values
-
-
-def _rows(n: int, m: int, C: Floats, D: Floats) -> Floats:
-    blocks = {0: _block("C", n, C), n: _block("D", m, D)}
-    counts = [
-        b.shape[1]
-        for b, given in zip(blocks.values(), (C, D), strict=True)
-        if b is not None and given.ndim > 1
-    ]
-    if len(set(counts)) > 1:
-        raise ModelError(f"C and D must have as many rows, but have shapes {C.shape[1:]} and {D.shape[1:]}")
-    rows = np.zeros((len(C), max(counts, default=1), n + m + 1))
-    for first, block in blocks.items():
-        if block is not None:
-            rows[:, :, first : first + block.shape[2]] = block
-    return rows
-
-
-def _bound(what: str, bound: Floats, rows: Floats) -> Floats:
-    if bound.ndim == 3 and bound.shape[1] not in (1, rows.shape[1]):
-        raise ModelError(
-            f"{what} must have shape ({rows.shape[1]},), an entry for each row of C and D, "
-            f"but has shape ({bound.shape[1]},)"
-        )
-    return bound
-
-
-def _side(value: Any, what: str, open_end: float) -> Affine | None:
-    if value is None:
-        return None
-    if holds(value, lambda entry: entry is None):
-        value = [open_end if entry is None else entry for entry in value]
-    if callable(value):
-        value = named_data(value, what)
-    bound = as_affine(value, what, infinite=True)
-    if bound.layout.space is not None:
-        raise ModelError(f"{what} must not involve states or inputs, but is {bound.text}; write a relation")
-    return bound
-
-
-def _check_constant_parts(matrices: Matrices) -> None:
-    """Refuse what is wrong whatever the system."""
-    counts = {}
-    for what, block in (("C", matrices.C), ("D", matrices.D)):
-        if isinstance(block, np.ndarray) and block.ndim > 2:
-            raise ModelError(f"{what} must be a matrix, but has shape {block.shape}")
-        if isinstance(block, np.ndarray) and block.ndim == 2:
-            counts[f"{what} has shape {block.shape}"] = len(block)
-    bounds = []
-    for what, side in (("lower", matrices.lower), ("upper", matrices.upper)):
-        if side is not None and side.is_known and not isinstance(side.data, Signal):
-            bounds.append(side.data.ravel())
-            if side.data.size > 1:
-                counts[f"{what} has shape ({side.data.size},)"] = side.data.size
-    if len(set(counts.values())) > 1:
-        raise ModelError(f"the numbers of rows differ: {', '.join(counts)}")
-    if len(bounds) == 2 and (bounds[0] > bounds[1]).any():
-        lower, upper = np.broadcast_arrays(*bounds)
-        row = int((lower > upper).argmax())
-        raise ModelError(
-            f"in row {row}, the lower bound {lower[row]:g} is above the upper bound {upper[row]:g}"
-        )
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -185,17 +81,7 @@ class PathConstraint:
             penalty: As for the class.
         """
         with naming(title("PathConstraint", _optional_name("PathConstraint", name))):
-            if C is None and D is None:
-                raise ModelError("give C, D or both")
-            if lower is None and upper is None:
-                raise ModelError("give lower, upper or both")
-            matrices = Matrices(
-                None if C is None else named_data(C, "C"),
-                None if D is None else named_data(D, "D"),
-                _side(lower, "lower", -np.inf),
-                _side(upper, "upper", np.inf),
-            )
-            _check_constant_parts(matrices)
+            matrices = checked_matrices(C, D, lower, upper)
         return cls(matrices, during=during, name=name, penalty=penalty)
 
     def __repr__(self) -> str:
@@ -222,10 +108,6 @@ def refuse_negative(time: float, what: str) -> None:
     """Refuse a time that is before the start of any horizon by more than rounding."""
     if time < -_CLEARLY_NEGATIVE:
         raise ModelError(f"{what} t = {time:g}, outside the horizon, which starts at 0")
-
-
-# What is a rounding error depends on the horizon, so times nearer to 0 than this are left to the problem.
-_CLEARLY_NEGATIVE = 1e-3
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -312,7 +194,7 @@ def refuse_inputs(form: Affine, text: str) -> None:
     if used.any():
         name = space.inputs[int(np.argwhere(used)[0, -1])]
         raise ModelError(
-            f"{text} involves the input {name!r}, but the value of a control at a single instant has no effect. "
+            f"{text} involves the input {name!r}, but a control's value at one instant has no effect. "
             "Use a PathConstraint or Cost.integral, or make that input a state"
         )
 

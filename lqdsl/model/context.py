@@ -7,7 +7,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, Layout, Slot
-from lqdsl.model.checks import frozen
+from lqdsl.model.checks import all_finite, frozen
 from lqdsl.model.signals import Data, Sampler, Signal
 from lqdsl.model.standard import TIME_RESOLUTION
 from lqdsl.model.system import System
@@ -59,7 +59,7 @@ class Context:
     def values(self, data: Data, times: Floats) -> Floats:
         """The finite values at some times; shape (times, *shape)."""
         values = self.sampler(data, times)
-        if not np.isfinite(values).all():
+        if not all_finite(values):
             time = times[np.argwhere(~np.isfinite(values))[0, 0]]
             raise ModelError(f"its data are infinite or NaN at t = {time:.9g}")
         return values
@@ -85,6 +85,6 @@ class Context:
 
 def finite(values: Floats) -> Floats:
     """The same values, if none has overflowed."""
-    if not np.isfinite(values).all():
+    if not all_finite(values):
         raise ModelError("its data are infinite or NaN, or too large for floating point")
     return values

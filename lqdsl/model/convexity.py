@@ -85,6 +85,7 @@ def _refuse_dips(total: Callable[[Floats], Floats], times: Floats, R: Floats) ->
             best = int(found.argmin())
             if found[best] <= _DIP * lower[index]:
                 raise ModelError(
-                    f"the total R of the cost must be positive definite, but is singular near t = {grid[best]:.6g}"
+                    "the total R of the cost must be positive definite, "
+                    f"but is singular near t = {grid[best]:.6g}"
                 )
             start, end = grid[max(best - 1, 0)], grid[min(best + 1, 8)]

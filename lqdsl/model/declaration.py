@@ -58,7 +58,8 @@ class Declaration:
             horizon = positive_number(self.horizon, "the horizon", infinite=True)
             if horizon < _SHORTEST_HORIZON or _LONGEST_HORIZON < horizon < float("inf"):
                 raise ModelError(
-                    f"the horizon {horizon:g} is beyond the limits {_SHORTEST_HORIZON:g} and {_LONGEST_HORIZON:g}"
+                    f"the horizon {horizon:g} is beyond the limits "
+                    f"{_SHORTEST_HORIZON:g} and {_LONGEST_HORIZON:g}"
                 )
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
             constraints = _items(self.constraints, "constraints", (PathConstraint,))

@@ -237,7 +237,7 @@ def parameter_value(slot: Slot, given: object) -> Floats:
     value = real_array(given, f"Parameter {slot.name!r}: the value")
     if _flattened(value).shape != slot.value.shape and not value.size == slot.value.size == 1:
         raise ModelError(
-            f"Parameter {slot.name!r} must have shape {slot.value.shape}, but the value has shape {value.shape}"
+            f"Parameter {slot.name!r} must have shape {slot.value.shape}, but is given shape {value.shape}"
         )
     return value.ravel()
 

@@ -1,5 +1,7 @@
 """Names for rows, read off their coefficients."""
 
+import math
+
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -23,9 +25,15 @@ def _terms(row: list[float], names: tuple[str, ...]) -> str:
     text = ""
     for entry, name in zip(row, names, strict=False):
         if entry:
-            factor = "c(t)*" if entry != entry else "" if abs(entry) == 1 else f"{abs(entry):g}*"
+            factor = "c(t)*" if math.isnan(entry) else "" if abs(entry) == 1 else f"{abs(entry):g}*"
             text += f" {'-' if entry < 0 else '+'} {factor}{name}"
     return text
+
+
+def row_text(row: list[float], names: tuple[str, ...]) -> str:
+    """A row of coefficients as a sum, such as ``x0 - 2*x1``."""
+    text = _terms(row, names) or " + 0"
+    return text[3:] if text[1] == "+" else f"-{text[3:]}"
 
 
 def _outputs(system: System) -> dict[tuple[float, ...], str]:
@@ -55,10 +63,9 @@ def label_rows(
         elif outputs and not equal and (*flipped, *padding) in outputs:
             label, sign = outputs[(*flipped, *padding)], -1.0
         else:
-            leading = next((entry for entry in row if entry and entry == entry), 1.0)
+            leading = next((entry for entry in row if entry and not math.isnan(entry)), 1.0)
             sign = -1.0 if leading < 0 and not equal else 1.0
-            text = _terms(flipped if sign < 0 else row, names) or " + 0"
-            label = text[3:] if text[1] == "+" else f"-{text[3:]}"
+            label = row_text(flipped if sign < 0 else row, names)
             label = label if label in names else shorten(label)
         labels.append(label)
         signs.append(sign)

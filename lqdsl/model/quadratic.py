@@ -9,7 +9,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, as_affine, as_rows, reciprocal
+from lqdsl.model.affine import Affine, AffineLike, as_affine, as_rows, reciprocal
 from lqdsl.model.checks import real_array, shorten
 from lqdsl.model.signals import (
     BadValue,
@@ -18,8 +18,8 @@ from lqdsl.model.signals import (
     Signal,
     as_data,
     combine,
-    degree_of,
     describe,
+    product_degree,
     shape_of,
 )
 from lqdsl.model.symbolic import Symbolic, grouped
@@ -115,7 +115,7 @@ class Quadratic(Symbolic):
         weights, entries = real_array(other, f"the weights of {self.text}"), list(self)
         if weights.shape != (len(entries),):
             raise ModelError(
-                f"the weights of {self.text} must have shape ({len(entries)},), but have shape {weights.shape}"
+                f"the weights of {self.text} must have shape ({len(entries)},), not {weights.shape}"
             )
         return sum(entry * weight for entry, weight in zip(entries, weights, strict=True))
 
@@ -139,7 +139,7 @@ def as_quadratic(value: Any, what: str) -> Quadratic:
     """A quadratic or an affine expression as a quadratic one."""
     if isinstance(value, Quadratic):
         return value
-    if isinstance(value, Symbolic) and value._rank == 2:
+    if isinstance(value, Symbolic) and not isinstance(value, AffineLike | Signal):
         raise ModelError(f"{what} must be linear or quadratic, but is {value!r}; its square would do")
     form = as_affine(value, what)
     return Quadratic((), form, form.text)
@@ -162,12 +162,9 @@ def product(left: Affine, right: Affine, *, entrywise: bool) -> Quadratic:
         operands = (multiple.within(layout), base.within(layout))
         try:
             if isinstance(base.data, Signal):
-                weight: Data = Derived(
-                    operation,
-                    operands,
-                    0 if degree_of(base.data) == 0 == degree_of(multiple.data) else None,
-                    text,
-                )
+                # A ratio of polynomials is no polynomial, unless both are constant between their breaks.
+                degree = 0 if product_degree(*operands) == 0 else None
+                weight: Data = Derived(operation, operands, degree, text)
             else:
                 weight = combine(operation, *operands)
         except ModelError:

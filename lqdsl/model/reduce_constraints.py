@@ -6,35 +6,38 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import as_rows, stacked
+from lqdsl.model.affine import Affine, as_rows, stacked
 from lqdsl.model.binding import ExactRows, Opposed
-from lqdsl.model.checks import frozen, naming
-from lqdsl.model.constraints import Link, Matrices, PathConstraint, Target, Waypoint, refuse_inputs, title
+from lqdsl.model.checks import all_finite, frozen, naming
+from lqdsl.model.constraints import Link, PathConstraint, Target, Waypoint, refuse_inputs, title
 from lqdsl.model.context import Context, finite
 from lqdsl.model.labels import label_cone, label_rows, steady_entries
+from lqdsl.model.matrices import Matrices
 from lqdsl.model.relations import Relation
 from lqdsl.model.signals import BadValue, Signal, combine
 from lqdsl.model.standard import TIME_RESOLUTION, PathRows, PointRows
+from lqdsl.model.system import System
 from lqdsl.numerics.piecewise import Piecewise
 
 _LONGEST_DEFAULT_NAME = 40
 
 
-def default_name(item: PathConstraint | Waypoint | Link, position: int) -> str:
+def default_name(item: PathConstraint | Waypoint | Link, position: int, system: System) -> str:
     """The text of a declaration if that is short, and else its kind and its place in the list."""
     if isinstance(item, Waypoint):
         if isinstance(item._condition, Target):
             return f"x({item.t:g})"
         text, fallback = f"{item._condition.text} at t={item.t:g}", f"waypoint at t={item.t:g}"
     else:
-        text = repr(item.relation)
+        relation = item.relation
+        text = relation.in_names(system) or "" if isinstance(relation, Matrices) else relation.text
         fallback = f"{'link' if isinstance(item, Link) else 'constraint'} {position}"
-    return text if len(text) <= _LONGEST_DEFAULT_NAME else fallback
+    return text if 0 < len(text) <= _LONGEST_DEFAULT_NAME else fallback
 
 
-def _open_rows(rows: Floats, one: int, cone: bool) -> Floats:
+def _open_rows(rows: Floats, one: int, cone: bool) -> Mask:
     """Which rows have an infinite bound that leaves them free; shape (times, k)."""
     bounds = rows[..., one]
     if (bounds == np.inf).any():
@@ -44,7 +47,7 @@ def _open_rows(rows: Floats, one: int, cone: bool) -> Floats:
     return np.asarray(np.broadcast_to(is_open[:, :1], is_open.shape) if cone else is_open)
 
 
-def _prepare(one: int, cone: bool, expected: Floats, margin: float, data: Floats) -> Floats:
+def _prepare(one: int, cone: bool, expected: Mask, margin: float, data: Floats) -> Floats:
     """Rows over time, tightened by the margin, with zeros for the open ones."""
     rows = as_rows(data)
     if rows.shape[1] != len(expected):
@@ -87,8 +90,8 @@ def path_rows(
         data = context.columns(g)
         first = np.atleast_2d(context.sampler.at(data, window[0]))
         is_open = np.zeros(len(first), dtype=bool)
-        if isinstance(data, Signal) or constraint._margin or not np.isfinite(first).all():
-            is_open = np.asarray(combine(functools.partial(_open_rows, one=one, cone=cone), first))
+        if isinstance(data, Signal) or constraint._margin or not all_finite(first):
+            is_open = _open_rows(first[None], one, cone)[0]
             data = combine(functools.partial(_prepare, one, cone, is_open, constraint._margin), data)
         else:
             data = first
@@ -118,7 +121,7 @@ def path_rows(
 
 
 def _opposed(owner: str, path: PathRows, kept: Indices, half: int, one: int, margin: float) -> Opposed | None:
-    """The bounds as declared. A margin that makes them cross leaves a problem that is valid but infeasible."""
+    """The bounds as declared. A margin that makes them cross leaves a valid but infeasible problem."""
     coefficients = path.rows.coefficients
     if path.cone:
         if coefficients[:, :, 0, :one].any():
@@ -202,13 +205,12 @@ def _relation_rows(relation: Relation, time: float, context: Context) -> Floats:
     """The rows of a relation at one time, without the open ones."""
     form = relation.g
     if isinstance(form.data, Signal):
-        form = type(form)(form.layout, context.sampler.at(form.data, time), form.text)
+        form = Affine(form.layout, context.sampler.at(form.data, time), form.text)
         refuse_inputs(form, relation.text)
     rows = np.atleast_2d(np.asarray(context.columns(form)))
-    if relation.sense == "equal" or np.isfinite(rows).all():
+    if relation.sense == "equal" or all_finite(rows):
         return rows
-    operation = functools.partial(_open_rows, one=context.n + context.m, cone=relation.sense == "cone")
-    return np.asarray(rows[~np.asarray(combine(operation, rows), dtype=bool)])
+    return np.asarray(rows[~_open_rows(rows[None], context.n + context.m, relation.sense == "cone")[0]])
 
 
 def same_point(first: PointRows, second: PointRows, horizon: float) -> bool:

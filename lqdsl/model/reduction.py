@@ -21,14 +21,16 @@ from lqdsl.model.standard import PointRows, StandardForm
 from lqdsl.model.system import System
 
 
-def unique_names(items: Sequence[PathConstraint | Waypoint | Link], taken: set[str]) -> list[str]:
+def _unique_names(
+    items: Sequence[PathConstraint | Waypoint | Link], taken: set[str], system: System
+) -> list[str]:
     """The name of each item. Default names avoid those in ``taken``, and are added to it."""
     names = []
     counts: dict[str, int] = {}
     for position, item in enumerate(items):
         name = item.name
         if name is None:
-            name = base = default_name(item, position)
+            name = base = default_name(item, position, system)
             while name in taken:
                 counts[base] = counts.get(base, 1) + 1
                 name = f"{base} #{counts[base]}"
@@ -50,7 +52,8 @@ def reduce(
 ) -> tuple[Template, tuple[str, ...]]:
     """Check and fit everything. Also give the name of each path constraint, open ones included."""
     taken = {item.name for item in (*constraints, *waypoints) if item.name is not None}
-    path_names, point_names = unique_names(constraints, taken), unique_names(waypoints, taken)
+    path_names = _unique_names(constraints, taken, system)
+    point_names = _unique_names(waypoints, taken, system)
     seen = set(point_names)
     for name in path_names:
         if name in seen:
@@ -109,7 +112,8 @@ def _require_constant(system: System, cost: Cost) -> None:
     for name, part in data:
         if isinstance(part, Signal):
             raise ModelError(
-                f"Problem: an infinite horizon needs a constant system and running cost, but {name} varies with time"
+                "Problem: an infinite horizon needs a constant system and running cost, "
+                f"but {name} varies with time"
             )
 
 

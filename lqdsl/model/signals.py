@@ -19,6 +19,7 @@ from lqdsl.model.symbolic import Symbolic, grouped
 Data: TypeAlias = "Floats | Signal"
 
 _MAX_NESTING = 2  # a list of rows of entries
+_MAX_REMEMBERED = 10_000_000  # floats kept of one function; beyond that, calling it again is the lesser cost
 _TRIAL_TIMES = (1.0, 0.5, 0.1, 2.0, 10.0, 100.0, 1000.0)
 
 
@@ -184,7 +185,7 @@ class Varying(Signal):
 
 
 class Sampler:
-    """Evaluates data, and calls each of the user's functions at most once for each time."""
+    """Evaluates data, and remembers the values of the user's functions so that their uses share calls."""
 
     def __init__(self) -> None:
         # The function is held so that its id stays its own.
@@ -248,6 +249,9 @@ class Sampler:
                 shape = found
             known[time] = value
         values = np.array([known[time] for time in moments])
+        if len(known) * values[0].size > _MAX_REMEMBERED:
+            known.clear()
+            known[moments[0]] = values[0].copy()
         if np.isnan(values).any():
             time = times[np.argwhere(np.isnan(values))[0, 0]]
             raise ModelError(f"the function {signal.text} returns NaN at t = {time:.9g}")

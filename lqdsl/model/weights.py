@@ -6,6 +6,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.checks import all_finite
 from lqdsl.model.signals import BadValue, Data, combine, describe
 
 # These apply to matrices scaled to a unit diagonal.
@@ -15,6 +16,7 @@ _ASYMMETRY = 1e-6
 _INDEFINITE = 1e-11
 # An eigenvalue below this cannot be told from the rounding of a singular matrix.
 _SINGULAR = 1e-14
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 
 
 def least_eigenvalues(matrices: Floats) -> Floats:
@@ -66,7 +68,7 @@ def checked_weight(weight: Data, what: str) -> Data:
 
 def _weight(what: str, values: Floats) -> Floats:
     shape = values.shape[1:]
-    if not np.isfinite(values).all():
+    if not all_finite(values):
         raise BadValue(f"{what} is not finite", int(np.argwhere(~np.isfinite(values))[0, 0]))
     if shape in ((), (1,)):
         require_semidefinite(what, values.reshape(-1, 1, 1))
@@ -86,8 +88,19 @@ def _weight(what: str, values: Floats) -> Floats:
                 index,
             )
         values = 0.5 * values + 0.5 * mirrored
-    require_semidefinite(what, values)
+    least = least_eigenvalues(values)
+    if (least < -_INDEFINITE).any():
+        values = _mend_single_precision(values, least)
+        require_semidefinite(what, values)
     return values
+
+
+def _mend_single_precision(values: Floats, least: Floats) -> Floats:
+    """Raise the diagonal of a singular float32 weight by the rounding that left it indefinite."""
+    size = values.shape[1]
+    rounded = (values.astype(np.float32) == values).all(axis=(1, 2)) & (least > -size * _SINGLE_ROUNDING)
+    lift = np.where(rounded, np.maximum(-least, 0.0), 0.0)
+    return np.asarray(values * (1 + lift[:, None, None] * np.eye(size)))
 
 
 def checked_multiple(factor: Data, what: str) -> Data:

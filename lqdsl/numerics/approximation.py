@@ -32,6 +32,9 @@ _STRETCH_SLACK = 6.0
 _BLIND_RATIO = 1e3
 # So many pieces within so small a share of the interval are noise; grading takes fewer than half as many.
 _CROWD, _CROWD_SHARE = 250, 1e-3
+# Once there are this many pieces, some stretches that are too short to be pieces are tried all over the
+# interval. If most of them fail, the limit on pieces is out of reach, and there is no need to march up to it.
+_FORECAST_AFTER, _FORECAST_STRETCHES = 32, 16
 # Each new attempt takes in the samples that the last one contradicted.
 _ATTEMPTS = 4
 # A kink this near to a number with few digits, as a share of the latest time, is at that number.
@@ -89,7 +92,7 @@ def _interpolate(function: Callable[[Floats], Floats], edges: Floats, degree: in
     values = function(np.append(times, edges[-1]))[:-1]
     flat = values.reshape(*times.shape, -1)
     local = np.where(right - left > _SHORTEST * edges[-1], (times - left) / (right - left), nodes)
-    coefficients = np.linalg.solve(chebyshev.basis(local, degree), flat - flat[:, :1])
+    coefficients = np.linalg.solve(chebyshev.basis(local, degree), flat - flat[:, :1]).astype(float)
     coefficients[:, 0] += flat[:, 0]
     coefficients = trim(coefficients, 8 * EPSILON * np.abs(flat).max(axis=1, keepdims=True))
     return _compact(edges, coefficients.reshape(*times.shape, *values.shape[1:]))
@@ -223,5 +226,21 @@ class _March:
                 f"its function of t varies too fast: by t = {piece.stop:.9g} it needs more polynomial pieces "
                 f"than the limit of {MAX_PIECES}"
             )
+        if count == _FORECAST_AFTER:
+            self._forecast()
         if count > _CROWD and left <= self.pieces[-_CROWD].start > piece.stop - _CROWD_SHARE * self.span:
             raise _unresolved(piece.start)
+
+    def _forecast(self) -> None:
+        length = self.span / (4 * MAX_PIECES)
+        if length < self.shortest:
+            return
+        starts = self.window[0] + self.span * chebyshev.gauss(_FORECAST_STRETCHES)[0]
+        bad = [
+            start for start in starts.tolist() if not self.samples.fit(start, start, start + length, 1.0).fits
+        ]
+        if 4 * len(bad) >= 3 * _FORECAST_STRETCHES:
+            raise ModelError(
+                "its function of t varies too fast, or has noise above 1e-10 of its size (as float32 has), "
+                f"near t = {bad[0]:.9g} and elsewhere: it needs more pieces than the limit of {MAX_PIECES}"
+            )

@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Mask
 from lqdsl.errors import ModelError
 from lqdsl.numerics import chebyshev
 
 DEGREE = 12
 EPSILON = float(np.finfo(float).eps)
+_TINY = float(np.finfo(float).tiny)
 
 # The error of a fit, as a share of each entry's size: a few hundred roundings.
 _TOLERANCE = 1e-13
@@ -28,6 +29,7 @@ _ROUNDING = 8 * EPSILON
 # A smooth function's coefficients fall at least this much from degree 12 to degree 24, once nearly resolved.
 _SMOOTH_DECAY = 1e-3
 _SCAN_INTERVALS = 2048
+_OUTLIERS = 4
 _BATCH_NUMBERS = 2_000_000  # floats evaluated at once during the scan
 
 
@@ -107,7 +109,9 @@ class Samples:
         self.shape = middle.shape[1:]
         self.base = middle.flatten()
         self._times, self._values = times, self._scan(times)
-        self._size = np.abs(self._values).max(axis=0)
+        # The ends are left out, since a function may jump there. A pole inflates only the largest samples.
+        ranked = np.sort(np.abs(self._values[1:-1]), axis=0)[-_OUTLIERS:]
+        self._size, self._typical = ranked[-1], ranked[0]
         self._largest = float(np.abs(self.base).max())
         self._noise = np.zeros_like(self._size)
         self._positive = np.flatnonzero((self._values > 0).all(axis=0) & keep_sign)
@@ -123,7 +127,7 @@ class Samples:
             )
         return values.reshape(len(times), -1)
 
-    def _differs(self, values: Floats) -> Floats:
+    def _differs(self, values: Floats) -> Mask:
         return np.asarray(np.abs(values - self.base) > _ROUNDING * np.abs(self.base))
 
     def _scan(self, times: Floats) -> Floats:
@@ -190,12 +194,12 @@ class Samples:
         values: Floats,
         full: Floats,
     ) -> Piece:
-        tolerance = np.maximum(_TOLERANCE * self._size, self._noise)
+        tolerance = np.maximum(_TOLERANCE * self._size + _TINY, self._noise)
         if self._positive.size:
             local = _NOISE_LIMIT * np.abs(values[:, self._positive]).min(axis=0)
             tolerance[self._positive] = np.minimum(tolerance[self._positive], local)
         coefficients = trim(full[: DEGREE + 1], tolerance / 8)
-        tolerance = slack * tolerance
+        tolerance = np.maximum(tolerance, slack * tolerance * self._typical / np.maximum(self._size, _TINY))
         error = np.abs(basis @ coefficients - values).max(axis=0)
         if (error <= tolerance).all():
             scanned = slice(*np.searchsorted(self._times, (first, stop)))
@@ -214,7 +218,7 @@ class Samples:
             left = start + place * (stop - start)
             basis, values, full = self._expand(left, left, left + _PROBE_SHARE * (stop - start))
             noise = np.maximum(noise, np.abs(basis @ full[: DEGREE + 1] - values).max(axis=0))
-        return noise
+        return np.asarray(noise)
 
     def level(self, start: float, stop: float) -> Piece:
         """A constant piece, for an interval only a rounding error long."""
