@@ -12,7 +12,10 @@ from lqdsl.certified.history import Round
 from lqdsl.errors import ModelError
 from lqdsl.kernel.trajectory import Trajectory, checked_times
 from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.results.files import FilePath
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
+from lqdsl.results.quantities import Signals
+from lqdsl.results.traces import Trace, trace_times
 from lqdsl.verification.verdict import Margin
 
 Value = TypeVar("Value")
@@ -150,6 +153,42 @@ class Solution:
     def representer(self) -> Representer | None:
         """The times and coefficients of the representer theorem; ``None`` for ``Certified``."""
         return self._internals.representer()
+
+    def _trace(self, label: str | None = None) -> Trace:
+        """Samples for a drawing, with the windows' ends and the worst instant of each constraint."""
+        trajectory = self._internals.trajectory
+        special = [margin.time for margin in self.margins.values()]
+        special += [end for path in self._internals.paths for end in path.window if np.isfinite(end)]
+        times = np.union1d(trace_times(trajectory), special)
+        holds = frozenset(name for name, margin in self.margins.items() if margin.holds)
+        return Trace(times, trajectory(times), label, holds)
+
+    def plot(self, signals: Signals | None = None, *, ax: Any = None, label: str | None = None) -> Any:
+        """Plot against time, with forbidden regions shaded, waypoints marked and violations highlighted.
+
+        Args:
+            signals: A name or a list of names, with a panel for each: a state, an input, a constrained
+                expression as its panel is labelled, or a constraint, which shows its slack. The names of an
+                inner list share a panel. By default, all states, inputs and constrained expressions; if
+                those are more than 12, each kind shares a panel.
+            ax: Matplotlib axes to draw on: a sequence with one for each panel, or a single one for
+                everything. By default a new pyplot figure.
+            label: For the legend, to tell apart solutions that are drawn on the same axes.
+
+        Returns:
+            The axes, as an array of shape (panels,); or ``ax`` itself, if that is a single one.
+        """
+        from lqdsl.results.plotting import draw
+
+        return draw(
+            [self._trace(label)],
+            states=self.states,
+            inputs=self.inputs,
+            paths=self._internals.paths,
+            points=self._internals.points,
+            signals=signals,
+            ax=ax,
+        )
 
     def __repr__(self) -> str:
         gap = "" if self.gap is None else f", gap={self.gap:.2g}"
