@@ -1,0 +1,5 @@
+"""The ``lqdsl`` command."""
+
+from lqdsl.cli.entry import main
+
+__all__ = ["main"]

@@ -1,10 +1,10 @@
 """Cells of text, laid out for a terminal or as HTML."""
 
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 
 import attrs
-from rich.cells import cell_len, chop_cells
 
 from lqdsl.results.text import for_html, printable
 
@@ -15,11 +15,17 @@ _NARROWEST_TEXT = 24  # narrower columns of text wrap too often to be read
 
 @attrs.frozen
 class Stack:
-    """One column: its heading, its cells, and whether they are numbers, which align right and never wrap."""
+    """One column.
+
+    Attributes:
+        numeric: Whether its cells are numbers, which align right.
+        starts_block: Whether a table that is too wide is split before it.
+    """
 
     heading: str
     cells: Sequence[str]
     numeric: bool
+    starts_block: bool = False
 
 
 def paragraph(text: str, indent: str = "  ") -> str:
@@ -27,21 +33,34 @@ def paragraph(text: str, indent: str = "  ") -> str:
     return textwrap.fill(printable(text), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _wrap(text: str, width: int) -> list[str]:
-    if cell_len(text) <= width:
-        return [text]
-    lines = textwrap.wrap(text, width, break_on_hyphens=False)
-    return [part for line in lines for part in chop_cells(line, width)] or [""]
+def _width(text: str) -> int:
+    """The columns of a terminal that the text takes: none for an accent, two for an ideogram."""
+    if text.isascii():
+        return len(text)
+    letters = [letter for letter in text if unicodedata.category(letter) not in ("Mn", "Me", "Cf")]
+    return sum(2 if unicodedata.east_asian_width(letter) in ("W", "F") else 1 for letter in letters)
+
+
+def _wrap(text: str, width: int, indent: str) -> list[str]:
+    lines, letters = [text], width
+    while letters > len(indent) and max(map(_width, lines)) > width:
+        lines = textwrap.wrap(text, letters, subsequent_indent=indent, break_on_hyphens=False) or [""]
+        letters -= 1
+    return lines
 
 
 def _total(widths: Sequence[int]) -> int:
     return sum(widths) + len(_GAP) * (len(widths) - 1)
 
 
+def _content_width(stack: Stack) -> int:
+    return max(map(_width, [*stack.cells, *stack.heading.split(), " "]))
+
+
 def _fit(stacks: Sequence[Stack]) -> list[int]:
-    """The columns' widths. Headings wrap first, then the widest text, until the table fits or nothing gives."""
-    content = [max(map(cell_len, [*stack.cells, *stack.heading.split(), " "])) for stack in stacks]
-    roomy = [max(width, cell_len(stack.heading)) for width, stack in zip(content, stacks, strict=True)]
+    """The columns' widths. Headings wrap first; then the widest text, if that makes the table fit."""
+    content = list(map(_content_width, stacks))
+    roomy = [max(width, _width(stack.heading)) for width, stack in zip(content, stacks, strict=True)]
     if _total(roomy) <= WIDTH:
         return roomy
     widths = [min(width, WIDTH // 2) for width in content]
@@ -57,13 +76,11 @@ def _fit(stacks: Sequence[Stack]) -> list[int]:
 
 def _lines(cells: Sequence[str], stacks: Sequence[Stack], widths: Sequence[int], *, sink: bool) -> list[str]:
     """One row of the table, which may take several lines; ``sink`` aligns its cells at the bottom."""
-    wrapped = [_wrap(cell, width) for cell, width in zip(cells, widths, strict=True)]
+    wrapped = [_wrap(cell, width, "" if sink else "  ") for cell, width in zip(cells, widths, strict=True)]
     height, columns = max(map(len, wrapped)), []
     for lines, stack, width in zip(wrapped, stacks, widths, strict=True):
         blank = [""] * (height - len(lines))
-        padded = [
-            (line, " " * (width - cell_len(line))) for line in (blank + lines if sink else lines + blank)
-        ]
+        padded = [(line, " " * (width - _width(line))) for line in (blank + lines if sink else lines + blank)]
         columns.append([pad + line if stack.numeric else line + pad for line, pad in padded])
     return [_GAP.join(parts).rstrip() for parts in zip(*columns, strict=True)]
 
@@ -81,9 +98,13 @@ def as_text(stacks: Sequence[Stack], repeated: int = 1) -> str:
     if not stacks:
         return ""
     stacks = [
-        Stack(printable(stack.heading), [printable(cell) for cell in stack.cells], stack.numeric)
+        attrs.evolve(stack, heading=printable(stack.heading), cells=list(map(printable, stack.cells)))
         for stack in stacks
     ]
+    split = next((index for index, stack in enumerate(stacks) if stack.starts_block and index > repeated), 0)
+    if split and _total(list(map(_content_width, stacks))) > WIDTH:
+        parts = [stacks[:split], [*stacks[:repeated], *stacks[split:]]]
+        return "\n\n".join(as_text(part, repeated) for part in parts)
     widths, blocks = _fit(stacks), [[0]]
     for index in range(1, len(stacks)):
         if _total([widths[column] for column in [*blocks[-1], index]]) > WIDTH:

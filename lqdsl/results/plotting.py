@@ -36,6 +36,7 @@ _REGIONS: dict[bool, dict[str, Any]] = {
 }
 _MARKERS = {"equal": ("o", "waypoint"), "below": ("v", "at most"), "above": ("^", "at least")}
 _ONE_COLUMN = 5  # panels, above which they stand in two columns
+_LETTERS_PER_INCH, _HANDLE_LETTERS = 15, 8  # in a legend
 _NEAR = 4.0  # a bound further than this many ranges of the curve away is left out of view
 
 
@@ -67,7 +68,7 @@ def draw(
     for target, panel in zip(axes, panels, strict=False):
         _Painter(target, traces, curves, key).paint(panel)
     if ax is None:
-        _finish(axes, {**curves, **key})
+        _finish(axes, curves, key)
     else:
         axes[len(panels) - 1].set_xlabel("time")
         if curves:
@@ -103,21 +104,17 @@ def _given_axes(ax: Any, panels: Sequence[Panel]) -> Any:
     return axes
 
 
-def _finish(axes: Any, legend: dict[str, Artist]) -> None:
+def _finish(axes: Any, curves: dict[str, Artist], key: dict[str, Artist]) -> None:
+    """The legend of the curves goes on top; that of the symbols there too if it is alone, and else below."""
     figure: Figure = axes[0].figure
     figure.align_ylabels()
-    if legend:
-        letters = 13 * figure.get_figwidth()  # that fit across the figure in small type
-        columns = max(1, min(len(legend), int(letters // (max(map(len, legend)) + 7))))
-        figure.set_figheight(figure.get_figheight() + 0.2 * ((len(legend) - 1) // columns))
-        figure.legend(
-            legend.values(),
-            legend,
-            loc="outside upper center",
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-        )
+    places: list[Any] = ["outside upper center", "outside lower center"]
+    for legend, place in zip(filter(None, [curves, key]), places, strict=False):
+        room = _LETTERS_PER_INCH * figure.get_figwidth() // (max(map(len, legend)) + _HANDLE_LETTERS)
+        lines = -(-len(legend) // max(1, int(room)))
+        figure.set_figheight(figure.get_figheight() + 0.2 * (lines - 1))
+        columns = -(-len(legend) // lines)
+        figure.legend(legend.values(), legend, loc=place, ncols=columns, frameon=False, fontsize="small")
 
 
 class _Painter:

@@ -85,7 +85,8 @@ def _cone(path: PathRows, times: Floats, values: Floats) -> Floats:
     return total if path.rows.is_constant else _within(path, times, total)
 
 
-def _slack(path: PathRows, times: Floats, values: Floats) -> Floats:
+def slack(path: PathRows, times: Floats, values: Floats) -> Floats:
+    """The distance to the constraint's nearest bound, (k,), given [x; u], (k, n + m); NaN off its window."""
     g = _apply(path.rows, times, values)
     return _within(path, times, -(g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)))
 
@@ -118,7 +119,7 @@ class Catalogue:
 
     def _add_path(self, path: PathRows) -> None:
         zero = Bound(path, -1.0, Piecewise.constant(np.zeros(())))
-        self._slacks[path.name] = Quantity(f"slack of {path.name}", functools.partial(_slack, path), [zero])
+        self._slacks[path.name] = Quantity(f"slack of {path.name}", functools.partial(slack, path), [zero])
         if path.cone:
             bound = Bound(path, 1.0, _row(path, 0, -1, -1.0))
             self._expressions[path.name] = Quantity(path.labels[0], functools.partial(_cone, path), [bound])
@@ -187,11 +188,11 @@ class Catalogue:
 
     def _slacks_of(self, quantities: Sequence[Quantity]) -> list[Quantity]:
         names = {bound.path.name for quantity in quantities for bound in quantity.bounds}
-        return [slack for name, slack in self._slacks.items() if name in names]
+        return [quantity for name, quantity in self._slacks.items() if name in names]
 
     def _find(self, name: object) -> Quantity:
         labelled = {quantity.label: quantity for quantity in [*self._expressions.values(), *self._variables]}
-        known = {**self._slacks, **{slack.label: slack for slack in self._slacks.values()}, **labelled}
+        known = {**self._slacks, **{each.label: each for each in self._slacks.values()}, **labelled}
         if not isinstance(name, str) or name not in known:
             choices = dict.fromkeys(
                 [*(variable.label for variable in self._variables), *labelled, *self._slacks]

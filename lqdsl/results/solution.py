@@ -12,10 +12,11 @@ from lqdsl.certified.history import Round
 from lqdsl.errors import ModelError
 from lqdsl.kernel.trajectory import Trajectory, checked_times
 from lqdsl.model.standard import PathRows, PointRows
-from lqdsl.results.files import FilePath
+from lqdsl.results.files import FilePath, write_csv, write_json
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
 from lqdsl.results.quantities import Signals
-from lqdsl.results.traces import Trace, trace_times
+from lqdsl.results.tables import data_frame, distinct
+from lqdsl.results.traces import Trace, sample_times, trace_times
 from lqdsl.verification.verdict import Margin
 
 Value = TypeVar("Value")
@@ -98,7 +99,7 @@ class Solution:
 
     @property
     def guaranteed(self) -> bool:
-        """Whether verification showed the dynamics, the waypoints and every hard constraint to hold at all times."""
+        """Whether the dynamics, the waypoints and each hard constraint were shown to hold at all times."""
         return not self.faults
 
     @property
@@ -190,6 +191,73 @@ class Solution:
             ax=ax,
         )
 
+    def _samples(self, t: Any, what: str) -> Floats:
+        """A row [t, x, u] for each time."""
+        trajectory = self._internals.trajectory
+        if t is None:
+            times = sample_times(trajectory, uniform=201, per_piece=4)
+        else:
+            times = np.atleast_1d(checked_times(t, self.horizon, what))
+            if times.ndim > 1:
+                raise ModelError(f"{what}: t must be a time or a list of times, but has shape {times.shape}")
+        return np.column_stack([times, trajectory(times)])
+
+    def _headings(self) -> list[str]:
+        """The names of the columns of ``_samples``. The time gives way to a state that is called t."""
+        *names, time = distinct([*self.states, *self.inputs, "t"])
+        return [time, *names]
+
+    def to_dataframe(self, t: Any = None) -> Any:
+        """A pandas DataFrame of shape (times, 1 + n + m): the column ``t``, the states, then the inputs.
+
+        Args:
+            t: The times. By default 201 uniform ones and more on each piece of the trajectory, so that fast
+                features show; on an infinite horizon, until the regulator has settled.
+        """
+        return data_frame(self._samples(t, "to_dataframe"), self._headings())
+
+    def to_csv(self, path: FilePath, t: Any = None) -> None:
+        """Write the table of ``to_dataframe(t)`` as CSV. It does not need pandas.
+
+        Raises:
+            StorageError: If the file cannot be written. An existing one stays whole.
+        """
+        write_csv(path, self._headings(), self._samples(t, "to_csv").tolist())
+
+    def to_json(self, path: FilePath, t: Any = None) -> None:
+        """Write the figures of the summary, with ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
+
+        The times are as for ``to_dataframe``.
+
+        Raises:
+            StorageError: If the file cannot be written. An existing one stays whole.
+        """
+        from lqdsl.results.summary import plain_summary
+
+        times, x, u = np.split(self._samples(t, "to_json"), [1, 1 + len(self.states)], axis=1)
+        write_json(path, {**plain_summary(self), "t": times[:, 0], "x": x, "u": u})
+
+    def save(self, path: FilePath) -> None:
+        """Write everything to a .npz file at exactly this path, for ``lq.load_solution``.
+
+        Raises:
+            StorageError: If the file cannot be written. An existing one stays whole.
+        """
+        from lqdsl.results.saving import save_solution
+
+        save_solution(self, path)
+
+    def __str__(self) -> str:
+        from lqdsl.results.summary import text_summary
+
+        return text_summary(self)
+
+    def _repr_html_(self) -> str:
+        from lqdsl.results.summary import html_summary
+
+        return html_summary(self)
+
     def __repr__(self) -> str:
         gap = "" if self.gap is None else f", gap={self.gap:.2g}"
-        return f"Solution(cost={self.cost:.9g}{gap}, guaranteed={self.guaranteed}, {self.formulation}, {self.backend})"
+        source = f"{self.formulation}, {self.backend}"
+        return f"Solution(cost={self.cost:.9g}{gap}, guaranteed={self.guaranteed}, {source})"

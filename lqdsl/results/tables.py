@@ -55,6 +55,7 @@ class Column(Generic[Row]):
         format: The format specification of its floats on display.
         shown: Whether it is displayed. One that is ``None`` in every row never is.
         exported: Whether it goes to CSV, JSON and pandas.
+        starts_block: Whether a table that is too wide for the terminal is split before it.
     """
 
     key: str
@@ -63,6 +64,7 @@ class Column(Generic[Row]):
     format: str = attrs.field(default=".6g", kw_only=True)
     shown: bool = attrs.field(default=True, kw_only=True)
     exported: bool = attrs.field(default=True, kw_only=True)
+    starts_block: bool = attrs.field(default=False, kw_only=True)
 
     def read(self, row: Row) -> Any:
         """Its value in a row."""
@@ -121,7 +123,7 @@ class Table(abc.ABC, Generic[Row]):
             if known or not values:
                 numeric = all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in known)
                 cells = [_cell(value, column.format) for value in values]
-                stacks.append(Stack(column.heading or column.key, cells, numeric))
+                stacks.append(Stack(column.heading or column.key, cells, numeric, column.starts_block))
         return stacks
 
     def __repr__(self) -> str:

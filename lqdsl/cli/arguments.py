@@ -1,0 +1,140 @@
+"""The command line. Each command only checks its arguments, and returns the job to run."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias
+
+import typer
+
+from lqdsl.cli import commands
+from lqdsl.cli.choices import Kind, formulations
+from lqdsl.cli.commands import Destination, Report
+from lqdsl.cli.failures import Exit, Failure
+from lqdsl.studies.comparison import DEFAULT_POINTS
+
+Job: TypeAlias = Callable[[], Report]
+
+# Typer does not export the base of its usage errors, and where that lives depends on Typer's version.
+_UsageError: Any = next(base for base in typer.BadParameter.__mro__ if base.__name__ == "UsageError")
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+_app = typer.Typer(
+    add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
+)
+
+Script = Annotated[str, typer.Argument(metavar="SCRIPT", help="A Python file that defines `problem`.")]
+Points = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", help=f"Grid points of soc, discretized and epsilon; by default {DEFAULT_POINTS}."
+    ),
+]
+Eps = Annotated[str | None, typer.Option(metavar="MARGIN", help="The margin of epsilon; by default 'auto'.")]
+Tol = Annotated[float | None, typer.Option(metavar="GAP", help="The gap of certified; by default 1e-6.")]
+NormWeight = Annotated[
+    float | None, typer.Option(metavar="WEIGHT", help="The norm weight of soc and epsilon; by default 1.")
+]
+Plot = Annotated[str | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
+Json = Annotated[bool, typer.Option("--json", help="Write JSON, and nothing else, to standard output.")]
+
+
+@_app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+    as_json: Json = False,
+) -> Job | None:
+    """Linear-quadratic optimal control with path constraints that hold at every instant."""
+    if context.invoked_subcommand is None and not version:
+        context.fail("Missing command: solve, compare or backends.")
+    if context.invoked_subcommand is not None and version:
+        context.fail("--version takes no command.")
+    return commands.version if version else None
+
+
+@_app.command("solve")
+def _solve(
+    script: Script,
+    formulation: Annotated[
+        Kind,
+        typer.Option("--formulation", "-f", case_sensitive=False, help="How to make the problem finite."),
+    ] = Kind.CERTIFIED,
+    points: Points = None,
+    eps: Eps = None,
+    tol: Tol = None,
+    norm_weight: NormWeight = None,
+    backend: Annotated[
+        str | None, typer.Option("--backend", "-b", metavar="NAME", help="By default the best available.")
+    ] = None,
+    plot: Plot = None,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write the solution: .npz, .csv or .json."),
+    ] = None,
+    as_json: Json = False,
+) -> Job:
+    """Solve the script's problem, and verify the trajectory."""
+    (chosen,) = formulations(
+        [formulation], {"points": points, "eps": eps, "tol": tol, "norm_weight": norm_weight}
+    )
+    picture = Destination.of(plot, "--plot", _PICTURES)
+    data = Destination.of(output, "--output", (".npz", ".csv", ".json"))
+    return functools.partial(commands.solve, script, chosen, backend, picture, data)
+
+
+@_app.command("compare")
+def _compare(
+    script: Script,
+    formulation: Annotated[
+        list[Kind] | None, typer.Option("--formulation", "-f", case_sensitive=False, help="May be repeated.")
+    ] = None,
+    points: Points = None,
+    eps: Eps = None,
+    tol: Tol = None,
+    norm_weight: NormWeight = None,
+    backend: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--backend", "-b", metavar="NAME", help="May be repeated; by default the best available."
+        ),
+    ] = None,
+    plot: Plot = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table: .csv or .json.")
+    ] = None,
+    as_json: Json = False,
+) -> Job:
+    """Compare formulations and backends on the script's problem.
+
+    It takes the script's `formulations`, or else one of each kind. Any flag about formulations replaces the
+    script's list.
+    """
+    settings = {"points": points, "eps": eps, "tol": tol, "norm_weight": norm_weight}
+    flagged = formulation or any(value is not None for value in settings.values())
+    chosen = formulations(formulation or list(Kind), settings) if flagged else None
+    picture = Destination.of(plot, "--plot", _PICTURES)
+    data = Destination.of(output, "--output", (".csv", ".json"))
+    return functools.partial(commands.compare, script, chosen, backend or None, picture, data)
+
+
+@_app.command("backends")
+def _backends(as_json: Json = False) -> Job:
+    """List the backends, and what the unavailable ones need."""
+    return commands.backends
+
+
+def parse(arguments: list[str]) -> Job | None:
+    """The job that the arguments ask for; ``None`` if they asked for help, which has been shown.
+
+    Raises:
+        Failure: If they are wrong.
+    """
+    try:
+        result = typer.main.get_command(_app).main(arguments, prog_name="lqdsl", standalone_mode=False)
+    except _UsageError as error:
+        command = "lqdsl" if error.ctx is None else error.ctx.command_path
+        raise Failure(Exit.USAGE, f"{error.format_message()} (see `{command} --help`)") from None
+    if result == Exit.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result if callable(result) else None

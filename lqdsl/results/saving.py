@@ -1,0 +1,144 @@
+"""Writing a solution in the format that docs/storage.md describes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lqdsl.errors import StorageError
+from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.results.archive import MAX_BYTES, write_arrays
+from lqdsl.results.files import FilePath, checked_path, replacing
+from lqdsl.results.findings import Multiplier
+from lqdsl.results.header import encode
+from lqdsl.results.solution import Solution
+from lqdsl.verification.verdict import Margin
+
+FORMAT = "lqdsl-solution"
+VERSION = 1
+SENSES = {"equal": "==", "below": "<=", "cone": "cone"}
+
+_NPY_HEADER_BYTES = 128
+
+
+def save_solution(solution: Solution, path: FilePath) -> None:
+    """Write the solution to exactly this path."""
+    name, writer = checked_path(path), _Writer(solution)
+    header = writer.header()
+    if not all(np.isfinite(array).all() for array in writer.arrays.values()):
+        raise StorageError(f"cannot write {name!r}: the solution holds numbers that are not finite")
+    arrays: dict[str, NDArray[Any]] = {
+        "format": np.array(FORMAT.encode()),
+        "version": np.array(VERSION, dtype="<i8"),
+        "header": np.array(encode(header)),
+        **writer.arrays,
+    }
+    size = sum(array.nbytes + _NPY_HEADER_BYTES for array in arrays.values())
+    if size > MAX_BYTES:
+        raise StorageError(f"cannot write {name!r}: it takes {size} bytes, above the limit of {MAX_BYTES}")
+    with replacing(name) as stream:
+        write_arrays(stream, arrays)
+
+
+class _Writer:
+    """Each method returns a part of the header, and adds the arrays that belong to that part."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+        self.arrays: dict[str, NDArray[Any]] = {}
+
+    def _add(self, prefix: str, **arrays: Any) -> None:
+        for name, array in arrays.items():
+            self.arrays[f"{prefix}.{name}"] = np.ascontiguousarray(array, dtype="<f8")
+
+    def _series(self, prefix: str, series: Piecewise) -> None:
+        breaks = series.breaks if np.isfinite(series.breaks).all() else self._solution.knots[[0, -1]]
+        self._add(prefix, breaks=breaks, coefficients=series.coefficients)
+
+    def header(self) -> dict[str, Any]:
+        solution, internals = self._solution, self._solution._internals
+        trajectory, duals, statistics = internals.trajectory, internals.duals(), solution.statistics
+        self._series("trajectory", trajectory.curve)
+        controls = trajectory.instant_controls.reshape(len(trajectory.instants), len(solution.inputs))
+        self._add("instants", times=trajectory.instants, controls=controls)
+        self._add("mesh", knots=solution.knots)
+        if (tail := trajectory.tail) is not None:
+            self._add("tail", value=tail.value, gain=tail.gain, closed_loop=tail.closed_loop)
+        if duals is not None:
+            self._series("costate", duals.costate)
+        if (representer := solution.representer) is not None:
+            self._add("representer", times=representer.times, coefficients=representer.coefficients)
+        multipliers = {} if duals is None else duals.multipliers
+        return {
+            "states": solution.states,
+            "inputs": solution.inputs,
+            "formulation": solution.formulation,
+            "backend": solution.backend,
+            "cost": solution.cost,
+            "lower_bound": solution.lower_bound,
+            "gap": solution.gap,
+            "distance_bound": solution.distance_bound,
+            "faults": solution.faults,
+            "sampled": solution.sampled,
+            "has_tail": tail is not None,
+            "has_duals": duals is not None,
+            "representer": None if representer is None else {"norm_weight": representer.norm_weight},
+            "statistics": {
+                "variables": statistics.variables,
+                "rows": statistics.rows,
+                "compile_seconds": statistics.compile_seconds,
+                "solve_seconds": statistics.solve_seconds,
+            },
+            "history": [
+                {
+                    "cells": r.cells,
+                    "lower_bound": r.lower_bound,
+                    "cost": r.cost,
+                    "gap": r.gap,
+                    "seconds": r.seconds,
+                }
+                for r in solution.history
+            ],
+            "constraints": [
+                self._constraint(index, path, solution.margins[path.name], multipliers.get(path.name))
+                for index, path in enumerate(internals.paths)
+            ],
+            "waypoints": [self._waypoint(index, point) for index, point in enumerate(internals.points)],
+        }
+
+    def _constraint(
+        self, index: int, path: PathRows, margin: Margin, multiplier: Multiplier | None
+    ) -> dict[str, Any]:
+        self._series(f"constraint.{index}", path.rows)
+        return {
+            "name": path.name,
+            "window": path.window,
+            "sense": SENSES["cone" if path.cone else "below"],
+            "penalty": path.penalty,
+            "labels": path.labels,
+            "signs": path.signs.tolist(),
+            "margin": {
+                "slack": margin.slack,
+                "time": margin.time,
+                "scale": margin.scale,
+                "holds": margin.holds,
+            },
+            "multiplier": None if multiplier is None else self._multiplier(index, multiplier),
+        }
+
+    def _multiplier(self, index: int, multiplier: Multiplier) -> dict[str, Any]:
+        self._series(f"multiplier.{index}", multiplier._density)
+        self._add(f"multiplier.{index}", times=multiplier.times, masses=multiplier.masses)
+        return {"sides": multiplier.sides, "active": multiplier.active}
+
+    def _waypoint(self, index: int, point: PointRows) -> dict[str, Any]:
+        self._add(f"waypoint.{index}", matrices=point.matrices, offset=point.offset)
+        return {
+            "name": point.name,
+            "kind": point.kind,
+            "times": point.times.tolist(),
+            "sense": SENSES[point.sense],
+            "labels": point.labels,
+            "signs": point.signs.tolist(),
+        }

@@ -1,0 +1,253 @@
+"""Loading a solution from the format that docs/storage.md describes."""
+
+import math
+import os
+import stat
+from typing import Any
+
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.certified.history import Round
+from lqdsl.errors import StorageError
+from lqdsl.kernel.trajectory import Trajectory
+from lqdsl.model.standard import PathRows, PointRows, Tail
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.results.archive import Archive, Unreadable
+from lqdsl.results.files import FilePath, checked_path
+from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
+from lqdsl.results.header import Node
+from lqdsl.results.saving import FORMAT, SENSES, VERSION
+from lqdsl.results.solution import Deferred, Internals, Solution
+from lqdsl.verification.verdict import Margin
+
+_MAX_DEGREE = 255  # far above any that lqdsl writes; integrating a series takes its square in memory
+_TIME_SLACK = 1e-9  # of the last knot: by this much, rounding may put a stored time outside the mesh
+
+
+def load_solution(path: FilePath) -> Solution:
+    """Read what ``Solution.save`` wrote. It needs neither the problem nor a solver, and runs no stored code.
+
+    Raises:
+        StorageError: If the file is missing, truncated, damaged, too large, not a solution, or written in
+            a newer version of the format.
+    """
+    name = checked_path(path)
+    try:
+        if not stat.S_ISREG(os.stat(name).st_mode):
+            raise Unreadable("it is not a file")
+        with open(name, "rb") as stream:
+            archive = Archive(stream)
+            _check_format(archive)
+            return _Reader(archive).solution()
+    except Unreadable as error:
+        raise StorageError(f"cannot load {name!r}: {error}") from None
+    except OSError as error:
+        raise StorageError(f"cannot load {name!r}: {error.strerror or error}") from error
+
+
+def _check_format(archive: Archive) -> None:
+    if "format" not in archive or "version" not in archive or archive.text("format") != FORMAT:
+        raise Unreadable("it is a zip or .npz file, but not an lqdsl solution")
+    version = archive.integer("version")
+    if version > VERSION:
+        raise Unreadable(
+            f"its format, version {version}, is newer than version {VERSION}, which this lqdsl reads; "
+            "upgrade lqdsl"
+        )
+    _require(version >= 1, f"there is no version {version} of the format")
+
+
+def _require(condition: object, trouble: str) -> None:
+    if not condition:
+        raise Unreadable(f"it is inconsistent: {trouble}")
+
+
+def _increasing(times: Floats) -> bool:
+    return bool((times[1:] > times[:-1]).all())
+
+
+class _Reader:
+    """Builds a solution from version 1 of the format, and checks that its parts fit together."""
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive, self._header = archive, Node.parse(archive.text("header"))
+        self._states, self._inputs = self._header["states"].texts(), self._header["inputs"].texts()
+        self._n, self._m = len(self._states), len(self._inputs)
+        _require(self._n and self._m, "it has no states or no inputs")
+        _require(len({*self._states, *self._inputs}) == self._n + self._m, "a state or an input is repeated")
+        self._knots = knots = archive.floats("mesh.knots", None)
+        _require(len(knots) > 1 and knots[0] == 0 and _increasing(knots), "the knots do not increase from 0")
+        self._end = float(knots[-1])
+
+    def _inside(self, times: Any) -> bool:
+        slack = _TIME_SLACK * self._end
+        return bool(np.all((times >= -slack) & (times <= self._end + slack)))
+
+    def _time(self, node: Node) -> float:
+        node.require(self._inside(node.number()), f"a time in [0, {self._end:g}]")
+        return node.number()
+
+    def _interval(self, node: Node) -> tuple[float, float]:
+        start, end = map(self._time, node.entries(2))
+        node.require(start <= end, "in order")
+        return start, end
+
+    def _times(self, name: str, *, ordered: bool = True) -> Floats:
+        times = self._archive.floats(name, None)
+        _require(self._inside(times), f"{name!r} has a time outside the horizon")
+        _require(not ordered or _increasing(times), f"{name!r} does not increase")
+        return times
+
+    def _series(self, prefix: str, *shape: int, whole: bool = True) -> Piecewise:
+        breaks = self._times(f"{prefix}.breaks")
+        _require(len(breaks) > 1, f"{prefix!r} has no pieces")
+        covers = max(breaks[0], self._end - breaks[-1]) <= _TIME_SLACK * self._end
+        _require(covers or not whole, f"{prefix!r} does not cover the horizon")
+        coefficients = self._archive.floats(f"{prefix}.coefficients", len(breaks) - 1, None, *shape)
+        series = Piecewise(breaks, coefficients)
+        _require(0 <= series.degree <= _MAX_DEGREE, f"the degree of {prefix!r} is outside 0 to {_MAX_DEGREE}")
+        return series
+
+    def _trajectory(self) -> Trajectory:
+        archive, n, m, tail = self._archive, self._n, self._m, None
+        if self._header["has_tail"].flag():
+            tail = Tail(
+                archive.floats("tail.value", n, n),
+                archive.floats("tail.gain", m, n),
+                archive.floats("tail.closed_loop", n, n),
+            )
+            _require(_is_stable(tail.closed_loop), "the tail is not stable")
+        instants = self._times("instants.times")
+        controls = archive.floats("instants.controls", len(instants), m)
+        return Trajectory(self._series("trajectory", n + m), n, tail, instants, controls)
+
+    def _rows(self, node: Node) -> tuple[tuple[str, ...], Floats]:
+        labels = node["labels"].texts()
+        node["labels"].require(labels, "a list with an entry")
+        signs = np.array([entry.number() for entry in node["signs"].entries(len(labels))])
+        node["signs"].require((np.abs(signs) == 1).all(), "a list of 1 and -1")
+        return labels, signs
+
+    def _path(self, index: int, node: Node) -> PathRows:
+        labels, signs = self._rows(node)
+        rows = self._series(f"constraint.{index}", len(labels), self._n + self._m + 1, whole=False)
+        penalty = node["penalty"].optional_number()
+        node["penalty"].require(penalty is None or 0 < penalty < math.inf, "null or positive")
+        cone = node["sense"].choice(SENSES["below"], SENSES["cone"]) == SENSES["cone"]
+        window = self._interval(node["window"])
+        return PathRows(node["name"].text(), window, rows, rows, cone, penalty, labels, signs)
+
+    def _margin(self, node: Node, path: PathRows) -> Margin:
+        slack, time, scale = node["slack"].number(), self._time(node["time"]), node["scale"].number()
+        return Margin(slack, time, scale, node["holds"].flag(), path.penalty is not None)
+
+    def _point(self, index: int, node: Node) -> PointRows:
+        labels, signs = self._rows(node)
+        times = np.array([self._time(entry) for entry in node["times"].entries()])
+        node["times"].require(len(times), "a list with an entry")
+        senses: dict[str, Any] = {stored: sense for sense, stored in SENSES.items()}
+        return PointRows(
+            name=node["name"].text(),
+            kind=node["kind"].choice("Waypoint", "Link"),
+            times=times,
+            matrices=self._archive.floats(f"waypoint.{index}.matrices", len(times), len(labels), self._n),
+            offset=self._archive.floats(f"waypoint.{index}.offset", len(labels)),
+            sense=senses[node["sense"].choice(*senses)],
+            labels=labels,
+            signs=signs,
+        )
+
+    def _multiplier(self, index: int, node: Node) -> Multiplier:
+        sides, times = node["sides"].texts(), self._times(f"multiplier.{index}.times")
+        node["sides"].require(sides, "a list with an entry")
+        return Multiplier(
+            sides=sides,
+            times=times,
+            masses=self._archive.floats(f"multiplier.{index}.masses", len(times), len(sides)),
+            density=self._series(f"multiplier.{index}", len(sides)),
+            active=tuple(self._interval(entry) for entry in node["active"].entries()),
+        )
+
+    def _duals(self) -> Duals | None:
+        if not self._header["has_duals"].flag():
+            return None
+        multipliers = {
+            node["name"].text(): self._multiplier(index, node["multiplier"])
+            for index, node in enumerate(self._header["constraints"].entries())
+        }
+        return Duals(self._series("costate", self._n), multipliers)
+
+    def _representer(self) -> Representer | None:
+        if (node := self._header["representer"]).is_null:
+            return None
+        times = self._times("representer.times", ordered=False)
+        coefficients = self._archive.floats("representer.coefficients", len(times), self._n)
+        return Representer(times, coefficients, node["norm_weight"].number())
+
+    def solution(self) -> Solution:
+        header, constraints = self._header, self._header["constraints"].entries()
+        paths = tuple(self._path(index, node) for index, node in enumerate(constraints))
+        margins = {
+            p.name: self._margin(node["margin"], p) for p, node in zip(paths, constraints, strict=True)
+        }
+        _require(len(margins) == len(paths), "two constraints have the same name")
+        faults, statistics = header["faults"].texts(), header["statistics"]
+        lower_bound, gap = header["lower_bound"].optional_number(), header["gap"].optional_number()
+        _require(
+            faults or all(margin.holds or margin.soft for margin in margins.values()),
+            "it lists no fault, though a hard constraint does not hold",
+        )
+        _require(
+            faults or math.isfinite(header["cost"].number()), "it lists no fault, but has no finite cost"
+        )
+        _require(
+            gap is None or (lower_bound is not None and not faults),
+            "it has a gap without a lower bound and a guarantee",
+        )
+        internals = Internals(
+            self._trajectory(),
+            paths,
+            tuple(self._point(index, node) for index, node in enumerate(header["waypoints"].entries())),
+            Deferred.of(self._duals()),
+            Deferred.of(header["distance_bound"].optional_number()),
+            Deferred.of(self._representer()),
+        )
+        return Solution(
+            cost=header["cost"].number(),
+            lower_bound=lower_bound,
+            gap=gap,
+            faults=faults,
+            margins=margins,
+            sampled=header["sampled"].texts(),
+            knots=self._knots,
+            states=self._states,
+            inputs=self._inputs,
+            formulation=header["formulation"].text(),
+            backend=header["backend"].text(),
+            statistics=Statistics(
+                variables=statistics["variables"].count(),
+                rows=statistics["rows"].count(),
+                compile_seconds=statistics["compile_seconds"].number(),
+                solve_seconds=statistics["solve_seconds"].number(),
+            ),
+            history=tuple(_round(node) for node in header["history"].entries()),
+            internals=internals,
+        )
+
+
+def _round(node: Node) -> Round:
+    return Round(
+        cells=node["cells"].count(),
+        lower_bound=node["lower_bound"].optional_number(),
+        cost=node["cost"].optional_number(),
+        gap=node["gap"].optional_number(),
+        seconds=node["seconds"].number(),
+    )
+
+
+def _is_stable(matrix: Floats) -> bool:
+    try:
+        return bool(np.linalg.eigvals(matrix).real.max() < 0)
+    except np.linalg.LinAlgError:
+        return False
