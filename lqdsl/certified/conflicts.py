@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.certified.bracket import Safe
 from lqdsl.certified.feasibility import Certificate, search
 from lqdsl.certified.pins import Breach
-from lqdsl.certified.refinement import Safe
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.errors import Conflict, InfeasibleError, LqdslError
 from lqdsl.model.standard import PathRows, PointRows, StandardForm

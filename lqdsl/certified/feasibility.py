@@ -4,9 +4,10 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.certified.bracket import Safe
 from lqdsl.certified.pins import Breach
 from lqdsl.certified.programs import Relaxation
-from lqdsl.certified.refinement import Breached, Budget, Refinement, Safe, Stalled, Start
+from lqdsl.certified.refinement import Breached, Budget, Refinement, Stalled, Start
 from lqdsl.compiler import evidence
 from lqdsl.compiler.program import Program
 from lqdsl.compiler.rows import Layout
@@ -57,7 +58,7 @@ class _Search(Refinement):
     """Stops at the first safe trajectory, or at the first certificate that there is none."""
 
     def finished(self) -> bool:
-        return self.safe is not None
+        return self.bracket.safe is not None
 
     def worth_closing(self, estimate: float, target: float) -> bool:
         return True
@@ -99,5 +100,5 @@ def search(
         return breached.breach
     except Stalled as stall:
         return stall
-    assert run.safe is not None
-    return run.safe
+    assert run.bracket.safe is not None
+    return run.bracket.safe

@@ -4,11 +4,12 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.certified.bracket import Safe
 from lqdsl.certified.conflicts import explain
 from lqdsl.certified.feasibility import Certificate, energy_form, search
 from lqdsl.certified.pins import Breach
 from lqdsl.certified.programs import Relaxation
-from lqdsl.certified.refinement import Breached, Budget, Refinement, Safe, Stalled, Start
+from lqdsl.certified.refinement import Breached, Budget, Refinement, Stalled, Start
 from lqdsl.compiler import evidence
 from lqdsl.compiler.functionals import bernstein_rows
 from lqdsl.compiler.program import Recipe
@@ -83,7 +84,7 @@ class Optimum(Refinement):
         status, layout = failure.result.status, failure.program.layout
         if status is Status.LIMIT and self.workspace.backend is not None and self.history:
             raise Stalled(str(failure))
-        if status is Status.UNBOUNDED and self.use_every_row():
+        if status is Status.UNBOUNDED and self.selection.use_every_row():
             return
         if evidence.ray(failure) is not None:
             # The restriction's rays are the problem's own. If it has none, the mesh let this one through.
@@ -100,13 +101,13 @@ class Optimum(Refinement):
             return
         self._failures += 1
         self.last_fault = str(failure)
-        feasible = None if self.safe is not None else self._check_feasible()
+        feasible = None if self.bracket.safe is not None else self._check_feasible()
         if self._failures >= _MOST_FAILURES or (isinstance(feasible, Stalled) and self._failures > 1):
             raise Stalled(str(failure))
         if isinstance(feasible, Scales) and self._failures == 1:
             self.start = attrs.evolve(self.start, scales=feasible)
         elif self._failures == 2:
-            self.use_every_row()
+            self.selection.use_every_row()
             self.start = attrs.evolve(self.start, scales=layout.scales.enlarged(1 / _ENLARGEMENT**0.25))
         else:
             self.start = attrs.evolve(self.start, scales=layout.scales.enlarged(_ENLARGEMENT))
@@ -115,7 +116,7 @@ class Optimum(Refinement):
 def pilot_scales(workspace: Workspace) -> Scales:
     """Units from the relaxation on a coarse mesh, for a formulation that solves only one program."""
     pilot = Refinement(workspace, Budget(tol=1.0))
-    pilot.use_every_row()
+    pilot.selection.use_every_row()
     for _ in range(3):
         try:
             found = solve(workspace, pilot.relax()[2].recipe)

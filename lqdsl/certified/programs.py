@@ -16,20 +16,20 @@ from lqdsl.kernel.outputs import Outputs
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
 
-MOMENTS = 3  # Bernstein weights on each cell
-_FIRST_CELLS = 8
-_MOST_SHORT_CELLS = 32  # a first mesh goes up to this many cells to keep them to one panel each
+MOMENTS = 4  # Bernstein weights on each cell
+_FIRST_CELLS = 16
 # The restriction starts from the coefficients within this share of their limit's range of the bound.
 _NEAR_COEFFICIENT = 3e-3
 _MOST_ADDITIONS = 12  # of the restriction's missing rows, before it gets all of them
 
 
-def first_knots(workspace: Workspace, library: CellLibrary) -> Floats:
-    """A coarse mesh: the events, with the gaps between them cut evenly."""
+def first_knots(workspace: Workspace, library: CellLibrary, most: int) -> Floats:
+    """A coarse mesh: the events, with the gaps between them cut evenly; of ``most`` cells, if they allow."""
     horizon, events = workspace.form.horizon, workspace.events
-    length = horizon / _FIRST_CELLS
-    if horizon / _MOST_SHORT_CELLS <= library.reach < length:
-        length = library.reach
+    # Cells of several panels cost several times as much, so there are either more of one panel, or fewer.
+    short = library.reach >= horizon / (2 * _FIRST_CELLS)
+    length = min(horizon / _FIRST_CELLS, library.reach) if short else 2 * horizon / _FIRST_CELLS
+    length = max(length, horizon / max(most + 2 - len(events), 1))
     parts = np.maximum(np.ceil((events[1:] - events[:-1]) / length - 1e-9), 1.0)
     return subdivide(events, parts.astype(np.intp))
 
@@ -37,7 +37,7 @@ def first_knots(workspace: Workspace, library: CellLibrary) -> Floats:
 def ranges(outputs: Outputs, layout: Layout) -> Floats:
     """About how far each limit's value moves."""
     varying = np.abs(outputs.offsets.coefficients[:, 1:]).sum(axis=1).max(axis=0)
-    return outputs.by_limit(outputs.magnitudes @ layout.scales.spread + varying) + 1e-300
+    return outputs.by_limit(outputs.magnitudes @ layout.scales.spread + varying) + 1e-150
 
 
 def coefficient_excess(outputs: Outputs, curve: Piecewise, inside: Mask) -> Floats:

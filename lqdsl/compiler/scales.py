@@ -37,6 +37,11 @@ class Scales:
         """The units of a trajectory that is larger by this factor."""
         return Scales(self.centre, self.spread * factor, self.deviation * factor, self.cost * factor**2)
 
+    def widened(self, other: "Scales") -> "Scales":
+        """These units, raised wherever the others are larger."""
+        spread = np.maximum(self.spread, other.spread)
+        return Scales(other.centre, spread, max(self.deviation, other.deviation), max(self.cost, other.cost))
+
     def suit(self, measured: "Scales") -> bool:
         """Whether a solution found in these units was found accurately."""
         ratios = np.append(self.spread / measured.spread, np.sqrt(self.cost / measured.cost))

@@ -10,8 +10,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from lqdsl.certified.bracket import Lower
 from lqdsl.certified.history import Round
-from lqdsl.certified.refinement import Lower
 from lqdsl.compiler.solving import Iterate
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import ConicProgram

@@ -68,10 +68,10 @@ class _CertifiedPlan(Plan):
         except Stalled as stall:
             if start is not None:  # the last mesh must not cost an answer that a fresh one gives
                 return self.solve(workspace, thorough=thorough)
-            gap = run.gap()
+            gap = run.bracket.gap
             reached = (
                 "no safe trajectory"
-                if run.safe is None
+                if run.bracket.safe is None
                 else "no lower bound"
                 if gap is None
                 else f"a gap of {gap:.3g}"
@@ -84,19 +84,19 @@ class _CertifiedPlan(Plan):
             shortfall = (
                 f"Certified stopped with {reached}, short of tol = {self._budget.tol:g}: {stall}.{detail}"
             )
-        if run.safe is None:
+        if run.bracket.safe is None:
             raise SolverError(str(shortfall))
         if start is None:
             self._fresh_knots = len(run.start.knots)
         if shortfall is None and len(run.start.knots) <= _STALE_MESH * self._fresh_knots:
             self._start = run.start
-        self._program = run.safe.iterate.program.conic
+        self._program = run.bracket.safe.iterate.program.conic
         return Outcome(
-            run.safe.iterate,
-            run.safe.verdict,
-            run.lower,
-            run.lower_bound(),
-            run.safe.zero,
+            run.bracket.safe.iterate,
+            run.bracket.safe.verdict,
+            run.bracket.lower,
+            run.bracket.lower_bound,
+            run.bracket.safe.zero,
             run.history,
             shortfall=shortfall,
         )

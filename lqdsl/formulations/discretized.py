@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from lqdsl.certified.bracket import Lower
 from lqdsl.certified.pins import Pins
 from lqdsl.certified.programs import Relaxation
-from lqdsl.certified.refinement import Lower
 from lqdsl.compiler.dual import dual_bound
 from lqdsl.compiler.functionals import moment_rows
 from lqdsl.compiler.program import Recipe

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Mask
-from lqdsl.certified.refinement import Lower
+from lqdsl.certified.bracket import Lower
 from lqdsl.compiler.solving import Iterate
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.errors import SolverError

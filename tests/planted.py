@@ -1,0 +1,145 @@
+"""Random problems built around a trajectory that is known to be feasible.
+
+``python tests/planted.py 1000`` solves that many, and counts how each ended.
+"""
+
+import collections
+import sys
+
+import attrs
+import numpy as np
+from audit import assert_sound, band_values, running_cost, terminal_cost
+from plain import Band, Plain, at
+from scipy import integrate, linalg
+
+import lqdsl as lq
+
+KINDS = ("plain", "unstable", "stiff", "uncontrollable", "varying", "free start")
+
+
+def _dynamics(rng, kind, n, m, T):
+    A, B = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, m))
+    A -= (
+        np.linalg.eigvals(A).real.max()
+        - (rng.uniform(2, 7) if kind == "unstable" else rng.uniform(-2, 1)) / T
+    ) * np.eye(n)
+    if kind == "stiff":
+        basis = np.linalg.qr(rng.normal(size=(n, n)))[0] if rng.random() < 0.5 else np.eye(n)
+        rates = np.where(rng.random(n) < 0.5, 10 ** rng.uniform(1, 4, n), 0.0)
+        rates[-1] = 10 ** rng.uniform(2, 4)
+        A, B = basis @ (A - np.diag(rates)) @ basis.T, basis @ (B * np.maximum(rates, 1)[:, None])
+    if kind == "uncontrollable" and n > 1:
+        moved = rng.integers(1, n)
+        A[moved:, :moved], B[moved:] = 0.0, 0.0
+        if rng.random() < 0.5:
+            basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+            A, B = basis @ A @ basis.T, basis @ B
+    return A, B
+
+
+def planted(seed):
+    """A problem, and the cost of a trajectory that meets all its constraints."""
+    rng = np.random.default_rng(seed)
+    kind, n, T = KINDS[seed % len(KINDS)], int(rng.integers(1, 9)), float(rng.uniform(0.5, 5))
+    m = int(rng.integers(1, min(n, 3) + 1))
+    A, B = _dynamics(rng, kind, n, m, T)
+    drift, start = rng.normal(size=n) * (rng.random() < 0.3), rng.normal(size=n)
+
+    # The control is the output of a small oscillator, so that constant data have an exact flow.
+    first, second = rng.uniform(1, 8, 2) / T
+    wave = linalg.block_diag([[0, first], [-first, 0]], [[0, second], [-second, 0]], [[0]])
+    gains, phase = rng.normal(size=(m, 5)), np.array([0, 1, 0, 1, 1.0])
+    flow = np.block([[A, B @ gains + np.outer(drift, np.eye(5)[4])], [np.zeros((5, n)), wave]])
+    times = np.unique(np.concatenate([np.linspace(0, T, 1601), T * np.geomspace(1e-7, 0.02, 300)]))
+    data = {"A": A, "B": B, "drift": drift}
+    if kind == "varying":
+        wobble = rng.normal(size=(n, n)) / n
+        data["A"] = lambda t: A + np.sin(first * t) * wobble
+        padded = np.pad(wobble, (0, 5))
+        path = integrate.solve_ivp(
+            lambda t, y: (flow + np.sin(first * t) * padded) @ y,
+            (0, T),
+            np.append(start, phase),
+            "DOP853",
+            times,
+            rtol=1e-13,
+            atol=1e-14,
+        ).y.T
+    else:
+        path = linalg.expm(times[:, None, None] * flow) @ np.append(start, phase)
+    x, u = path[:, :n], path[:, n:] @ gains.T
+
+    stops = {0.0: [None if kind == "free start" and rng.random() < 0.6 else value for value in start]}
+    for index in (len(times) - 1, int(rng.integers(600, len(times) - 200))):
+        if rng.random() < 0.6:
+            fixed = rng.random(n) < rng.uniform(0.2, 1.0)
+            if fixed.any():
+                stops[float(times[index])] = [
+                    value if held else None for value, held in zip(x[index], fixed, strict=True)
+                ]
+
+    bands = []
+    for _ in range(rng.integers(1, 4)):
+        shape = rng.choice(["state", "state", "control", "mixed"])
+        row = np.eye(n)[[rng.integers(n)]] if rng.random() < 0.5 else rng.normal(size=(1, n))
+        band = Band(
+            C=None if shape == "control" else row, D=None if shape == "state" else rng.normal(size=(1, m))
+        )
+        during = (
+            tuple(times[np.sort(rng.choice(np.arange(300, len(times), 40), 2, replace=False))])
+            if rng.random() < 0.25
+            else None
+        )
+        inside = np.ones(len(times), bool) if during is None else (times >= during[0]) & (times <= during[1])
+        values = band_values(band, times, x, u)[inside, 0]
+        sway = 0.3 * np.ptp(values) * (rng.random() < 0.3)
+        values = values - sway * np.sin(second * times[inside])
+        margin = (np.ptp(values) + 1e-3 * np.abs(values).max()) * 10 ** rng.uniform(-3, -0.5)
+
+        def bound(level, sway=sway):
+            return (lambda t: level + sway * np.sin(second * t)) if sway else level
+
+        lower = bound(values.min() - margin) if rng.random() < 0.6 else None
+        bands.append(attrs.evolve(band, upper=bound(values.max() + margin), lower=lower, during=during))
+
+    root = rng.normal(size=(n + m, n + m))
+    weights = root @ root.T / (n + m)
+    R = weights[n:, n:] + 10 ** rng.uniform(-2, 0) * np.eye(m)
+    cost = {"R": R * 10 ** rng.uniform(-2, 0)}
+    if rng.random() < 0.6:
+        cost["Q"] = weights[:n, :n]
+        if rng.random() < 0.3:
+            cost |= {"R": R, "N": weights[:n, n:]}
+        elif rng.random() < 0.4:
+            cost["x_ref"] = rng.normal(size=n)
+    if rng.random() < 0.3:
+        cost["Qf"] = np.diag(rng.uniform(0, 3, n))
+    if rng.random() < 0.3 and (kind != "free start" or "Q" in cost):
+        cost["qf"] = rng.normal(size=n)
+    plain = Plain(T=T, **data, **cost, stops=stops, bands=tuple(bands))
+    value = integrate.simpson(running_cost(plain, times, x, u), x=times) + terminal_cost(plain, x[-1])
+    assert at(plain.B, 0.0).shape == (n, m)
+    return plain, float(value)
+
+
+def outcome(seed):
+    """Solve one problem and check every claim. Returns the reason for a shortfall, or None."""
+    plain, planted_cost = planted(seed)
+    try:
+        solution, reason = plain.declare().solve(lq.Certified(time_limit=60)), None
+    except lq.SolverError as error:
+        solution, reason = error.solution, str(error)
+    if solution is not None:
+        assert_sound(plain, solution)
+        assert solution.lower_bound is None or solution.lower_bound <= planted_cost + 1e-7 * abs(planted_cost)
+    return reason
+
+
+if __name__ == "__main__":
+    tally = collections.Counter()
+    for seed in range(int(sys.argv[1])):
+        reason = outcome(seed)
+        tally["short of the tolerance" if reason else "reached the tolerance"] += 1
+        if reason:
+            print(f"seed {seed} ({KINDS[seed % len(KINDS)]}): {reason}", flush=True)
+    print(dict(tally))
