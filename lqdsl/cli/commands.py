@@ -18,7 +18,7 @@ from lqdsl.results.summary import plain_summary
 from lqdsl.results.tables import Column, Table
 from lqdsl.studies import comparison
 
-_DOTS_PER_INCH = 130
+_DOTS_PER_INCH = 110
 
 # When no row is solved, the first of these statuses that occurs says most about the problem.
 _ROW_CODES = {

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from lqdsl.cli.arguments import parse
 from lqdsl.cli.commands import Report
-from lqdsl.cli.failures import Exit, explain
+from lqdsl.cli.failures import Exit, Failure, explain
 from lqdsl.cli.streams import flush_stdout, reserved_stdout, say
 from lqdsl.results.files import strict_json
 
@@ -16,16 +16,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, errors = list(sys.argv[1:] if argv is None else argv), sys.stderr
     # Read before parsing, so that a usage error is JSON too.
     as_json = "--json" in (arguments[: arguments.index("--")] if "--" in arguments else arguments)
-    with reserved_stdout(exclusive=as_json, restore=argv is not None) as output:
-        report = _run(arguments)
-        flush_stdout()
-        failure = report.failure
-        if as_json:
-            say(output, strict_json({**report.data, **({"error": failure.plain()} if failure else {})}))
-        elif report.text:
-            say(output, report.text)
-        if failure is not None:
-            say(errors, str(failure))
+    try:
+        with reserved_stdout(exclusive=as_json, restore=argv is not None) as output:
+            report = _run(arguments)
+            flush_stdout()
+            failure = report.failure
+            if as_json:
+                say(output, strict_json({**report.data, **({"error": failure.plain()} if failure else {})}))
+            elif report.text:
+                say(output, report.text)
+    except OSError as error:
+        failure = Failure(Exit.STORAGE, f"cannot write to standard output: {error.strerror}")
+    if failure is not None:
+        say(errors, str(failure))
     return int(Exit.OK if failure is None else failure.code)
 
 

@@ -17,7 +17,7 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.standard import PathRows, PointRows
 from lqdsl.results.quantities import Bound, Catalogue, Panel, Quantity, Signals
-from lqdsl.results.text import for_plot
+from lqdsl.results.text import for_plot, printable
 from lqdsl.results.traces import Trace
 from lqdsl.verification.verdict import ALLOWANCE
 
@@ -37,6 +37,7 @@ _REGIONS: dict[bool, dict[str, Any]] = {
 _MARKERS = {"equal": ("o", "waypoint"), "below": ("v", "at most"), "above": ("^", "at least")}
 _ONE_COLUMN = 5  # panels, above which they stand in two columns
 _LETTERS_PER_INCH, _HANDLE_LETTERS = 15, 8  # in a legend
+_LABEL_LETTERS = 22  # that fit along the height of a panel
 _NEAR = 4.0  # a bound further than this many ranges of the curve away is left out of view
 
 
@@ -67,12 +68,12 @@ def draw(
     key: dict[str, Artist] = {}
     for target, panel in zip(axes, panels, strict=False):
         _Painter(target, traces, curves, key).paint(panel)
+        if panel is panels[-1] or _is_lowest(target):
+            target.set_xlabel("time")
     if ax is None:
         _finish(axes, curves, key)
-    else:
-        axes[len(panels) - 1].set_xlabel("time")
-        if curves:
-            axes[0].legend(fontsize="small")
+    elif curves:
+        axes[0].legend(fontsize="small", loc="best" if len(panels[0].quantities) == 1 else "lower right")
     return ax if isinstance(ax, Axes) else axes
 
 
@@ -82,14 +83,19 @@ def _new_axes(count: int) -> Any:
     columns = 1 if count <= _ONE_COLUMN else 2
     rows = -(-count // columns)
     size = (8.0 if columns == 1 else 12.0, 1.2 + max(1.7 * rows, 2.8))
-    _, grid = pyplot.subplots(rows, columns, sharex=True, squeeze=False, figsize=size, layout="constrained")
-    axes = grid.T.ravel()
-    for unused in axes[count:]:
-        unused.remove()
-    for lowest in {axes[rows - 1], axes[count - 1]}:
-        lowest.set_xlabel("time")
-        lowest.tick_params(labelbottom=True)
-    return axes[:count]
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    grid, axes = figure.add_gridspec(rows, columns), np.empty(count, dtype=object)
+    for index in range(count):
+        column, row = divmod(index, rows)
+        below = rows if index == count - 1 else row + 1  # the last panel fills its column
+        axes[index] = figure.add_subplot(grid[row:below, column], sharex=axes[0])
+        axes[index].tick_params(labelbottom=below == rows)
+    return axes
+
+
+def _is_lowest(ax: Axes) -> bool:
+    place = ax.get_subplotspec()
+    return place is None or place.is_last_row()
 
 
 def _given_axes(ax: Any, panels: Sequence[Panel]) -> Any:
@@ -125,7 +131,9 @@ class _Painter:
     ) -> None:
         self._ax, self._traces, self._curves, self._key = ax, traces, curves, key
         self._span = (min(trace.times[0] for trace in traces), max(trace.times[-1] for trace in traces))
+        # What earlier calls drew on these axes.
         self._earlier = sum(line.get_gid() == "trajectory" for line in ax.lines)
+        self._outlines = [np.asarray(line.get_xydata()) for line in ax.lines if line.get_gid() == "bound"]
 
     def paint(self, panel: Panel) -> None:
         ax, quantities = self._ax, panel.quantities
@@ -138,15 +146,15 @@ class _Painter:
                 for bound in quantity.bounds:
                     self._violations(trace, values, bound)
             self._waypoints(quantity, crowded=len(quantities) > len(_COLOURS))
-        if not self._earlier:
-            self._regions(quantities)
+        self._regions(quantities)
         if 1 < len(quantities) <= (len(_COLOURS) if len(self._traces) == 1 else len(_DASHES)):
             names = [for_plot(quantity.label) for quantity in quantities]
             legend = ax.legend(lines, names, fontsize="small", ncols=2, loc="upper right")
             if self._curves:  # the legend of the curves must not replace it
                 ax.add_artist(legend)
                 ax.legend_ = None
-        ax.set_ylabel("\n".join(map(for_plot, textwrap.wrap(panel.label, 20, break_on_hyphens=False))))
+        label = textwrap.wrap(printable(panel.label), _LABEL_LETTERS, break_on_hyphens=False)
+        ax.set_ylabel("\n".join(map(for_plot, label)))
         ax.margins(x=0.015, y=0.12)
         ax.grid(alpha=0.25, linewidth=0.5)
 
@@ -189,7 +197,8 @@ class _Painter:
         colour = _AMBER if soft else _RED
         # A halo leaves the curve its own colour, and the cross shows an excess too brief for the halo.
         halo = np.where(broken, values, np.nan)
-        self._ax.plot(times, halo, color=colour, linewidth=4.5, alpha=0.55, zorder=2.2, gid="violation")
+        width = 4.5 if len(self._traces) == 1 else 2.8  # a wide one would also surround the safe curves
+        self._ax.plot(times, halo, color=colour, linewidth=width, alpha=0.55, zorder=2.2, gid="violation")
         (cross,) = self._ax.plot(
             times[worst], values[worst], "x", color=colour, mew=2, ms=7, zorder=5, gid="worst"
         )
@@ -244,6 +253,8 @@ class _Painter:
         reach = high - low if high - low > 1e-6 * size else size or np.abs(levels).max() or 1.0
         gaps = np.maximum(low - levels, levels - high)
         ax.update_datalim(outline[gaps <= (reach if gaps.min() <= reach < gaps.max() else _NEAR * reach)])
+        if any(np.array_equal(outline, drawn) for drawn in self._outlines):
+            return
         edge = Line2D(*outline.T, color=_AMBER if soft else _GREY, linewidth=1, zorder=2, gid="bound")
         edge.set_linestyle("--" if soft or not shaded else "-")
         ax.add_artist(edge)

@@ -179,11 +179,13 @@ class Catalogue:
             few = len(quantities) <= _MOST_APART
             return apart(quantities) if few else [Panel(f"{len(quantities)} {noun}", quantities)]
 
-        expressions, slacks = list(self._expressions.values()), list(self._slacks.values())
+        expressions = list(self._expressions.values())
         for rest in (apart(expressions), grouped(self._slacks_of(expressions), "slacks")):
             if len(self._variables) + len(rest) <= _MOST_PANELS:
                 return apart(self._variables) + rest
         states, inputs = self._variables[: self._n], self._variables[self._n :]
+        crowded = [quantity for kind in (states, inputs) if len(kind) > _MOST_APART for quantity in kind]
+        slacks = self._slacks_of(crowded + expressions)
         return grouped(states, "states") + grouped(inputs, "inputs") + grouped(slacks, "slacks")
 
     def _slacks_of(self, quantities: Sequence[Quantity]) -> list[Quantity]:

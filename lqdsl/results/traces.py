@@ -60,4 +60,6 @@ def trace_times(trajectory: Trajectory) -> Floats:
     times = sample_times(trajectory, uniform=1001, per_piece=3 * trajectory.curve.degree + 1)
     breaks = trajectory.curve.breaks[1:]
     jumps = breaks if len(breaks) <= _MOST_SAMPLES else breaks[-1:]
-    return np.union1d(times, np.concatenate([jumps, np.nextafter(jumps, 0.0), trajectory.instants]))
+    jumps = np.append(jumps, trajectory.instants)
+    sides = [np.nextafter(jumps, 0.0), jumps, np.nextafter(trajectory.instants, times[-1])]
+    return np.union1d(times, np.concatenate(sides))

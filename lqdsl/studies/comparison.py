@@ -144,7 +144,10 @@ class Comparison(Table[ComparisonRow]):
             raise ModelError("plot: no row of the comparison has a solution")
         first = solved[0][0]
         return draw(
-            [solution._trace(label) for solution, label in solved],
+            [
+                solution._trace(label if solution.guaranteed else f"{label}: unsafe")
+                for solution, label in solved
+            ],
             states=first.states,
             inputs=first.inputs,
             paths=first._internals.paths,
