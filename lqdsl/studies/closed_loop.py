@@ -1,0 +1,222 @@
+"""The record of a receding-horizon run."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.kernel.trajectory import checked_times
+from lqdsl.model.checks import frozen
+from lqdsl.model.standard import TIME_RESOLUTION, PathRows
+from lqdsl.numerics import chebyshev
+from lqdsl.numerics.intervals import add_times, subdivide
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.results.files import FilePath, write_csv, write_json
+from lqdsl.results.layout import paragraph
+from lqdsl.results.quantities import Signals
+from lqdsl.results.tables import data_frame, distinct
+from lqdsl.results.text import for_html
+from lqdsl.results.traces import Trace
+from lqdsl.studies.legs import Leg
+from lqdsl.verification.verdict import ALLOWANCE
+
+_PER_STEP, _PER_CELL = 100, 8  # samples, at least
+_EXPORTED_PER_STEP = 10
+
+
+@attrs.frozen
+class Excess:
+    """How far a closed loop went beyond a path constraint, at the worst of the sampled times.
+
+    Attributes:
+        amount: In the constraint's units; 0 if every sample kept it, to 1e-9 of its scale.
+        time: Of that sample, or else of the one nearest to the bound.
+        soft: Whether the constraint has a penalty.
+    """
+
+    amount: float
+    time: float
+    soft: bool
+
+
+class ClosedLoop:
+    """The trajectory of a plant under receding-horizon control.
+
+    Attributes:
+        times: The times at which a plan was made, and then the end; shape (steps + 1,).
+        solutions: The plan of each step. Its time 0 is that step's entry of ``times``.
+        states: The names of the states.
+        inputs: The names of the inputs.
+    """
+
+    def __init__(self, times: Floats, legs: Sequence[Leg]) -> None:
+        self.times, self._legs = frozen(times.copy()), tuple(legs)
+        self.solutions = tuple(leg.plan for leg in legs)
+        self.states, self.inputs = legs[0].plan.states, legs[0].plan.inputs
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether verified plans were followed exactly. With a plant it is always false."""
+        return all(leg.motion is None and leg.plan.guaranteed for leg in self._legs)
+
+    def x(self, t: Any) -> Floats:
+        """The plant's state: shape (n,) for one time, (len(t), n) for an array."""
+        return self._at(t, "x(t)")[..., : len(self.states)]
+
+    def u(self, t: Any) -> Floats:
+        """The applied control: shape (m,) for one time, (len(t), m) for an array. It may jump."""
+        return self._at(t, "u(t)")[..., len(self.states) :]
+
+    def _at(self, t: Any, what: str) -> Floats:
+        end = float(self.times[-1])
+        times = checked_times(t, end, what)
+        flat, width = times.ravel(), len(self.states) + len(self.inputs)
+        # The user's 0.3 is the step's time 3 * 0.1, although it is a rounding error short of it.
+        steps = np.searchsorted(self.times[1:-1], flat * (1 + 4 * np.finfo(float).eps), side="right")
+        values = np.empty((len(flat), width))
+        for step in np.unique(steps):
+            own, leg = steps == step, self._legs[step]
+            values[own] = leg(np.clip(flat[own] - self.times[step], 0.0, leg.length))
+        return values.reshape(*times.shape, width)
+
+    @functools.cached_property
+    def _samples(self) -> list[Trace]:
+        """Each leg on its plan's clock, with both sides of each knot and the integrator's own steps."""
+        traces = []
+        for leg in self._legs:
+            knots = leg.knots
+            parts = np.maximum(_PER_CELL, np.ceil(_PER_STEP * np.diff(knots) / leg.length)).astype(np.intp)
+            special = [margin.time for margin in leg.plan.margins.values()]
+            special += [] if leg.motion is None else leg.motion.ts.tolist()
+            times = np.concatenate([subdivide(knots, parts), np.nextafter(knots[1:], 0.0), special])
+            times = np.unique(times[times < leg.length])
+            traces.append(Trace(times, leg(times)))
+        return traces
+
+    @functools.cached_property
+    def excess(self) -> dict[str, Excess]:
+        """The sampled excess over each path constraint, by name. It is a measurement, not a guarantee.
+
+        Each step is held against its own plan's constraints, on that plan's clock and with its parameters.
+        A constraint whose window opens after the first step never applies, and is left out.
+        """
+        worst: dict[str, tuple[float, Excess]] = {}
+        for began, leg, trace in zip(self.times, self._legs, self._samples, strict=False):
+            for path in leg.plan._internals.paths:
+                inside = (trace.times >= path.window[0]) & (trace.times <= path.window[1])
+                if not inside.any():
+                    continue
+                times, rows = trace.times[inside], path.rows(trace.times[inside])
+                g = np.einsum("tkv,tv->tk", rows[..., :-1], trace.values[inside]) + rows[..., -1]
+                beyond = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
+                peak = float(beyond.max())
+                amount = peak if peak > ALLOWANCE * leg.plan.margins[path.name].scale else 0.0
+                found = Excess(amount, float(began + times[beyond.argmax()]), path.penalty is not None)
+                known = worst.get(path.name)
+                if known is None or (amount, peak) > (known[1].amount, known[0]):
+                    worst[path.name] = (peak, found)
+        return {name: found for name, (_, found) in worst.items()}
+
+    def plot(self, signals: Signals | None = None, *, ax: Any = None, label: str | None = None) -> Any:
+        """Plot against time. The arguments and the result are those of ``Solution.plot``.
+
+        It shades the constraints whose windows cover a whole step, and highlights where they were exceeded.
+        """
+        from lqdsl.results.plotting import draw
+
+        times = [
+            np.minimum(began + trace.times, np.nextafter(end, began))
+            for began, end, trace in zip(self.times, self.times[1:], self._samples, strict=False)
+        ]
+        kept = frozenset(name for name, excess in self.excess.items() if not excess.amount)
+        whole = Trace(
+            np.concatenate(times), np.vstack([trace.values for trace in self._samples]), label, kept
+        )
+        paths = [
+            self._joined(index)
+            for index, path in enumerate(self.solutions[0]._internals.paths)
+            if path.window[0] <= 0 and path.window[1] >= self._legs[0].length
+        ]
+        return draw([whole], states=self.states, inputs=self.inputs, paths=paths, signals=signals, ax=ax)
+
+    def _joined(self, index: int) -> PathRows:
+        """A constraint on the closed loop's clock: the first step of each plan's, end to end."""
+        paths = [plan._internals.paths[index] for plan in self.solutions]
+        rows, end = paths[0].rows, float(self.times[-1])
+        if not (
+            rows.is_constant and all(np.array_equal(p.rows.coefficients, rows.coefficients) for p in paths)
+        ):
+            nodes, to_coefficients = chebyshev.lobatto(max(1, rows.degree))
+            starts, pieces = [], []
+            for began, leg, path in zip(self.times, self._legs, paths, strict=False):
+                inner = path.rows.breaks[(path.rows.breaks > 0) & (path.rows.breaks < leg.length)]
+                breaks = add_times(np.array([0.0, leg.length]), inner, TIME_RESOLUTION * end)
+                values = path.rows.on(breaks[:-1], np.diff(breaks), nodes)
+                # Expanding the change alone keeps constant entries exactly constant.
+                series = np.einsum("kj,pjrc->pkrc", to_coefficients, values - values[:, :1])
+                series[:, 0] += values[:, 0]
+                starts.append(began + breaks[:-1])
+                pieces.append(series)
+            rows = Piecewise(np.concatenate([*starts, [end]]), np.concatenate(pieces))
+        return attrs.evolve(paths[0], window=(0.0, end), rows=rows, exact=rows)
+
+    def _table(self, t: Any, what: str) -> Floats:
+        if t is None:
+            t = subdivide(self.times, np.full(len(self._legs), _EXPORTED_PER_STEP))
+        times = checked_times(t, float(self.times[-1]), what).ravel()
+        return np.column_stack([times, self._at(times, what)])
+
+    def _headings(self) -> list[str]:
+        return distinct(["t", *self.states, *self.inputs])
+
+    def to_dataframe(self, t: Any = None) -> Any:
+        """A pandas DataFrame of shape (times, 1 + n + m): the column ``t``, the states, then the inputs.
+
+        Args:
+            t: The times; by default ten in each step, and the end.
+        """
+        return data_frame(self._table(t, "to_dataframe"), self._headings())
+
+    def to_csv(self, path: FilePath, t: Any = None) -> None:
+        """Write the table of ``to_dataframe(t)`` as CSV. It does not need pandas."""
+        write_csv(path, self._headings(), self._table(t, "to_csv").tolist())
+
+    def to_json(self, path: FilePath, t: Any = None) -> None:
+        """Write ``guaranteed``, ``excess``, the names, ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
+
+        The times are as for ``to_dataframe``.
+        """
+        times, x, u = np.split(self._table(t, "to_json"), [1, 1 + len(self.states)], axis=1)
+        excess = {name: attrs.asdict(found) for name, found in self.excess.items()}
+        names = {"states": self.states, "inputs": self.inputs}
+        write_json(
+            path, {"guaranteed": self.guaranteed, "excess": excess, **names, "t": times[:, 0], "x": x, "u": u}
+        )
+
+    def _lines(self) -> list[str]:
+        if self.guaranteed:
+            verdict = (
+                "It followed verified plans exactly, so the model kept every hard constraint at all times."
+            )
+        elif self._legs[0].motion is None:
+            verdict = "It followed its plans exactly, but not all of them are guaranteed."
+        else:
+            verdict = "The plans speak for the model only, so nothing is guaranteed of the plant."
+        steps = f"{len(self._legs)} step{'s' * (len(self._legs) > 1)}"
+        lines = [f"Closed loop of {steps} on [0, {self.times[-1]:.6g}]. {verdict}"]
+        for name, excess in self.excess.items():
+            outcome = f"exceeded by {excess.amount:.4g} at t = {excess.time:.6g}, the worst sample"
+            lines.append(
+                f"  {name}{' (soft)' * excess.soft}: {outcome if excess.amount else 'kept at every sample'}"
+            )
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join(map(paragraph, self._lines()))
+
+    def _repr_html_(self) -> str:
+        first, *rest = map(for_html, self._lines())
+        return f"<p>{first}</p><ul>{''.join(f'<li>{line.strip()}</li>' for line in rest)}</ul>"

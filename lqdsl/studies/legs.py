@@ -1,0 +1,112 @@
+"""One step of a closed loop: the motion of a plant under the start of a plan."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from scipy import integrate
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError, SolverError
+from lqdsl.model.checks import real_array, show
+from lqdsl.numerics.intervals import add_times
+from lqdsl.results.solution import Solution
+
+Plant: TypeAlias = Callable[[float, Floats, Floats], Any]
+
+_ACCURACY = 1e-10  # of the integration: below the allowance of a guarantee, so that it adds no excess
+_LEAST_SIZE = 1e-6  # of the largest state, for the absolute tolerance of one that stays near zero
+_MOST_CALLS = 100_000  # between two knots; a plant that needs more is stiff, or chatters
+_SAME_TIME = 1e-12  # of a step
+
+
+@attrs.frozen(eq=False)
+class Leg:
+    """What happened during one step. Its times are on the plan's clock, from 0 to ``length``.
+
+    Attributes:
+        motion: The plant's state; ``None`` if it followed the plan exactly.
+    """
+
+    plan: Solution
+    length: float
+    motion: integrate.OdeSolution | None = None
+
+    @property
+    def knots(self) -> Floats:
+        """The ends of the step, and the plan's knots between them."""
+        inner = self.plan.knots[self.plan.knots < self.length]
+        return add_times(np.array([0.0, self.length]), inner, _SAME_TIME * self.length)
+
+    def __call__(self, times: Floats) -> Floats:
+        """[x; u], of shape (len(times), n + m)."""
+        values = self.plan._internals.trajectory(times)
+        if self.motion is not None:
+            values[:, : len(self.plan.states)] = self.motion(times).T
+        return values
+
+
+def follow(plant: Plant, leg: Leg, began: float, state: Floats, options: Mapping[str, Any]) -> Leg:
+    """The leg with the plant's own motion from this state. The plant's clock reads ``began`` at its start."""
+    fields = [_Field(plant, leg.plan, began, *span) for span in itertools.pairwise(leg.knots)]
+    # Each state is judged against its size, or against how far the plant may move it in this step.
+    times = np.linspace(0.0, leg.length, 5)
+    planned = leg.plan.x(times)
+    whole = _Field(plant, leg.plan, began, 0.0, leg.length)
+    rates = np.array([whole(time, state) for time in times])
+    sizes = np.maximum(np.abs(planned), leg.length * np.abs(rates)).max(axis=0)
+    sizes = np.maximum(sizes, _LEAST_SIZE * (sizes.max() or 1.0))
+    settings = {"method": "DOP853", "rtol": _ACCURACY, **options, "dense_output": True}
+    settings.setdefault("atol", settings["rtol"] * sizes)
+
+    steps, interpolants = [0.0], []
+    for field in fields:  # knot to knot, since u may jump at each
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                result = integrate.solve_ivp(field, field.span, state, **settings)
+        except ModelError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"solve_ivp refused ivp_options = {dict(options)}: {error}") from error
+        if result.status != 0:
+            raise SolverError(
+                f"the plant could not be integrated past t = {began + result.t[-1]:.6g}, where "
+                f"x = {show(result.y[:, -1])}: {result.message}"
+            )
+        state = result.y[:, -1]
+        steps += result.sol.ts[1:].tolist()
+        interpolants += result.sol.interpolants
+    return attrs.evolve(leg, motion=integrate.OdeSolution(steps, interpolants))
+
+
+class _Field:
+    """The plant's checked dx/dt over a span of the plan's clock. At its ends, the limits from inside hold."""
+
+    def __init__(self, plant: Plant, plan: Solution, began: float, start: float, end: float) -> None:
+        self._plant, self._trajectory, self._began = plant, plan._internals.trajectory, began
+        self.span, self._calls = (start, end), 0
+        self._first, self._last = np.nextafter(start, end), np.nextafter(end, start)
+        self._latest = float(np.nextafter(began + end, began))
+
+    def __call__(self, time: float, state: Floats) -> Floats:
+        now = min(self._began + float(time), self._latest)
+        self._calls += 1
+        if self._calls > _MOST_CALLS:
+            raise SolverError(
+                f"the integration of the plant stalls at t = {now:.6g}. If it is stiff, pass "
+                "ivp_options={'method': 'Radau'}; if it switches back and forth, smooth the switch"
+            )
+        control = self._trajectory(np.array(min(max(time, self._first), self._last)))[len(state) :]
+        try:
+            given = self._plant(now, state.copy(), control)
+        except Exception as error:
+            raise ModelError(f"plant(t, x, u) raised {error!r} at t = {now:.6g}") from error
+        try:
+            rate = real_array(given, "dx/dt")
+        except ModelError as error:
+            raise ModelError(f"plant(t, x, u) at t = {now:.6g}, x = {show(state)}: {error}") from None
+        if rate.size != len(state):
+            raise ModelError(f"plant(t, x, u) must return dx/dt of shape {state.shape}, not {rate.shape}")
+        return rate.flatten()

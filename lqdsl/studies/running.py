@@ -1,0 +1,36 @@
+"""What the studies that solve many times share: the check of their problem, a progress bar, and failures."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+
+from lqdsl.errors import InfeasibleError, ModelError, UnboundedError
+from lqdsl.model.checks import brief
+from lqdsl.problem import Problem
+
+
+def require_problem(problem: object) -> None:
+    """Refuse anything but a ``Problem``."""
+    if not isinstance(problem, Problem):
+        raise ModelError(f"the problem must be an lq.Problem, but is {brief(problem)}")
+
+
+def status_of(error: Exception) -> str:
+    """One word for a table's row that this error ended."""
+    kinds = {InfeasibleError: "infeasible", UnboundedError: "unbounded", ModelError: "refused"}
+    return next((word for kind, word in kinds.items() if isinstance(error, kind)), "failed")
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, *, wanted: bool) -> Iterator[Callable[[], None]]:
+    """Gives a function to call after each item. The bar shows on a terminal only, and then goes."""
+    if not wanted or sys.stderr is None or not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich import console, progress
+
+    columns = (title, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
+    terminal = console.Console(stderr=True)
+    with progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=False) as bar:
+        yield functools.partial(bar.advance, bar.add_task(title, total=total))

@@ -1,0 +1,153 @@
+"""Every example runs without a display, and gives values that something independent confirms."""
+
+import functools
+import runpy
+import sys
+import warnings
+from pathlib import Path
+
+import clarabel
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from reference import REFERENCES
+from scipy import integrate, linalg, sparse
+
+import lqdsl as lq
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Runs an example as a script, once, in a folder of its own, and gives its variables."""
+    matplotlib.use("agg")
+
+    @functools.cache
+    def variables(name):
+        path = str(EXAMPLES / f"{name}.py")
+        with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+            warnings.filterwarnings("error", "(?s).*(layout|Glyph)")
+            patch.chdir(tmp_path_factory.mktemp(name))
+            patch.syspath_prepend(EXAMPLES)
+            patch.setattr(sys, "argv", [path])
+            patch.setattr(
+                pyplot, "show", lambda: [pyplot.figure(i).canvas.draw() for i in pyplot.get_fignums()]
+            )
+            try:
+                return runpy.run_path(path, run_name="__main__")
+            finally:
+                pyplot.close("all")
+
+    return variables
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+def test_it_runs(run, name):
+    assert isinstance(run(name).get("problem"), lq.Problem | None)
+
+
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [
+        ("pendulum", "pendulum"),
+        ("bryson_denham", "bryson_denham_arc"),
+        ("docking", "clohessy_wiltshire_corridor"),
+    ],
+)
+def test_it_has_the_reference_cost(run, name, reference):
+    solution = run(name)["problem"].solve()
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(REFERENCES[reference].optimum, rel=2e-6)
+
+
+def transcribed(system, horizon, stops, cones, steps):
+    """The least ∫|u|² with u held on each step, and the cones ``rows @ [x; u; 1]`` imposed at the steps.
+
+    ``stops`` maps times on the grid to the leading entries of the state.
+    """
+    (n, m), h = system.B.shape, horizon / steps
+    generator = np.zeros((n + m + 1, n + m + 1))
+    generator[:n] = np.column_stack(
+        [system.A, system.B, np.zeros(n) if system.drift is None else system.drift]
+    )
+    flow, width = linalg.expm(h * generator)[:n], (steps + 1) * (n + m)
+    blocks = [
+        sparse.kron(sparse.eye(steps, steps + 1, 1), np.eye(n, n + m))
+        - sparse.kron(sparse.eye(steps, steps + 1), flow[:, :-1]),
+        *(sparse.eye(len(state), width, round(t / h) * (n + m)) for t, state in stops.items()),
+    ]
+    sides = [np.tile(flow[:, -1], steps), *stops.values()]
+    kinds = [clarabel.ZeroConeT(sum(map(len, sides)))]
+    for rows in cones:
+        blocks.append(sparse.kron(sparse.eye(steps + 1), -rows[:, :-1]))
+        sides.append(np.tile(rows[:, -1], steps + 1))
+        kinds += [clarabel.SecondOrderConeT(len(rows)) if len(rows) > 1 else clarabel.NonnegativeConeT(1)] * (
+            steps + 1
+        )
+    weights = sparse.diags(np.tile([0.0] * n + [2 * h] * m, steps + 1), format="csc")
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    matrix = sparse.vstack(blocks, format="csc")
+    return (
+        clarabel.DefaultSolver(weights, np.zeros(width), matrix, np.concatenate(sides), kinds, settings)
+        .solve()
+        .obj_val
+    )
+
+
+def test_the_drone_agrees_with_a_transcription(run):
+    example = run("drone")
+    y = np.eye(13)
+    cones = [
+        np.vstack([4.2 * y[12], y[3:6]]),
+        np.vstack([np.tan(example["TILT"]) * (y[8] + 9.81 * y[12]), y[6:8]]),
+        (2.5 * y[12] - y[2])[None],
+    ]
+    stops = {0.0: example["hovering"], **example["GATES"], 12.0: example["hovering"]}
+    solution = example["solution"]
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(transcribed(example["drone"], 12.0, stops, cones, 960), rel=3e-4)
+    assert all(margin.slack < 1e-4 for margin in solution.margins.values())
+
+
+def test_the_landing_agrees_with_a_transcription_and_keeps_its_limits_when_flown(run):
+    example = run("landing")
+    y, slope, solution = np.eye(10), np.tan(np.radians(20)), example["solution"]
+    cones = [np.vstack([7 * y[9], y[6:9]]), np.vstack([y[2], slope * y[:2]])]
+    stops = {0.0: [1500, 400, 1500, 20, 30, -70], 70.0: np.zeros(6)}
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(transcribed(example["lander"], 70.0, stops, cones, 700), rel=1e-5)
+
+    t = np.linspace(0, 70, 1401)
+    flown = integrate.solve_ivp(
+        lambda t, x: [*x[3:], *(solution.u(t) - [0, 0, 3.71])],
+        (0, 70),
+        stops[0.0],
+        t_eval=t,
+        rtol=1e-11,
+        atol=1e-11,
+    ).y
+    assert flown[:, -1] == pytest.approx(np.zeros(6), abs=1e-3)
+    assert (slope * np.hypot(*flown[:2]) - flown[2]).max() < 1e-3
+    assert np.linalg.norm(solution.u(t), axis=1).max() == pytest.approx(7, abs=1e-5)
+
+
+def test_the_follower_recovers_its_gap_and_reports_its_true_excess(run):
+    example = run("following_mpc")
+    loop, t = example["loop"], np.linspace(0, 30, 3001)
+    gap, speed, _, leader_speed = integrate.solve_ivp(
+        lambda t, x: example["plant"](t, x, loop.u(t)),
+        (0, 30),
+        [20, 25, 0, 24],
+        t_eval=t,
+        rtol=1e-8,
+        atol=1e-8,
+    ).y
+    assert loop.x(t)[:, 0] == pytest.approx(gap, abs=1e-2)
+    assert loop.excess["least gap"].amount == pytest.approx((4 + speed - gap).max(), abs=1e-3)
+    assert loop.excess["brakes"].amount == loop.excess["engine"].amount == 0
+    assert not loop.guaranteed
+    assert gap[-1] > 4 + speed[-1]
+    assert (speed[-1], leader_speed[-1]) == pytest.approx((14, 14), abs=0.5)
