@@ -55,6 +55,8 @@ def estimated_shares(
             :, None
         ]
     density = count * chebyshev.bernstein_basis(places, count - 1) @ on_cells[cells]
+    if not outputs.hard.all():  # where a soft limit pays its full penalty, both programs charge the same
+        violation *= np.maximum(1.0 - density / (lengths[:, None, None] * outputs.penalties), 0.0)
     first = np.einsum("pjl,pjl->p", density, violation) / lengths
     second = (
         np.einsum("pjl,pjl,l->p", violation, violation, ranges**-2.0) * lower.scales.cost / mesh.knots[-1]
