@@ -23,6 +23,10 @@ _MAX_QPS = 80
 _PATIENCE = 10
 # With residuals below this the active set is mostly right, and polishing saves the last few QPs.
 _NEAR = 1e-3
+# Keeps x of order 1 in the search for a certificate, and leaves a defect in A'z of about this size.
+_TETHER = 1e-9
+# r shrinks by at most this a step: an iterate that lands on an apex by chance would be pinned there.
+_SHRINK = 1e-2
 # Convergence is quadratic, so passing the tolerance by this factor costs at most one more QP.
 _OVERSHOOT = 0.1
 
@@ -35,12 +39,15 @@ class _Relaxation:
     cones: ConeRows
     cuts: sparse.csr_array  # points of the dual cones, one a row: cuts @ s >= 0
     bend: sparse.csr_array  # the curvature is ‖bend @ s‖² / 2
+    radius: Floats  # the r of each cone's curvature
 
     @classmethod
     def of(cls, program: ConicProgram) -> "_Relaxation":
         cones = ConeRows.of(program.cones)
         flat = sparse.csr_array((program.rows, program.rows))
-        return cls(program, cones, cones.select(np.r_[: cones.linear, cones.heads]), flat)
+        return cls(
+            program, cones, cones.select(np.r_[: cones.linear, cones.heads]), flat, np.ones(cones.heads.size)
+        )
 
     def qp(self) -> ConicProgram:
         program, zero = self.program, self.program.cones.zero
@@ -60,7 +67,8 @@ class _Relaxation:
     def advance(self, slack: Floats, multipliers: Floats) -> None:
         """Cut each cone that binds or is broken at this slack, and move the curvature there."""
         radius, direction = self.cones.polar(slack)
-        self.bend = self.cones.bend(direction, multipliers, radius)
+        self.radius = np.maximum(radius, _SHRINK * self.radius)
+        self.bend = self.cones.bend(direction, multipliers, self.radius)
         wanted = (radius > 0) & ((radius > slack[self.cones.heads]) | (multipliers > 0))
         self.cuts = sparse.vstack([self.cuts, self.cones.tangents(direction, wanted)], format="csr")
 
@@ -70,6 +78,9 @@ def solve_by_qps(program: ConicProgram, solver: Solver, budget: Budget) -> Conic
     tolerance = budget.options.tolerance or _kkt.default_tolerance(program)
     method = _sequence if program.cones.second_order else solve_checked
     result = method(program, solver, budget, tolerance)
+    failed = result.status in (Status.FAILED, Status.LIMIT) and program.cones.second_order
+    if failed and (z := _certificate(program, solver, budget, tolerance)) is not None:
+        result = ConicResult(Status.INFEASIBLE, z=z, message="the rows hold only if they are loosened")
     return attrs.evolve(result, iterations=budget.used)
 
 
@@ -110,6 +121,26 @@ def _sequence(program: ConicProgram, solver: Solver, budget: Budget, tolerance: 
         words = words if step.x is None else result.message
     limited = step.status is Status.LIMIT or count == _MAX_QPS
     return ConicResult(Status.LIMIT if limited else Status.FAILED, message=words)
+
+
+def _certificate(program: ConicProgram, solver: Solver, budget: Budget, tolerance: float) -> Floats | None:
+    """The duals of the least loosening of every inequality and cone, if they prove infeasibility.
+
+    The cuts of an infeasible program can leave only points so remote that no solver finds them. This
+    program has its solution nearby.
+    """
+    n, cones = program.variables, ConeRows.of(program.cones)
+    loosened = np.zeros((program.rows, 1))
+    loosened[np.r_[program.cones.zero : cones.linear, cones.heads]] = -1.0
+    elastic = ConicProgram(
+        sparse.diags_array(np.append(np.full(n, _TETHER), 1.0)),
+        np.append(np.zeros(n), 1.0),
+        sparse.hstack([program.A, sparse.csr_array(loosened)]),
+        program.b,
+        program.cones,
+    )
+    z = _sequence(elastic, solver, budget, tolerance).z
+    return z if z is not None and _evidence.is_certificate(program, z) else None
 
 
 def _ray(

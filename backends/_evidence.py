@@ -35,7 +35,7 @@ def is_ray(program: ConicProgram, x: Floats) -> bool:
 def certificate(program: ConicProgram, seconds: float | None) -> Floats | None:
     """A Farkas certificate of a QP: minimise b'z over the dual cone, within the unit box, with A'z = 0."""
     lower = np.where(np.arange(program.rows) < program.cones.zero, -1.0, 0.0)
-    z = _minimise(program.b, program.A.T, None, lower, seconds)
+    z = _minimise(program.b, program.A.T, seconds, bounds=np.column_stack([lower, np.ones(program.rows)]))
     if z is None:
         return None
     z = program.cones.clip_dual(z)
@@ -43,33 +43,33 @@ def certificate(program: ConicProgram, seconds: float | None) -> Floats | None:
 
 
 def ray(program: ConicProgram, seconds: float | None) -> Floats | None:
-    """A ray of a QP: minimise q'x over the recession cone, within the unit box, with Px = 0."""
-    zero = program.cones.zero
-    equalities = sparse.vstack([program.P, program.A[:zero]])
-    x = _minimise(program.q, equalities, program.A[zero:], -np.ones(program.variables), seconds)
-    return x if x is not None and is_ray(program, x) else None
+    """A ray of a QP: minimise q'x over the recession cone, with Px = 0.
+
+    The bound is on the sum of the magnitudes, so that variables which do not help stay at zero.
+    """
+    n, zero = program.variables, program.cones.zero
+    split = sparse.hstack([sparse.eye_array(n), -sparse.eye_array(n)], format="csr")  # x = x⁺ − x⁻
+    parts = _minimise(
+        program.q @ split,
+        sparse.vstack([program.P, program.A[:zero]]) @ split,
+        seconds,
+        A_ub=sparse.vstack([program.A[zero:] @ split, sparse.csr_array(np.ones((1, 2 * n)))]),
+        b_ub=np.append(np.zeros(program.rows - zero), n),
+    )
+    return None if parts is None or not is_ray(program, split @ parts) else split @ parts
 
 
-def _minimise(
-    cost: Floats, equalities: Any, inequalities: Any, lower: Floats, seconds: float | None
-) -> Floats | None:
-    """Minimise over a polyhedral cone, between ``lower`` and 1. Zero is feasible, so there is an optimum."""
+def _minimise(cost: Floats, kernel: Any, seconds: float | None, **limits: Any) -> Floats | None:
+    """Minimise over the null space of ``kernel``, within ``linprog``'s inequalities and bounds."""
     from scipy.optimize import linprog
 
     if not cost.any():
         return None
-    answer = linprog(
-        cost,
-        A_ub=inequalities,
-        b_ub=None if inequalities is None else np.zeros(inequalities.shape[0]),
-        A_eq=equalities,
-        b_eq=np.zeros(equalities.shape[0]),
-        bounds=np.column_stack([lower, np.ones(cost.size)]),
-        options={
-            "primal_feasibility_tolerance": _LP_TOLERANCE,
-            "dual_feasibility_tolerance": _LP_TOLERANCE,
-            "maxiter": _PIVOTS_PER_ROW * (cost.size + equalities.shape[0]),
-            "time_limit": seconds,
-        },
-    )
+    options = {
+        "primal_feasibility_tolerance": _LP_TOLERANCE,
+        "dual_feasibility_tolerance": _LP_TOLERANCE,
+        "maxiter": _PIVOTS_PER_ROW * (cost.size + kernel.shape[0]),
+        "time_limit": seconds,
+    }
+    answer = linprog(cost, A_eq=kernel, b_eq=np.zeros(kernel.shape[0]), options=options, **limits)
     return None if answer.x is None else np.asarray(answer.x, dtype=np.float64)

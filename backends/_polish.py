@@ -116,8 +116,9 @@ def _newton(
     shift = _REGULARISATION * np.concatenate([np.ones(n), -np.ones(rows.shape[0])])
     dense = np.diff(matrix.indptr) > _DENSE * math.sqrt(shift.size)
     weights = np.where(dense, _DENSE_WEIGHT, 1.0)
+    weighted = sparse.csc_array(sparse.diags_array(weights) @ (matrix + sparse.diags_array(shift)))
     try:
-        factors = splu(sparse.csc_array(sparse.diags_array(weights) @ (matrix + sparse.diags_array(shift))))
+        factors = splu(weighted, relax=1, panel_size=1)  # a dense row would make its supernodes dense
     except RuntimeError:  # singular to working precision
         return x, z
     target = np.concatenate([bent.T @ (bend @ program.b) - program.q, active @ program.b])

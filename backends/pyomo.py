@@ -24,7 +24,7 @@ from lqdsl.conic import (
 from . import _pyomo_model
 from ._checked import Attempt, Budget, solve_checked
 from ._cuts import solve_by_qps
-from ._kkt import default_tolerance
+from ._kkt import default_tolerance, largest
 
 _INSTALL = 'pip install "lqdsl[pyomo]"'
 # Solvers that take ‖y‖² <= t² with t >= 0, by the first word of their Pyomo name.
@@ -34,10 +34,13 @@ _WITHOUT_DUALS = {"scip"}
 
 # The tightest that HiGHS takes. Its answers are polished and checked afterwards.
 _HIGHS_TOLERANCE = 1e-10
+# The least that HiGHS keeps. Its default of 1e-9 cuts the weak couplings of stiff systems.
+_SMALLEST_ENTRY = 1e-12
 # An interior-point method that has not converged by now will not.
 _INTERIOR_ITERATIONS = 200
-# An active-set or simplex method needs a few steps for each row or variable, unless it is cycling.
-_STEPS_PER_ROW = 10
+# For each row and variable: past these the method is cycling. The active-set method's steps are dear.
+_SIMPLEX_STEPS = 10
+_ACTIVE_SET_STEPS = 2
 # HiPO on the normal equations returns wrong optima of QPs.
 _INTERIOR = {"solver": "hipo", "hipo_system": "augmented", "run_crossover": "off"}
 _COUNTS = ("ipm_iteration_count", "qp_iteration_count", "simplex_iteration_count")
@@ -154,25 +157,25 @@ class Pyomo(BackendOptions):
     def _highs(self, qp: ConicProgram, budget: Budget) -> Iterator[Attempt]:
         """The interior-point method, and then the active-set one. For an LP, simplex comes first."""
         from pyomo.contrib.solver.common.util import NoDualsError, NoSolutionError
-        from pyomo.contrib.solver.solvers.highs import Highs
 
-        model = _pyomo_model.build(qp)
+        # HiGHS drops small entries of the Hessian, however small all of them are.
+        size = max(largest(qp.P.data), largest(qp.q)) or 1.0
+        model = _pyomo_model.build(attrs.evolve(qp, P=qp.P / size, q=qp.q / size))
         methods: list[dict[str, Any]] = [_INTERIOR, {"solver": "qpasm"}]
         if not qp.P.count_nonzero():
             methods = [{"solver": "simplex"}, _INTERIOR]
         for method in methods[: 1 if "solver" in self.options else None]:
-            steps = budget.iterations(_STEPS_PER_ROW * (qp.rows + qp.variables))
             options = {
                 "primal_feasibility_tolerance": max(self.tolerance or 0.0, _HIGHS_TOLERANCE),
                 "dual_feasibility_tolerance": max(self.tolerance or 0.0, _HIGHS_TOLERANCE),
                 "ipm_optimality_tolerance": max(self.tolerance or 0.0, _HIGHS_TOLERANCE),
                 "ipm_iteration_limit": budget.iterations(_INTERIOR_ITERATIONS),
-                "qp_iteration_limit": steps,
-                "simplex_iteration_limit": steps,
+                "qp_iteration_limit": budget.iterations(_ACTIVE_SET_STEPS * (qp.rows + qp.variables)),
+                "simplex_iteration_limit": budget.iterations(_SIMPLEX_STEPS * (qp.rows + qp.variables)),
                 **method,
                 **self.options,
             }
-            solver = Highs()
+            solver = _highs_interface()
             with _deferred_interrupt(solver):
                 results = solver.solve(
                     model,
@@ -191,8 +194,9 @@ class Pyomo(BackendOptions):
             with contextlib.suppress(NoSolutionError, NoDualsError):
                 results.solution_loader.load_vars()
                 model.dual.update(results.solution_loader.get_duals())
+                z = _pyomo_model.dual(model, qp.rows)
                 attempt = attrs.evolve(
-                    attempt, x=_pyomo_model.primal(model), z=_pyomo_model.dual(model, qp.rows)
+                    attempt, x=_pyomo_model.primal(model), z=None if z is None else size * z
                 )
             yield attempt
 
@@ -218,6 +222,19 @@ class Pyomo(BackendOptions):
         except Exception as error:  # each of Pyomo's interfaces has errors of its own
             attempt = Attempt(f"{self.solver}: {type(error).__name__}: {error}")
         yield attempt
+
+
+def _highs_interface() -> Any:
+    """Pyomo's interface to HiGHS, made to keep small entries: its own options arrive after the matrices."""
+    from pyomo.contrib.solver.solvers.highs import Highs
+
+    class Keeping(Highs):  # type: ignore[misc]
+        def add_block(self, block: Any) -> None:
+            if (highs := getattr(self, "_solver_model", None)) is not None:
+                highs.setOptionValue("small_matrix_value", _SMALLEST_ENTRY)
+            super().add_block(block)
+
+    return Keeping()
 
 
 def _check_highs_options(options: Any) -> None:

@@ -34,7 +34,7 @@ _FLAT = 1e-12
 _FLAT_CURVATURES = (1e-3, 1.0, 1e-6)
 # On the whitened objective, which is of order 1.
 _FTOL = 1e-13
-# A strictly convex QP takes two, and flat directions a few each.
+# A strictly convex QP takes one or two, and flat directions a few each.
 _ITERATIONS = 100
 _OPTIONS = {"ftol": numbers.Real, "maxiter": numbers.Integral, "iprint": numbers.Integral, "disp": bool}
 _STOPPED = (9, 99)  # SLSQP's exit modes for its iteration limit and for a callback that stops it
@@ -90,7 +90,7 @@ class _Equalities:
         return cls(A, b, start, np.ascontiguousarray(basis[:, rank:]), basis[:, :rank], triangle, independent)
 
     def are(self, A: sparse.csr_array, b: Floats) -> bool:
-        return np.array_equal(b, self.b) and (A != self.A).nnz == 0
+        return A.shape == self.A.shape and np.array_equal(b, self.b) and (A != self.A).nnz == 0
 
     def duals(self, gradient: Floats) -> Floats:
         """The multipliers that cancel the part of the gradient that the equalities span."""
@@ -130,19 +130,29 @@ class _Slsqp:
         rows, room = qp.A[zero:] @ axes, qp.b[zero:] - qp.A[zero:] @ equalities.start
         live = np.linalg.norm(rows, axis=1) > _RANK * np.sqrt(qp.A[zero:].power(2).sum(axis=1))
 
-        for share in _FLAT_CURVATURES:
+        # With no flat direction SLSQP's first step is exact, and a second that confirms it doubles the time.
+        plans = [(share, _ITERATIONS) for share in _FLAT_CURVATURES]
+        for share, steps in [(0.0, 1), (0.0, _ITERATIONS)] if curvature.all() else plans:
             metric = np.where(curvature > 0, curvature, share * size)
-            run = self._minimise(curvature, slope, rows[live], room[live], metric, budget)
+            limit = 1 if steps == 1 else budget.iterations(steps)
+            run = self._minimise(curvature, slope, rows[live], room[live], metric, limit, budget)
+            if steps == 1 and run.stopped:
+                run = attrs.evolve(run, message="SLSQP: one step", stopped=False)
             assert run.x is not None
             x, z = equalities.start + axes @ run.x, np.zeros(qp.rows)
             z[zero + np.flatnonzero(live)] = run.z
             z[:zero] = equalities.duals(qp.P @ x + qp.q + qp.A.T @ z)
             yield attrs.evolve(run, x=x, z=z)
-            if curvature.all():
-                return
 
     def _minimise(
-        self, curvature: Floats, slope: Floats, rows: Floats, room: Floats, metric: Floats, budget: Budget
+        self,
+        curvature: Floats,
+        slope: Floats,
+        rows: Floats,
+        room: Floats,
+        metric: Floats,
+        limit: int,
+        budget: Budget,
     ) -> Attempt:
         """Minimise Σ curvature v² / 2 + slope'v subject to rows @ v <= room.
 
@@ -163,7 +173,7 @@ class _Slsqp:
             if budget.seconds == 0:
                 raise StopIteration
 
-        options: dict[str, Any] = {"ftol": _FTOL, "maxiter": budget.iterations(_ITERATIONS)}
+        options: dict[str, Any] = {"ftol": _FTOL, "maxiter": limit}
         options |= {"disp": self.backend.log, "iprint": 2, **self.backend.options}
         inequalities = {"type": "ineq", "fun": lambda v: offsets + normals @ v, "jac": lambda v: normals}
         with np.errstate(over="ignore", invalid="ignore"):  # the iterates of an unbounded program overflow

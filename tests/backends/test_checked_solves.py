@@ -27,7 +27,7 @@ def random_program(seed):
     return ConicProgram(factor.T @ factor, -A.T @ z, A, A @ rng.normal(size=n) + s, cones)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 239])  # the last has an iterate at the apex of a cone
 @pytest.mark.parametrize("name", BY_QPS)
 def test_random_programs_agree_with_clarabel(name, seed):
     program = random_program(seed)

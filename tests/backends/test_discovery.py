@@ -155,7 +155,7 @@ def test_the_default_choice_imports_no_other_solver():
 import sys
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.conic.discovery import candidates
-program = ConicProgram([[1]], [-2], [[1]], [1], Cones(0, 1))
+program = ConicProgram([[1]], [-2], [[0], [1]], [1, 0], Cones(0, 0, [2]))
 backend = next(candidates(program, None))
 watched = {"pyomo", "highspy", "mosek", "scipy.optimize", "lqdsl.conic.conformance"}
 print(backend.name, backend.solve(program).status.name, sorted(watched & set(sys.modules)))

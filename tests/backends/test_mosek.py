@@ -5,8 +5,10 @@ That tests the translation and the way back. MOSEK's optimiser itself runs in th
 
 import numpy as np
 import pytest
+from reference import REFERENCES
 from scipy import sparse
 
+import lqdsl as lq
 from lqdsl.conic import BackendUnavailableError, Cones, ConicProgram, ModelError, Status, get_backend
 from lqdsl.conic.conformance import CASES, check_backend
 from lqdsl_backends.clarabel import Clarabel
@@ -101,6 +103,22 @@ def stand_in(monkeypatch):
 def test_translation_conforms(stand_in, case):
     (outcome,) = check_backend(Mosek(), [case])
     assert outcome.verdict == "passed", outcome.detail
+
+
+@pytest.mark.parametrize(
+    "formulation",
+    [lq.SOC(200, norm_weight=100), lq.Discretized(200), lq.EpsilonTightened(200, eps=0.5)],
+    ids=repr,
+)
+def test_the_pendulum_read_back_from_fusion_has_the_same_cost(stand_in, formulation):
+    problem = REFERENCES["pendulum"].plain.declare()
+    program = problem.compile(formulation).program
+    with Mosek().model(program) as model:
+        task, _ = read_back(model.getTask())
+    optimum = program.objective(Clarabel().solve(program).x)
+    assert task.objective(Clarabel().solve(task).x) == pytest.approx(optimum, rel=1e-6)
+    expected = problem.solve(formulation, backend="clarabel").cost
+    assert problem.solve(formulation, backend="mosek").cost == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_model_holds_the_program():

@@ -104,9 +104,17 @@ def test_options_reach_highs(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_entries_that_highs_drops_still_count():
-    program = ConicProgram(np.eye(2), [-1, -1e3], [[1, 5e-10]], [0], Cones(1))
-    assert Pyomo().solve(program).x[0] == pytest.approx(-5e-7, rel=1e-5)
+def test_small_entries_count():
+    # Without the small entry, the rows would contradict each other.
+    program = ConicProgram(np.diag([1, 0]), [0, 0], [[1, 5e-10], [1, 0]], [5e-7, 0], Cones(2))
+    assert Pyomo().solve(program).x == pytest.approx([0, 1e3])
+
+
+def test_a_tiny_objective_is_still_minimised():
+    program = ConicProgram(1e-13 * np.eye(2), [0, 0], [[-1, -2]], [-5], Cones(0, 1))
+    result = Pyomo().solve(program)
+    assert result.x == pytest.approx([1, 2])
+    assert result.z * 1e13 == pytest.approx([1])
 
 
 def test_ctrl_c_stops_highs_and_is_raised(monkeypatch):
