@@ -9,6 +9,10 @@ from lqdsl.conic import BackendOptions, ConicProgram, ConicResult, Floats, Statu
 
 from . import _evidence, _kkt
 from ._polish import polished
+from ._rescue import rescued
+
+# An answer with larger residuals is wrong, not rough, and is no start for finishing.
+_ROUGH = 0.5
 
 
 @attrs.define
@@ -70,6 +74,10 @@ def solve_checked(program: ConicProgram, solver: Solver, budget: Budget, toleran
         if not results and not feasible and (proof := _disproved(program, budget, attempt.message)):
             return proof
         results.append(result)
+        for better in _finishing(program, attempt, budget):
+            results.append(_judged(program, better, tolerance))
+            if results[-1].status is Status.OPTIMAL:
+                return results[-1]
         if budget.exhausted():
             break
     errors = {result: _kkt.error(program, result.x, result.z) for result in results if result.x is not None}
@@ -82,6 +90,19 @@ def _judged(program: ConicProgram, attempt: Attempt, tolerance: float) -> ConicR
         x, z = (attempt.x, None) if attempt.z is None else polished(program, attempt.x, attempt.z)
         result = _kkt.graded(program, x, z, tolerance, attempt.message)
     return attrs.evolve(result, status=Status.LIMIT) if attempt.stopped and not result.solved else result
+
+
+def _finishing(program: ConicProgram, attempt: Attempt, budget: Budget) -> Iterator[Attempt]:
+    """Ever better answers from a rough one, for as long as the budget lasts."""
+    x, z = attempt.x, attempt.z
+    if attempt.stopped or program.cones.second_order or x is None or z is None or budget.exhausted():
+        return
+    if _kkt.error(program, x, z) > _ROUGH:
+        return
+    for point in rescued(program, x, program.cones.clip_dual(z)):
+        yield Attempt(f"{attempt.message}, then the method of multipliers", *point)
+        if budget.exhausted():
+            return
 
 
 def _disproved(program: ConicProgram, budget: Budget, words: str) -> ConicResult | None:

@@ -78,6 +78,19 @@ def settle(*attempts):
     return solve_checked(QP, lambda program, budget: iter(attempts), Budget(BackendOptions()), 1e-10)
 
 
+def test_a_rough_answer_among_nearly_parallel_rows_is_finished():
+    # The polynomial of degree 11 nearest to 0.5 + t, under the ceiling |t| at 400 points.
+    times = np.linspace(-1, 1, 400)
+    A = np.polynomial.chebyshev.chebvander(times, 11)
+    program = ConicProgram(np.eye(12), -np.r_[0.5, 1, np.zeros(10)], A, np.abs(times), Cones(0, times.size))
+    exact = Clarabel().solve(program)
+    rough = Attempt("optimal", exact.x + 0.01, exact.z)
+    result = solve_checked(program, lambda program, budget: iter([rough]), Budget(BackendOptions()), 1e-10)
+    assert result.status is Status.OPTIMAL
+    assert "method of multipliers" in result.message
+    assert result.x == pytest.approx(exact.x, abs=1e-6)
+
+
 def test_a_rough_answer_is_polished():
     result = settle(Attempt("optimal", np.array([2.001, 0.999]), np.array([-1.9, 2.1])))
     assert np.r_[result.x, result.z] == pytest.approx([2, 1, -2, 2], abs=1e-13)
