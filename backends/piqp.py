@@ -21,7 +21,7 @@ from . import _evidence, _kkt
 
 _TOLERANCE = 1e-11  # on the residuals, which verification needs to about this
 _GAP_FACTOR = 100.0  # the duality gap only has to be well below the tolerance of Certified
-_ITERATIONS = 80  # it converges in 10 to 40, or stalls
+_ITERATIONS = 60  # it converges in 10 to 40, or stalls
 # The multistage factorisation works on dense blocks. It wins when the rows are this long on average, and
 # none of them reaches across more than a few stages.
 _DENSE_ROW, _WIDEST_STAGES = 9, 12

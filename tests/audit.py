@@ -58,13 +58,14 @@ def steps(plain, knots):
     return np.unique(np.concatenate(edges))
 
 
-def audit(plain, solution):
+def audit(plain, solution, least_size=1e-300):
+    """``least_size`` stands in for the size of a state that stays at zero."""
     edges = steps(plain, solution.knots)
     lengths = np.diff(edges)
     times = (edges[:-1, None] + lengths[:, None] * (NODES + 1) / 2).ravel()
     weights = lengths[:, None] * WEIGHTS / 2
     x, u = solution.x(times), solution.u(times)
-    sizes = np.abs(x).max(axis=0) + 1e-300
+    sizes = np.maximum(np.abs(x).max(axis=0), least_size)
 
     slopes = product(plain.A, times, x) + product(plain.B, times, u)
     if plain.drift is not None:
@@ -95,9 +96,9 @@ def audit(plain, solution):
     return Audit((np.abs(np.cumsum(defects, axis=0)) / sizes).max(), max(stops, default=0.0), excess, cost)
 
 
-def assert_sound(plain, solution):
+def assert_sound(plain, solution, **options):
     """The solution is guaranteed, and the independent check agrees."""
-    found = audit(plain, solution)
+    found = audit(plain, solution, **options)
     assert solution.guaranteed
     assert found.dynamics <= 1e-8, found
     assert found.waypoints <= 1e-8, found

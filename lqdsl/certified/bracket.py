@@ -71,11 +71,13 @@ class Bracket:
         self.lower_bound, minimiser = self.lower.dual.value, self.lower.dual.minimiser
         if self.safe is None:
             return
-        outputs, verdict = minimiser.program.workspace.outputs, self.safe.verdict
+        program, verdict, survey = minimiser.program, self.safe.verdict, self.safe.iterate.survey
+        outputs = program.workspace.outputs
         excess = np.where(outputs.hard, np.maximum(verdict.excess, 0.0), 0.0)
-        costates = np.abs(minimiser.multipliers[0]).reshape(-1, minimiser.program.layout.n).max(axis=0)
-        gained = masses(
-            outputs, self.lower.relaxation, minimiser
-        ) @ excess + costates @ self.safe.iterate.survey.defects.sum(axis=0)
-        self.lower_bound = float(min(self.lower_bound - gained, verdict.cost))
+        costates = np.abs(minimiser.multipliers[0]).reshape(-1, program.layout.n).max(axis=0)
+        gained = masses(outputs, self.lower.relaxation, minimiser) @ excess + costates @ survey.defects.sum(
+            axis=0
+        )
+        # A cost below the dual bound was bought with the allowance, and is wrong by at least the difference.
+        self.lower_bound = float(min(self.lower_bound, 2 * verdict.cost - self.lower_bound) - gained)
         self.gap = relative_gap(verdict.cost, self.lower_bound, self.safe.zero)

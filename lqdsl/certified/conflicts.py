@@ -16,7 +16,7 @@ from lqdsl.model.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
 
-_SECONDS = 20.0  # for the whole explanation; what is not found by then is left out of it
+_SECONDS = 15.0  # for the whole explanation; what is not found by then is left out of it
 _SIGNIFICANT = 1e-3  # of a member's largest multiplier, for a time to be named
 _NEGLIGIBLE = 1e-6  # of the largest term of a certificate, for a member to be dropped untested
 _GROWTH, _MOST_GROWTH_STEPS, _PRECISION = 4.0, 12, 1.03  # of the search for a relaxation
@@ -70,7 +70,11 @@ class _Part:
 def _parts(certificate: Certificate) -> dict[Member, _Part]:
     program, relaxation = certificate.program, certificate.relaxation
     workspace, knots = program.workspace, program.layout.mesh.knots
-    form, outputs, multipliers = workspace.form, workspace.outputs, certificate.multipliers
+    form, outputs, multipliers = (
+        workspace.form,
+        workspace.outputs,
+        program.multipliers(certificate.farkas.duals),
+    )
     missed = sum(
         y @ group(program.layout.centre) for y, group in zip(multipliers, program.groups, strict=True)
     )
@@ -118,6 +122,7 @@ class _Explainer:
                 Workspace(with_members(self.form, members), self.workspace.backend, self.workspace),
                 left / 4,
                 knots,
+                strict=False,
             )
         except LqdslError:  # a trial that fails must not hide the infeasibility, which is proven
             return None

@@ -15,7 +15,7 @@ from lqdsl.compiler.functionals import bernstein_rows
 from lqdsl.compiler.program import Recipe
 from lqdsl.compiler.scales import Scales, measure_scales
 from lqdsl.compiler.smooth import solve
-from lqdsl.compiler.solving import Unsolved
+from lqdsl.compiler.solving import Iterate, Unsolved
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import Status
 from lqdsl.errors import UnboundedError
@@ -23,15 +23,17 @@ from lqdsl.numerics.intervals import subdivide
 from lqdsl.verification.survey import Survey
 
 _ENLARGEMENT = 1e3  # of the units, after a failure that they may have caused
+_SUSPECT_SIZE, _SUSPECT_GROWTH = (
+    300.0,
+    10.0,
+)  # of the control's effort: against the data's, and the last round's
 _MOST_FAILURES = 5
 
 
-def feasible_scales(
-    workspace: Workspace, seconds: float, *, thorough: bool, knots: Floats | None = None
-) -> Scales | Stalled:
+def feasible_scales(workspace: Workspace, seconds: float, *, thorough: bool) -> Scales | Stalled:
     """The units of some safe trajectory, or why none was found. Raises ``InfeasibleError`` if there is none."""
     energy = Workspace(energy_form(workspace), workspace.backend, workspace)
-    found = search(energy, seconds, knots)
+    found = search(energy, seconds)
     if isinstance(found, Certificate | Breach):
         raise explain(energy, found, thorough=thorough)
     if not isinstance(found, Safe):
@@ -62,6 +64,7 @@ class Optimum(Refinement):
     ) -> None:
         super().__init__(workspace, budget, start)
         self._thorough, self._failures = thorough, 0
+        self._first_effort, self._effort = self.start.scales.deviation, np.inf
         self._feasible: Scales | Stalled | None = None
 
     def run(self, *, progress: bool = False) -> None:
@@ -74,10 +77,18 @@ class Optimum(Refinement):
 
     def _check_feasible(self) -> Scales | Stalled:
         if self._feasible is None:
-            self._feasible = feasible_scales(
-                self.workspace, self.budget.seconds, thorough=self._thorough, knots=self.start.knots
-            )
+            self._feasible = feasible_scales(self.workspace, self.budget.seconds, thorough=self._thorough)
         return self._feasible
+
+    def doubts(self, lower: Iterate, relaxation: Relaxation) -> bool:
+        """Check once that the problem is feasible, if the solution is far larger than expected."""
+        effort, before = lower.survey.effort, self._effort
+        self._effort = effort or before
+        if self.bracket.safe is None and effort > min(
+            _SUSPECT_SIZE * self._first_effort, _SUSPECT_GROWTH * before
+        ):
+            self._check_feasible()
+        return False
 
     def unsolved(self, failure: Unsolved, relaxation: Relaxation) -> None:
         """Find out whether the problem, the rows left out, or the units are to blame."""
@@ -103,7 +114,7 @@ class Optimum(Refinement):
         self.last_fault = str(failure)
         feasible = None if self.bracket.safe is not None else self._check_feasible()
         if self._failures >= _MOST_FAILURES or (isinstance(feasible, Stalled) and self._failures > 1):
-            raise Stalled(str(failure))
+            raise feasible if isinstance(feasible, Stalled) else Stalled(str(failure))
         if isinstance(feasible, Scales) and self._failures == 1:
             self.start = attrs.evolve(self.start, scales=feasible)
         elif self._failures == 2:

@@ -1,5 +1,6 @@
 """The loop that refines a mesh until a safe trajectory is within the tolerance of a checked lower bound."""
 
+import itertools
 import time
 
 import attrs
@@ -13,10 +14,11 @@ from lqdsl.certified.history import Progress, Round
 from lqdsl.certified.pins import Breach, Pins
 from lqdsl.certified.programs import Relaxation
 from lqdsl.certified.selection import NEAR, Selection
+from lqdsl.compiler.repair import repairs
 from lqdsl.compiler.rows import Layout
 from lqdsl.compiler.scales import Scales, guess_scales
 from lqdsl.compiler.smooth import solve
-from lqdsl.compiler.solving import Iterate, Unsolved, repair
+from lqdsl.compiler.solving import Iterate, Unsolved
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.errors import SolverError
 from lqdsl.kernel.mesh import Mesh
@@ -30,6 +32,8 @@ from lqdsl.verification.verdict import ALLOWANCE, Verdict, constraint_scales
 _LEEWAY, _WIDE_LEEWAY, _NO_ROOM = 0.01, 0.3, 1e-6
 _NOISE = 1e-5  # a solution, or multipliers, this far below their units may be the solver's rendering of zero
 _PATIENCE = 8  # rounds without progress
+_IDLE_GROWTH = 4  # or this much growth of a mesh that is not small
+_SMALL_MESH = 250  # cells; a larger mesh at most triples in a round
 _PROGRESS = 0.7  # a round makes progress if it cuts what is wrong to this share
 _SHORTEST_CELL = 64  # in units of the time resolution
 
@@ -103,12 +107,20 @@ class Refinement:
         self.history: list[Round] = []
         self.last_fault = ""
         self._last: Iterate | None = None
-        self._vanishing = self._idle_rounds = 0
+        self._vanished, self._idle_rounds, self._last_useful_cells = False, 0, 0
         self._least_wrong = np.full(3, np.inf)
 
     def unsolved(self, failure: Unsolved, relaxation: Relaxation) -> None:
         """Raise, or change ``self.start`` so that the next round can do better."""
         raise Stalled(str(failure))
+
+    def doubts(self, lower: Iterate, relaxation: Relaxation) -> bool:
+        """Whether to discard this solution, after changing ``self.start``.
+
+        The relaxation of an infeasible problem often has a solution: a huge one, whose control oscillates
+        where the moments do not see it.
+        """
+        return False
 
     def finished(self) -> bool:
         """Whether the goal is reached."""
@@ -137,8 +149,10 @@ class Refinement:
                     raise Stalled(f"it reached the limit of {budget.seconds:g} seconds")
                 if len(self.start.knots) - 1 > budget.cells:
                     raise Stalled(f"the next mesh would pass the limit of {budget.cells} cells")
-                if self._idle_rounds >= _PATIENCE:
-                    raise Stalled(f"{_PATIENCE} rounds of refinement brought no progress")
+                if self._idle_rounds >= _PATIENCE or (
+                    self._idle_rounds > 1 and cells > _IDLE_GROWTH * max(self._last_useful_cells, _SMALL_MESH)
+                ):
+                    raise Stalled(f"{self._idle_rounds} rounds of refinement brought no progress")
 
     def relax(self) -> tuple[Layout, Mask, Relaxation]:
         """The next round's variables, the (cell, limit) pairs that get rows, and its relaxation."""
@@ -163,8 +177,14 @@ class Refinement:
         if isinstance(lower, Unsolved):
             self.unsolved(lower, relaxation)
             return mesh.cells
+        if self.doubts(lower, relaxation):
+            return mesh.cells
         self._last = lower
         if self._rests_at_zero(lower, relaxation):
+            return mesh.cells
+        if abs(lower.cost) <= zero_level(lower.survey) / ALLOWANCE and self._needs_no_limit(
+            lower, relaxation
+        ):
             return mesh.cells
         trial = self._assess(relaxation, lower)
         slipped = ~chosen & (trial.violation > ALLOWANCE)
@@ -179,7 +199,9 @@ class Refinement:
             shares = self._close(trial)
         if not self.finished() and (shares.sum() > trial.target or (accurate and not slipped.any())):
             self._refine(mesh, marking.parts(shares, trial.target))
-            self._note_progress(shares.sum() / lower.scales.cost, trial.violation.max(initial=0.0))
+            self._note_progress(
+                mesh.cells, shares.sum() / lower.scales.cost, trial.violation.max(initial=0.0)
+            )
         return mesh.cells
 
     def _assess(self, relaxation: Relaxation, lower: Iterate) -> _Trial:
@@ -228,9 +250,9 @@ class Refinement:
             self.last_fault = f"on the safe program, {upper}"
             return hard * (2 * trial.target / hard.sum()) if hard.any() else trial.shares
 
-        verdict = bracket.offer_trajectory(upper)
-        if not verdict.guaranteed:
-            verdict = bracket.offer_trajectory(repair(upper))
+        for candidate in itertools.chain([upper], repairs(upper)):
+            if (verdict := bracket.offer_trajectory(candidate)).guaranteed:
+                break
         shares = marking.gap_shares(trial.relaxation, lower, rows, upper)
         if not verdict.guaranteed:
             self.last_fault = verdict.faults[0]
@@ -245,10 +267,10 @@ class Refinement:
         return np.asarray(blamed)
 
     def _rests_at_zero(self, lower: Iterate, relaxation: Relaxation) -> bool:
-        """Finish with x = u = 0 if the solution is that, or keeps vanishing against ever smaller units."""
-        layout = lower.program.layout
-        self._vanishing = self._vanishing + 1 if np.abs(lower.z[:-1] / layout.unit[:-1]).max() < _NOISE else 0
-        if self._vanishing < 2 and lower.z[:-1].any():
+        """Finish with x = u = 0 if the solution is that, or if the last one vanished against its units."""
+        layout, vanished = lower.program.layout, self._vanished
+        self._vanished = bool(np.abs(lower.z[:-1] / layout.unit[:-1]).max() < _NOISE)
+        if not vanished and lower.z[:-1].any():
             return False
         x = np.zeros_like(lower.x)
         x[: layout.one] = -layout.centre[:-1] / layout.unit[:-1]
@@ -257,17 +279,33 @@ class Refinement:
             self.bracket.offer_multipliers(lower, relaxation)
         return self.finished()
 
+    def _needs_no_limit(self, lower: Iterate, relaxation: Relaxation) -> bool:
+        """Finish with the unconstrained optimum, if it is safe.
+
+        A solver stays off a bound that its solution only grazes, which matters when the cost is near zero.
+        """
+        if lower.duals is None or self.workspace.form.smooth_costs:
+            return False
+        free = attrs.evolve(
+            lower, duals=lower.duals * (np.arange(len(lower.duals)) < lower.program.core.cones.zero)
+        )
+        if (dual := self.bracket.offer_multipliers(free, relaxation)) is not None:
+            self.bracket.offer_trajectory(dual.minimiser)
+        return self.finished()
+
     def _refine(self, mesh: Mesh, parts: Indices) -> None:
         if parts.max() == 1:  # nothing points at any cell
             parts[:] = 2
         parts[np.diff(mesh.knots) < _SHORTEST_CELL * self.workspace.space.resolution] = 1
-        if parts.sum() > self.budget.cells >= np.minimum(parts, 2).sum():
-            parts = np.minimum(parts, 2)
+        while parts.max() > 2 and parts.sum() > min(self.budget.cells, max(3 * mesh.cells, _SMALL_MESH)):
+            parts = np.minimum(parts, parts.max() // 2)
         self.start = attrs.evolve(self.start, knots=subdivide(mesh.knots, parts))
 
-    def _note_progress(self, estimate: float, violation: float) -> None:
+    def _note_progress(self, cells: int, estimate: float, violation: float) -> None:
         gap = self.bracket.gap
         wrong = np.array([estimate, violation, np.inf] if gap is None else [np.inf, np.inf, gap])
         better = wrong < _PROGRESS * self._least_wrong
         self._least_wrong[better] = wrong[better]
-        self._idle_rounds = 0 if better.any() else self._idle_rounds + 1
+        self._idle_rounds += 1
+        if better.any():
+            self._idle_rounds, self._last_useful_cells = 0, cells

@@ -19,9 +19,10 @@ from lqdsl.verification.survey import Survey
 
 # A direction of the initial state with less scaled curvature than this is treated as having none.
 _FLAT = 1e-7
-# The Lagrangian's scaled gradient, against its terms, below which it has been minimised to rounding.
-_STATIONARY = 1e-9
-# What is left of that gradient is charged as if the optimum were this many units away.
+# Along such a direction, a slope below this share of its terms is rounding.
+_STATIONARY = 1e-10
+_SETTLED = 1e-6  # after a Newton step this short, the linear solve's own error is below rounding
+# That slope is charged as if the optimum were this many units away.
 _RADIUS = 10.0
 _ROUNDING = 8 * np.finfo(float).eps
 _CELL_ERROR = 1e-13  # of a cell's quadratures, whose error is the square of its shapes' tails plus rounding
@@ -51,13 +52,8 @@ def dual_bound(iterate: Iterate, moments: PathGroup | None = None) -> DualBound 
     found = _minimise(program, iterate.x[: core.variables], _clip(program, iterate.duals))
     if found is None:
         return None
-    x, duals = found
-    magnitude = abs(core.A)
-    gradient = np.abs(core.P @ x + core.q + core.A.T @ duals)
-    pulls = magnitude.T @ np.abs(duals)
-    if not gradient.max() <= _STATIONARY * (1.0 + pulls.max()):
-        return None
-
+    x, duals, unfinished = found
+    pulls = abs(core.A).T @ np.abs(duals)
     minimiser = Iterate(program, iterate.backend, np.concatenate([x, iterate.x[len(x) :]]), duals)
     survey = (
         Survey(form, program.workspace.space, minimiser.curve)
@@ -65,10 +61,10 @@ def dual_bound(iterate: Iterate, moments: PathGroup | None = None) -> DualBound 
         else minimiser.survey
     )
     value = survey.cost + unit * duals @ (core.A @ x - core.b)
-    allowance = unit * gradient @ (np.abs(x) + _RADIUS) + _CELL_ERROR * (
-        survey.terms + unit * pulls @ np.abs(x)
+    allowance = unit * unfinished + _CELL_ERROR * (survey.terms + unit * pulls @ np.abs(x))
+    allowance += (
+        _model_error(minimiser, survey) + outside_basis(program, minimiser.multipliers, moments) ** 2 / 4
     )
-    allowance += _model_error(minimiser, survey) + _outside_basis(minimiser, moments)
     return DualBound(float(value - allowance), minimiser) if np.isfinite(value - allowance) else None
 
 
@@ -85,8 +81,8 @@ def _clip(program: Program, duals: Floats) -> Floats:
     return duals
 
 
-def _minimise(program: Program, x: Floats, duals: Floats) -> tuple[Floats, Floats] | None:
-    """The Lagrangian's minimiser under the equalities, and the duals, with theirs now exact."""
+def _minimise(program: Program, x: Floats, duals: Floats) -> tuple[Floats, Floats, float] | None:
+    """The Lagrangian's minimiser under the equalities, the duals, and how much lower it may still go."""
     core, zero = program.core, program.core.cones.zero
     start = np.zeros(0, np.intp) if program.workspace.start_is_fixed else program.layout.states[0]
     # A free start may have directions of zero cost. A spring on it keeps the system regular; the
@@ -103,17 +99,29 @@ def _minimise(program: Program, x: Floats, duals: Floats) -> tuple[Floats, Float
     compliance, axes = np.linalg.eigh((responses[start] + responses[start].T) / 2)
     responses, flat = responses @ axes, compliance > 1 - _FLAT
 
+    def newton(gradient: Floats, residual: Floats) -> Floats:
+        step = system.solve(-np.concatenate([gradient, residual]))
+        return step + responses[:, ~flat] @ (step[start] @ axes[:, ~flat] / (1 - compliance[~flat]))
+
+    level = responses[: core.variables, flat]
     for _ in range(3):
-        if flat.any():
-            duals = _flatten(program, x, duals, responses[: core.variables, flat])
-        gradient = core.P @ x + core.q + core.A.T @ duals
-        step = system.solve(-np.concatenate([gradient, (core.A @ x - core.b)[:zero]]))
-        step += responses[:, ~flat] @ (step[start] @ axes[:, ~flat] / (1 - compliance[~flat]))
-        x, duals = x + step[: core.variables], duals.copy()
+        duals = _flatten(program, x, duals, level) if flat.any() else duals.copy()
+        step = newton(core.P @ x + core.q + core.A.T @ duals, (core.A @ x - core.b)[:zero])
+        x = x + step[: core.variables]
         duals[:zero] += step[core.variables :]
-        if np.abs(step).max() < 1e-6:  # then the solve's own error is below rounding
+        if np.abs(step).max() < _SETTLED:
             break
-    return x, duals
+
+    # Where there is curvature, what is left of the gradient is worth its Newton decrement. Where there is
+    # none, it must be rounding, or the Lagrangian has no minimum.
+    gradient = core.P @ x + core.q + core.A.T @ duals
+    slopes = np.abs(gradient @ level)
+    if flat.any():
+        terms = (abs(core.P) @ np.abs(x) + np.abs(core.q) + abs(core.A).T @ np.abs(duals)) @ np.abs(level)
+        if not (slopes <= _STATIONARY * (1.0 + terms)).all():
+            return None
+    decrement = abs(gradient @ newton(gradient, np.zeros(zero))[: core.variables])
+    return x, duals, float(decrement + slopes.sum() * (np.abs(x).max() + _RADIUS))
 
 
 def _arrow(cones: Cones, duals: Floats) -> sparse.csr_array:
@@ -156,18 +164,21 @@ def _model_error(minimiser: Iterate, survey: Survey) -> float:
     return float((costates[program.layout.mesh.piece_cells] * survey.defects).sum() + _ROUNDING * rounding)
 
 
-def _outside_basis(minimiser: Iterate, moments: PathGroup | None) -> float:
-    """What the Lagrangian gains from the weak directions that the cells left out: exactly |gradient|² / 4."""
-    mesh = minimiser.program.layout.mesh
+def outside_basis(program: Program, multipliers: list[Floats], moments: PathGroup | None) -> float:
+    """The norm of the Lagrangian's gradient along the weak directions that the cells left out.
+
+    Those deviations cost their square, so the Lagrangian gains exactly a quarter of this squared from them.
+    """
+    mesh = program.layout.mesh
     remainder = mesh.models.remainder
     if not remainder.shape[-1]:
         return 0.0
     weights = np.zeros((mesh.cells, *mesh.models.moments.shape[1:3]))
     if moments is not None:
-        weights[moments.sites, moments.orders, moments.sources] = minimiser.multipliers[-1]
-    weights = np.hstack([minimiser.multipliers[0].reshape(mesh.cells, -1), weights.reshape(mesh.cells, -1)])
+        weights[moments.sites, moments.orders, moments.sources] = multipliers[-1]
+    weights = np.hstack([multipliers[0].reshape(mesh.cells, -1), weights.reshape(mesh.cells, -1)])
     step = max(1, 2_000_000 // remainder[0].size)
     gradients = (
         weights[k : k + step, None] @ remainder[mesh.kinds[k : k + step]] for k in range(0, mesh.cells, step)
     )
-    return float(sum((gradient**2).sum() for gradient in gradients) / 4)
+    return float(np.sqrt(sum((gradient**2).sum() for gradient in gradients)))

@@ -7,8 +7,10 @@ from lqdsl.arrays import Floats
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.verification.survey import Survey
 
-# Floors on a state's spread, so that one which hardly moves does not get an absurd unit.
-_SHARE_OF_REACH = 1e-3  # of what the control could have moved it by
+# Floors on a state's spread, so that one which hardly moves does not get an absurd unit. The first two are
+# shares of what the control could have moved it by: for any state, and for one whose motion may be noise.
+_SHARE_OF_REACH, _IDLE_SHARE = 1e-6, 1e-3
+_IDLE = 1e-4  # of its last unit
 _SHARE_OF_SIZE = 1e-5  # of its size, so that the rounding of its centre stays below the solver's tolerance
 _SHARE_OF_TERMS = 1e-3  # the cost's unit against its terms, where they cancel
 # A solver resolves about ten digits. Whatever it returns below this share of the last units may be noise.
@@ -69,11 +71,10 @@ def guess_scales(workspace: Workspace) -> Scales:
         demands.append((worst[reach > 0] / reach[reach > 0]).max(initial=0.0))
 
     pushes = np.abs(space.sampled_dynamics).max(axis=0) @ np.concatenate([own, np.zeros(form.m), [1.0]])
-    memory = (space.units[n] ** 2 * space.input_weights[0]) ** -1  # the time over which the units were taken
-    demands.append((pushes * memory / units[:n])[space.steerable].max(initial=0.0))
+    demands.append((pushes * space.memory / units[:n])[space.steerable].max(initial=0.0))
     own = np.maximum(own, pushes * form.horizon * ~space.steerable)
     slopes = np.abs(space.sampled_weights[:, -1, :-1]).max(axis=0) @ moved
-    demands.append(slopes * np.sqrt(memory * form.horizon))
+    demands.append(slopes * np.sqrt(space.memory * form.horizon))
     for cost in form.point_costs:
         demands.append(np.abs(cost.linear[:-1]) @ moved[:n])
         reach = np.abs(cost.rows[:, :-1]) @ moved[:n]
@@ -89,7 +90,8 @@ def measure_scales(survey: Survey, cost: float, deviation: float, previous: Scal
     """Units from a solution that was found in the units ``previous``; ``deviation`` is its |w|."""
     n, units = survey.form.n, survey.space.units
     spread = np.concatenate([(survey.highest - survey.lowest)[:n] / 2, survey.sizes[n:]])
-    effort = max(_SHARE_OF_REACH * survey.effort, _FASTEST_SHRINK * survey.displacement)
+    share = np.where(spread < _IDLE * previous.spread, _IDLE_SHARE, _SHARE_OF_REACH)
+    effort = np.maximum(share * survey.push, _FASTEST_SHRINK * survey.displacement)
     floors = np.maximum(
         effort * units * np.append(survey.space.steerable, np.ones(survey.form.m)),
         np.maximum(_SHARE_OF_SIZE * survey.sizes, _FASTEST_SHRINK * previous.spread),

@@ -5,7 +5,6 @@ import time
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from lqdsl.arrays import Floats
 from lqdsl.compiler.program import Program
@@ -19,8 +18,6 @@ from lqdsl.verification.survey import Survey
 
 # A "solution" that misses its own scaled rows by more than this is none.
 _USABLE = 1e-4
-# A repair magnifies the residuals to this size, by at most this factor, and cuts slack off at this much.
-_REPAIR_RESIDUAL, _REPAIR_ZOOM, _REPAIR_SLACK = 1e-2, 1e7, 1e3
 
 
 @attrs.frozen(eq=False)
@@ -43,12 +40,14 @@ class Iterate:
     Attributes:
         x: The variables of ``program.conic``.
         duals: Those of ``program.core``, or ``None`` if the backend gave none.
+        converged: Whether the backend reached its tolerance.
     """
 
     program: Program
     backend: str
     x: Floats
     duals: Floats | None
+    converged: bool = True
 
     @functools.cached_property
     def z(self) -> Floats:
@@ -132,26 +131,5 @@ def solve_program(program: Program) -> Iterate | Unsolved:
     backend, result = run_backend(program.workspace, program.conic)
     if not result.solved or result.x is None:
         return Unsolved(program, backend, result)
-    return Iterate(program, backend, result.x, None if result.z is None else program.core_duals(result.z))
-
-
-def repair(iterate: Iterate) -> Iterate:
-    """The nearest point that meets the rows to more digits than the solver gave.
-
-    The residuals are magnified to order 1 and solved for again, as in iterative refinement.
-    """
-    program = iterate.program.conic
-    cones, slack = program.cones, program.b - program.A @ iterate.x
-    zoom = min(_REPAIR_ZOOM, _REPAIR_RESIDUAL / max(cones.violation(slack), 1e-300))
-    slack *= zoom
-    linear = cones.zero + cones.nonnegative
-    slack[cones.zero : linear] = np.minimum(slack[cones.zero : linear], _REPAIR_SLACK)
-    for block in cones.blocks():  # moving a cone's apex closer only shrinks it
-        slack[block] /= max(1.0, slack[block.start] / _REPAIR_SLACK)
-    nearest = ConicProgram(
-        sparse.eye_array(program.variables), np.zeros(program.variables), program.A, slack, cones
-    )
-    _, result = run_backend(iterate.program.workspace, nearest)
-    if not result.solved or result.x is None:
-        return iterate
-    return attrs.evolve(iterate, x=iterate.x + result.x / zoom)
+    duals = None if result.z is None else program.core_duals(result.z)
+    return Iterate(program, backend, result.x, duals, result.status is Status.OPTIMAL)

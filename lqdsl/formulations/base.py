@@ -51,7 +51,7 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
-        """Solve and verify. ``thorough`` says whether to spend time on explaining an infeasibility."""
+        """Solve and verify. ``thorough`` says whether to show progress and to explain an infeasibility."""
 
 
 class Formulation(abc.ABC):

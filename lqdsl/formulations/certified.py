@@ -64,7 +64,7 @@ class _CertifiedPlan(Plan):
         run = Optimum(workspace, self._budget, start, thorough=thorough)
         shortfall = None
         try:
-            run.run(progress=True)
+            run.run(progress=thorough)
         except Stalled as stall:
             if start is not None:  # the last mesh must not cost an answer that a fresh one gives
                 return self.solve(workspace, thorough=thorough)

@@ -1,6 +1,7 @@
 """What the paper's three formulations share: rows at grid points, and one program to solve."""
 
 import abc
+import itertools
 
 import attrs
 import numpy as np
@@ -12,10 +13,11 @@ from lqdsl.compiler import evidence
 from lqdsl.compiler.functionals import PathGroup, knot_rows
 from lqdsl.compiler.norm import representer_coefficients
 from lqdsl.compiler.program import Program, Recipe
+from lqdsl.compiler.repair import repairs
 from lqdsl.compiler.rows import Layout
 from lqdsl.compiler.scales import Scales
 from lqdsl.compiler.smooth import solve
-from lqdsl.compiler.solving import Iterate, Unsolved, repair
+from lqdsl.compiler.solving import Iterate, Unsolved
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import ConicProgram
 from lqdsl.errors import InfeasibleError, SolverError
@@ -129,16 +131,19 @@ class GridPlan(Plan):
     def outcome(self, iterate: Iterate) -> Outcome:
         """Verify a solution of the program, after repairing it if the solver left it too far off its rows."""
         outputs, program = iterate.program.workspace.outputs, iterate.program.conic
-        verdict = verify(iterate.survey, outputs)
-        missed = program.cones.violation(program.b - program.A @ iterate.x)
-        if not verdict.exact or (not verdict.guaranteed and missed > ALLOWANCE / 10):
-            iterate = repair(iterate)
-            verdict = verify(iterate.survey, outputs)
-        if not verdict.exact:
+        kept = None
+        for candidate in itertools.chain([iterate], repairs(iterate)):
+            verdict = verify(candidate.survey, outputs)
+            missed = program.cones.violation(program.b - program.A @ candidate.x)
+            if verdict.exact:
+                iterate, kept = candidate, verdict
+                if verdict.guaranteed or missed <= ALLOWANCE / 10:
+                    break
+        if kept is None:
             raise SolverError(
                 f"{self.formulation}: backend {iterate.backend!r} gave no accurate trajectory: {verdict.faults[0]}"
             )
-        return Outcome(iterate, verdict, representer=lambda: self._representer(iterate))
+        return Outcome(iterate, kept, representer=lambda: self._representer(iterate))
 
     def costates(self, iterate: Iterate) -> Floats | None:
         """The representer's costates, if the program has them as variables."""
@@ -176,7 +181,8 @@ class GridPlan(Plan):
         if (direction := evidence.ray(failure)) is not None:
             raise unbounded(workspace, direction)
         advice = self.too_tight(workspace)
-        if advice is None or evidence.certificate(failure, open_loop=False) is None:
+        found = None if advice is None else evidence.certificate(failure, evidence.RADIUS, open_loop=False)
+        if found is None or found.radius < evidence.RADIUS:
             return
         pins, outputs = Pins(workspace), workspace.outputs
         for index, limit in zip(

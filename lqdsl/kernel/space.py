@@ -1,7 +1,6 @@
 """The space of trajectories: its data on intervals, its time scales and its natural units."""
 
 import functools
-import warnings
 
 import numpy as np
 from scipy import linalg
@@ -28,6 +27,7 @@ class Space:
         growth: The largest real part among the eigenvalues of the dynamics, or 0.
         costs_states: Whether Q, less the part that N accounts for, is other than zero.
         units: Shape (n + m,): about how far a control of unit energy moves each state and input.
+        memory: The time over which it does so: the horizon, or the slowest mode's time constant.
         steerable: Shape (n,): whether any chain of couplings leads from an input to the state.
     """
 
@@ -61,6 +61,7 @@ class Space:
         self.growth = max(0.0, float(growths.max()))
 
         discount = max(1.0 / self.horizon, 2.0 * self.growth, float(np.abs(modes.real).min()))
+        self.memory = 1.0 / discount
         picked = hamiltonian[:: max(1, len(hamiltonian) // 4)]
         states, self.steerable = _state_units(picked[:, :n, :n], -picked[:, :n, n:], discount)
         self.input_weights: Floats = np.einsum("tii->i", self.sampled_weights[:, n:-1, n:-1]) / len(
@@ -144,12 +145,13 @@ def _state_units(A: Floats, S: Floats, discount: float) -> tuple[Floats, Mask]:
     steerable = units > 0
     rough = np.where(steerable, units, 1.0)
     variance = np.zeros(n)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a rough Gramian is good enough
-        for dynamics, source in zip(A, S, strict=True):
-            shifted = dynamics * rough / rough[:, None] * steerable - discount * np.eye(n)
-            gramian = linalg.solve_continuous_lyapunov(shifted, -source / rough / rough[:, None])
-            variance = np.fmax(variance, np.diag(gramian))
+    for dynamics, source in zip(A, S, strict=True):
+        shifted = dynamics * rough / rough[:, None] * steerable
+        shifted -= max(discount, 1e-13 * np.abs(shifted).max()) * np.eye(
+            n
+        )  # so that it is stable to rounding
+        gramian = linalg.solve_continuous_lyapunov(shifted, -source / rough / rough[:, None])
+        variance = np.fmax(variance, np.diag(gramian))
     units = units * np.where(variance > np.finfo(float).eps * variance.max(), np.sqrt(2 * variance), 1.0)
     # A state that no input moves gets the size at which it moves the others by one of their units.
     while (known := units > 0).any() and not known.all():

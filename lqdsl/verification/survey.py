@@ -32,6 +32,7 @@ class Survey:
         highest: Likewise.
         sizes: The largest magnitude of each.
         effort: The root of the control's energy.
+        push: The effort of a smooth control that moves the states as far; less, if this one is impulsive.
         cost: The declared cost, without the penalties of soft constraints.
         terms: The sum of the magnitudes of the cost's terms, which cancel if it is larger than ``|cost|``.
     """
@@ -51,7 +52,9 @@ class Survey:
         self._y = np.ones((len(self.starts), count, form.n + form.m + 1))
         self._y[..., :-1] = self.values[:, 1:-1]
         weights = (self.lengths[:, None] * quadrature).ravel()
-        self.effort = float(np.sqrt(weights @ (self._y[..., form.n : -1] ** 2 @ space.input_weights).ravel()))
+        power = (self._y[..., form.n : -1] ** 2 @ space.input_weights).ravel()
+        self.effort = float(np.sqrt(weights @ power))
+        self.push = min(self.effort, float(weights @ np.sqrt(power / space.memory)))
         linear = self._apply(Piecewise(form.linear.breaks, form.linear.coefficients[:, :, None]), self._y)
         running = [linear.ravel()]
         for term in form.squares:

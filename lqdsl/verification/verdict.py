@@ -16,8 +16,10 @@ ALLOWANCE = 1e-9
 # The share of the allowance left to the enclosure's own width.
 _ENCLOSURE_SHARE = 0.02
 # A state counts as at least this share of what the control could have moved it by. The allowance on that
-# is 1e-13 of the control's reach: the rounding with which the other states leak into it.
-_LEAST_SIZE = 1e-4
+# is 1e-14 of the control's reach: the rounding with which the other states leak into it.
+_LEAST_SIZE = 1e-5
+# A state that is zero to the allowance, against how far the others move, is judged by this share of that.
+_VANISHED_SIZE = 1e-4
 
 
 @attrs.frozen
@@ -74,9 +76,9 @@ class Verdict:
 def judged_sizes(survey: Survey) -> Floats:
     """The size against which each state and input is judged: its own, unless it vanishes."""
     units = survey.space.units
-    sizes = np.maximum(survey.sizes, _LEAST_SIZE * survey.effort * units)
+    sizes = np.maximum(survey.sizes, _LEAST_SIZE * survey.push * units)
     reach = survey.displacement * units
-    return np.where(sizes <= ALLOWANCE * reach, _LEAST_SIZE * reach, sizes)
+    return np.where(sizes <= ALLOWANCE * reach, _VANISHED_SIZE * reach, sizes)
 
 
 def constraint_scales(survey: Survey, outputs: Outputs) -> Floats:
@@ -99,7 +101,7 @@ def constraint_scales(survey: Survey, outputs: Outputs) -> Floats:
     scales = outputs.by_limit(np.maximum(left, right))
     fallback = outputs.by_limit(outputs.magnitudes @ judged_sizes(survey))
     return np.where(
-        scales <= ALLOWANCE / _LEAST_SIZE * fallback * (outputs.by_limit(right) == 0), fallback, scales
+        scales <= ALLOWANCE / _VANISHED_SIZE * fallback * (outputs.by_limit(right) == 0), fallback, scales
     )
 
 
