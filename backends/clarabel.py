@@ -1,5 +1,7 @@
 """Clarabel, the embedded interior-point solver for QPs and cone programs."""
 
+import signal
+import threading
 import time
 from typing import Any, ClassVar
 
@@ -22,6 +24,7 @@ _QP_TOLERANCE = 1e-11
 _CONE_TOLERANCE = 1e-9
 # The default regularisation is the more accurate, but long chains of cells can break its factorisation.
 _FALLBACK_REGULARISATION = 1e-7
+_LONG_SOLVE = 50_000  # nonzeros from which a solve may outlast a user's patience with Ctrl-C
 
 _STATUS = {
     "Solved": Status.OPTIMAL,
@@ -89,9 +92,8 @@ class Clarabel(BackendOptions):
         cones += [clarabel.SecondOrderConeT(size) for size in program.cones.second_order]
         upper = sparse.triu(program.P, format="csc")
         settings = self._settings(program, overrides)
-        answer = clarabel.DefaultSolver(
-            upper, program.q, program.A.tocsc(), program.b, cones, settings
-        ).solve()
+        solver = clarabel.DefaultSolver(upper, program.q, program.A.tocsc(), program.b, cones, settings)
+        answer = _interruptible(solver) if program.A.nnz > _LONG_SOLVE else solver.solve()
         status = _STATUS.get(str(answer.status), Status.FAILED)
         solved = status in (Status.OPTIMAL, Status.INACCURATE)
         return ConicResult(
@@ -101,3 +103,19 @@ class Clarabel(BackendOptions):
             iterations=answer.iterations,
             message=str(answer.status),
         )
+
+
+def _interruptible(solver: Any) -> Any:
+    """Solve, but stop at the next iteration on Ctrl-C, and then let the signal's own handler run."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        return solver.solve()
+    pressed: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: pressed.append(arguments))
+    try:
+        solver.set_termination_callback(lambda _: bool(pressed))  # Python runs its handlers on entering this
+        return solver.solve()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            handler(*pressed[0])
