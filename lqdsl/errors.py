@@ -7,7 +7,13 @@ import attrs
 
 
 class LqdslError(Exception):
-    """The base of every error of lqdsl."""
+    """The base of every error of lqdsl.
+
+    Attributes:
+        closed_loop: If a step of ``receding_horizon`` raised it: the run until then. Otherwise ``None``.
+    """
+
+    closed_loop: Any = None
 
 
 class ModelError(LqdslError, ValueError):

@@ -3,6 +3,8 @@
 It shares no code with lqdsl, and serves as its oracle.
 """
 
+import itertools
+
 import attrs
 import clarabel
 import numpy as np
@@ -115,7 +117,7 @@ def solve_dense(plain, count, *, soc, norm_weight=1.0, eps=0.0, ridge=0.0):
     functionals = [(t, row) for t, row, _ in stops]
     bounds, etas = [value - row @ kernel.offset(t)[0] for t, row, value in stops], []
     for c, d in sides(plain):
-        for point, cover in zip(grid, zip(edges, edges[1:], strict=False), strict=True):
+        for point, cover in zip(grid, itertools.pairwise(edges), strict=True):
             functionals.append((point, c(point)))
             times = np.linspace(*cover, 201) if soc else np.array([point])
             bounds.append(

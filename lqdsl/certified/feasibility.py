@@ -148,10 +148,7 @@ class _Search(Refinement):
             enough = min(enough, max(evidence.RADIUS, _GROWTH * self._radius))
         enough /= unit
         if self.workspace.start_is_fixed:
-            rows, offsets = self.workspace.fixed_at(0.0)
-            start = (np.linalg.lstsq(rows, -offsets)[0] - layout.scales.centre) / layout.scales.spread[
-                : layout.n
-            ]
+            start = (self.workspace.known_start - layout.scales.centre) / layout.scales.spread[: layout.n]
             enough = max(enough, 2 * float(np.linalg.norm(start)))
             enough = min(
                 enough,

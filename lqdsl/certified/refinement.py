@@ -138,7 +138,8 @@ class Refinement:
         with Progress(progress) as line:
             while True:
                 cells = self._round()
-                seconds, cost = time.perf_counter() - self._began, bracket.safe and bracket.safe.verdict.cost
+                seconds = time.perf_counter() - self._began
+                cost = None if bracket.safe is None else bracket.safe.verdict.cost
                 self.history.append(Round(cells, bracket.lower_bound, cost, bracket.gap, seconds))
                 if self.finished():
                     return

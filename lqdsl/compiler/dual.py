@@ -101,7 +101,9 @@ def _minimise(program: Program, x: Floats, duals: Floats) -> tuple[Floats, Float
 
     def newton(gradient: Floats, residual: Floats) -> Floats:
         step = system.solve(-np.concatenate([gradient, residual]))
-        return step + responses[:, ~flat] @ (step[start] @ axes[:, ~flat] / (1 - compliance[~flat]))
+        return np.asarray(
+            step + responses[:, ~flat] @ (step[start] @ axes[:, ~flat] / (1 - compliance[~flat]))
+        )
 
     level = responses[: core.variables, flat]
     for _ in range(3):

@@ -93,6 +93,15 @@ def _elastic_duals(program: Program) -> Floats | None:
     return result.z if result.solved else None
 
 
+def _sources(outcome: Iterate | Unsolved) -> Iterator[Floats | None]:
+    if isinstance(outcome, Iterate):
+        yield outcome.duals
+        return
+    if outcome.result.status is Status.INFEASIBLE:
+        yield outcome.result.z
+    yield _elastic_duals(outcome.program)
+
+
 def _trials(program: Program, duals: Floats | None, open_loop: bool, polish: bool) -> Iterator[Floats]:
     if duals is None or not duals.any():
         return
@@ -113,13 +122,8 @@ def certificate(
     ``moments`` are the program's moment rows, if it has any. They must be its last group.
     """
     program, best = outcome.program, None
-    if isinstance(outcome, Iterate):
-        sources = [lambda: outcome.duals]
-    else:
-        claimed = outcome.result.z if outcome.result.status is Status.INFEASIBLE else None
-        sources = [lambda: claimed, lambda: _elastic_duals(program)]
-    for source in sources:
-        for trial in _trials(program, source(), open_loop, polish=isinstance(outcome, Unsolved)):
+    for duals in _sources(outcome):
+        for trial in _trials(program, duals, open_loop, polish=isinstance(outcome, Unsolved)):
             found = _judge(program, trial, moments)
             if found.exact or found.radius >= enough:
                 return found

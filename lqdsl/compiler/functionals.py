@@ -12,6 +12,7 @@ from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 
 _BATCH_NUMBERS = 2_000_000
+_JUMP = 1e-12  # of a row's size: less is the seam between two pieces of a smooth function
 
 
 @attrs.frozen(eq=False)
@@ -58,13 +59,10 @@ def end_rows(layout: Layout, outputs: Outputs, chosen: Mask, skipped: Mask) -> P
         part.on(knots[:-1], lengths, ends) for part in (outputs.coefficients, outputs.offsets)
     )
     if not (outputs.coefficients.is_constant and outputs.offsets.is_constant):
-        jumps = np.abs(matrices[1:, 0] - matrices[:-1, 1]) @ layout.scales.spread + np.abs(
-            offsets[1:, 0] - offsets[:-1, 1]
-        )
-        closing[:-1] |= chosen[:-1] & outputs.by_limit(
-            jumps
-            > 1e-12 * np.abs(offsets).max(axis=(0, 1)) + 1e-12 * (outputs.magnitudes @ layout.scales.spread)
-        )
+        spread = layout.scales.spread
+        jumps = np.abs(matrices[1:, 0] - matrices[:-1, 1]) @ spread + np.abs(offsets[1:, 0] - offsets[:-1, 1])
+        sizes = np.abs(offsets).max(axis=(0, 1)) + outputs.magnitudes @ spread
+        closing[:-1] |= chosen[:-1] & (outputs.by_limit(jumps - _JUMP * sizes) > 0)
     cells, sides, limits = np.nonzero(np.stack([chosen & ~skipped[:-1], closing & ~skipped[1:]], axis=1))
     sources, entry = outputs.expand(limits)
     where = (cells[entry], sides[entry], sources)
@@ -138,7 +136,7 @@ def bernstein_rows(layout: Layout, outputs: Outputs, chosen: Mask, leeway: Float
     lengths = mesh.breaks[1:] - mesh.breaks[:-1]
     pieces, orders, limits = np.nonzero(chosen)
     sources, entry = outputs.expand(limits)
-    needed = chosen.any(axis=1)[:, outputs.limit_of]
+    needed = np.asarray(chosen.any(axis=1))[:, outputs.limit_of]
     place = (np.cumsum(needed) - 1).reshape(needed.shape)[pieces[entry], sources]
     values = _bernstein_shapes(mesh, outputs, *np.nonzero(needed))[place, orders[entry]]
     offsets = chebyshev.to_bernstein(degree) @ outputs.offset_series(mesh.breaks[:-1], lengths, degree)

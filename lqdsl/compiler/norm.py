@@ -47,9 +47,8 @@ def _stacked(parts: list[Rows], one: int) -> Rows:
 def norm_rows(workspace: Workspace, layout: Layout, offset: Offset, norm_weight: float) -> Rows:
     """Rows whose squares add up to ‖z‖², and whose scales do so roughly."""
     n, scales, root = layout.n, layout.scales, np.sqrt(norm_weight)
-    known, targets = workspace.fixed_at(0.0)
     start = (
-        np.abs(np.linalg.lstsq(known, targets)[0])
+        np.abs(workspace.known_start)
         if workspace.start_is_fixed
         else np.abs(scales.centre) + scales.spread[:n]
     )

@@ -151,7 +151,7 @@ class Program:
 
     def unscale(self, x: Floats) -> Floats:
         """The layout's z, from a solution of either program."""
-        return self.layout.centre + self.layout.unit * np.append(x[: self.layout.one], 0.0)
+        return np.asarray(self.layout.centre + self.layout.unit * np.append(x[: self.layout.one], 0.0))
 
     def multipliers(self, duals: Floats) -> list[Floats]:
         """The multipliers of each group in the user's units, from the duals of ``core``."""

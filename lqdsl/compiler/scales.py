@@ -76,7 +76,7 @@ def guess_scales(workspace: Workspace) -> Scales:
     slopes = np.abs(space.sampled_weights[:, -1, :-1]).max(axis=0) @ moved
     demands.append(slopes * np.sqrt(space.memory * form.horizon))
     for cost in form.point_costs:
-        demands.append(np.abs(cost.linear[:-1]) @ moved[:n])
+        demands.append(float(np.abs(cost.linear[:-1]) @ moved[:n]))
         reach = np.abs(cost.rows[:, :-1]) @ moved[:n]
         pull = np.abs(cost.weight).sum(axis=1) * reach
         demands.append((pull * np.abs(cost.rows[:, -1]) / (1 + pull * reach)).max(initial=0.0))

@@ -138,8 +138,7 @@ def _converged(
 
 
 def _first_state(workspace: Workspace, probe: _Probe, spread: Floats) -> Floats:
-    rows, offsets = workspace.fixed_at(0.0)
-    start = np.linalg.lstsq(rows, -offsets)[0] if len(rows) else np.zeros(len(spread))
+    start = workspace.known_start
     for state in (start, 0 * spread, start + spread, start - spread, spread, -spread):
         if probe(state):
             return np.asarray(state)

@@ -111,6 +111,12 @@ class Workspace:
         return table.matrices[alone].sum(axis=1), table.offsets[alone]
 
     @functools.cached_property
+    def known_start(self) -> Floats:
+        """The shortest state that meets the equalities at time 0."""
+        rows, offsets = self.fixed_at(0.0)
+        return np.asarray(np.linalg.lstsq(rows, -offsets)[0], dtype=float)
+
+    @functools.cached_property
     def start_is_fixed(self) -> bool:
         """Whether the waypoints at time 0 settle the whole state."""
         rows = self.fixed_at(0.0)[0]

@@ -5,7 +5,7 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -65,7 +65,7 @@ class Formulation(abc.ABC):
 
     def __repr__(self) -> str:
         shown = []
-        for field in attrs.fields(type(self)):  # type: ignore[misc]
+        for field in attrs.fields(cast(Any, type(self))):
             value = getattr(self, field.name)
             if not field.kw_only:
                 shown.append(_brief(value))
@@ -97,14 +97,10 @@ def checked_number(value: Any, what: str, *, zero: bool = False) -> float:
 
 def checked_count(value: Any, what: str) -> int:
     """A whole number, 1 or more."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not 1 <= value < math.inf
-        or value % 1
-    ):  # type: ignore[operator]
+    real = isinstance(cast(object, value), numbers.Real) and not isinstance(cast(object, value), bool)
+    if not real or not 1 <= value < math.inf or value % 1:
         raise ModelError(f"{what} must be a whole number >= 1, not {value!r}")
-    return int(value)  # type: ignore[call-overload, no-any-return]
+    return int(value)
 
 
 def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began: float) -> Solution:

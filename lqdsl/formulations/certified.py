@@ -28,19 +28,24 @@ class Certified(Formulation):
         time_limit: Seconds after which no new round starts.
     """
 
-    tol: float = attrs.field(default=1e-6, converter=lambda value: checked_number(value, "Certified: tol"))
-    max_cells: int = attrs.field(
-        default=limits.MAX_CELLS, converter=lambda value: checked_count(value, "Certified: max_cells")
-    )
-    max_rounds: int = attrs.field(
-        default=limits.MAX_ROUNDS, converter=lambda value: checked_count(value, "Certified: max_rounds")
-    )
-    time_limit: float = attrs.field(
-        default=limits.MAX_SECONDS, converter=lambda value: checked_number(value, "Certified: time_limit")
-    )
+    tol: float = 1e-6
+    max_cells: int = limits.MAX_CELLS
+    max_rounds: int = limits.MAX_ROUNDS
+    time_limit: float = limits.MAX_SECONDS
+
+    def __attrs_post_init__(self) -> None:
+        self._budget()
+
+    def _budget(self) -> Budget:
+        return Budget(
+            checked_number(self.tol, "Certified: tol"),
+            checked_count(self.max_cells, "Certified: max_cells"),
+            checked_count(self.max_rounds, "Certified: max_rounds"),
+            checked_number(self.time_limit, "Certified: time_limit"),
+        )
 
     def _plan(self, workspace: Workspace) -> Plan:
-        return _CertifiedPlan(Budget(self.tol, self.max_cells, self.max_rounds, self.time_limit))
+        return _CertifiedPlan(self._budget())
 
 
 class _CertifiedPlan(Plan):

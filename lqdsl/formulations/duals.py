@@ -42,10 +42,8 @@ def find_duals(lower: Lower, solution: Iterate) -> Duals:
     weights[relaxation.moments.sites, relaxation.moments.orders, relaxation.moments.sources] = (
         minimiser.multipliers[-1]
     )
-    density = Piecewise(
-        mesh.knots,
-        np.linalg.solve(chebyshev.to_bernstein(count - 1), weights * count / lengths[:, None, None]),
-    )
+    series = np.linalg.solve(chebyshev.to_bernstein(count - 1), weights * count / lengths[:, None, None])
+    density = Piecewise(mesh.knots, series.astype(float))
 
     scales = solution.scales
     ranges = outputs.by_limit(outputs.magnitudes @ scales.spread) + 1e-300

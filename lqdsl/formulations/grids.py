@@ -74,7 +74,7 @@ def checked_amounts(value: Any, what: str) -> Amounts:
     return _by_name(value, what, check)
 
 
-def for_each_path(value: Entry | dict[str, Entry], form: StandardForm, what: str) -> list[Entry | None]:
+def for_each_path(value: Any, form: StandardForm, what: str) -> list[Any]:
     """The entry that applies to each path constraint; ``None`` where a dict leaves it out."""
     names = [path.name for path in form.paths]
     if not isinstance(value, dict):

@@ -6,6 +6,8 @@ The coordinates w span the representers of the end state and of the constraints'
 A cell that is long against the system's fastest mode is made of several panels.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -57,7 +59,7 @@ class Cells:
 def join(batches: list[Cells]) -> Cells:
     """One batch out of several."""
 
-    def stacked(name: str) -> Floats:
+    def stacked(name: str) -> Any:
         parts: list[Floats] = [getattr(batch, name) for batch in batches]
         if parts[0].ndim == 1 or len({part.shape[-1] for part in parts}) == 1:
             return np.concatenate(parts)
@@ -70,7 +72,7 @@ def join(batches: list[Cells]) -> Cells:
 
     if len(batches) == 1:
         return batches[0]
-    return attrs.evolve(batches[0], **{field.name: stacked(field.name) for field in attrs.fields(Cells)})  # type: ignore[arg-type]
+    return Cells(*(stacked(field.name) for field in attrs.fields(Cells)))
 
 
 def moment_weights(fractions: Floats, widths: Floats, degree: int, count: int) -> Floats:
@@ -108,7 +110,7 @@ class CellBuilder:
             np.zeros(count),
             shapes,
         )
-        return cells, (tails <= _TAIL * sizes).all(axis=1)
+        return cells, np.asarray((tails <= _TAIL * sizes).all(axis=1))
 
     def long(self, start: float, length: float) -> Cells | None:
         """One cell of several panels, or ``None`` if it would take too many.
@@ -187,7 +189,7 @@ class CellBuilder:
         count, terms, width, columns = shapes.shape
         end = shapes[:, :, : self.space.n].sum(axis=1)
         if not self.weights or not self.outputs.rows:
-            return end
+            return np.asarray(end)
         rows = sample(self.outputs.coefficients, starts, lengths, chebyshev.gauss(self.degree)[0])
         to_values, flat = chebyshev.at_gauss(self.degree, self.degree), shapes.reshape(count, terms, -1)
         if self.outputs.coefficients.is_constant:

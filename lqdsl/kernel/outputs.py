@@ -1,5 +1,7 @@
 """All path constraints of a problem as one table of rows."""
 
+from typing import TypeVar, cast
+
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
@@ -8,6 +10,8 @@ from lqdsl.model.standard import TIME_RESOLUTION, StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, ragged
 from lqdsl.numerics.piecewise import Piecewise
+
+Array = TypeVar("Array", Floats, Mask)
 
 
 class Outputs:
@@ -75,9 +79,9 @@ class Outputs:
         middles = (grid[:-1, None] + grid[1:, None]) / 2
         return (middles > self.windows[:, 0]) & (middles < self.windows[:, 1])
 
-    def by_limit(self, values: Floats) -> Floats:
+    def by_limit(self, values: Array) -> Array:
         """The largest entry among each limit's rows, over the last axis."""
-        return np.maximum.reduceat(values, self.heads, axis=-1) if self.has_cones else values
+        return cast(Array, np.maximum.reduceat(values, self.heads, axis=-1)) if self.has_cones else values
 
     def excess(self, g: Floats) -> Floats:
         """By how much each limit is exceeded, from the rows' values on the last axis."""
@@ -104,7 +108,7 @@ class Outputs:
             matrix = self.coefficients.coefficients[0, 0]
             product = (series[..., 0] @ matrix.T)[..., None] if columns == 1 else matrix @ series
             if degree + 1 == terms:
-                return product
+                return np.asarray(product)
             return np.concatenate(
                 [product, np.zeros((pieces, degree + 1 - terms, self.rows, columns))], axis=1
             )
@@ -128,5 +132,5 @@ class Outputs:
     def at(self, times: Floats, values: Floats) -> Floats:
         """The rows' values at these times, from ``[x; u]`` there; shape (*times.shape, rows)."""
         if self.coefficients.is_constant:
-            return values @ self.coefficients.coefficients[0, 0].T + self.offsets(times)
+            return np.asarray(values @ self.coefficients.coefficients[0, 0].T + self.offsets(times))
         return (self.coefficients(times) @ values[..., None])[..., 0] + self.offsets(times)

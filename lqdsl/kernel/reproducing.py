@@ -158,16 +158,16 @@ class Kernel:
             while basis.shape[1] < n:
                 for _ in range(2):
                     fresh = fresh - basis @ (basis.T @ fresh)
-                if not (found := _range(fresh, size)).shape[1]:
+                if not (found := _range(fresh, float(size))).shape[1]:
                     return False
                 basis, fresh, size = np.hstack([basis, found]), A @ found, np.linalg.norm(A, 2)
             return True
         mesh = self._cells.mesh(subdivide(space.breaks, np.full(len(space.breaks) - 1, 4)))
         root = np.zeros((n, 0))
         for step in mesh.models.step[mesh.kinds] / units:
-            root = np.linalg.qr(np.hstack([step[:, :n] @ (units * root), step[:, n + 1 :]]).T, mode="r").T
+            root = np.linalg.qr(np.hstack([step[:, :n] @ (units * root), step[:, n + 1 :]]).T).R.T
         root /= np.linalg.norm(root, axis=1, keepdims=True) + 1e-300
-        return _range(root, 1.0).shape[1] == n
+        return len(_range(root, 1.0).T) == n
 
     def gamma(self) -> float:
         """γ_K, from above: sup |x(t)| <= γ_K ‖x‖_K for every trajectory."""
@@ -230,7 +230,8 @@ class Kernel:
         )
         if ((times < start) | (times > end)).any() or radii.shape not in ((), times.shape):
             raise ModelError(
-                f"Kernel: the times must lie in the window [{start:g}, {end:g}] of {name!r}, with one radius or one each"
+                f"Kernel: the times must lie in the window [{start:g}, {end:g}] of {name!r}, "
+                "with one radius or one each"
             )
         covers = np.clip(np.stack([times - radii, times + radii], axis=-1), start, end).reshape(-1, 2)
         found = variation(self._cells, outputs, np.arange(outputs.rows), times.ravel(), covers, self._weight)

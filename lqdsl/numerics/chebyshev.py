@@ -57,7 +57,7 @@ def bernstein_basis(s: Floats, degree: int) -> Floats:
     """The Bernstein polynomials at the points ``s``; shape (*s.shape, degree + 1)."""
     powers = np.arange(degree + 1)
     binomials = np.array([math.comb(degree, j) for j in range(degree + 1)], dtype=float)
-    return binomials * s[..., None] ** powers * (1.0 - s[..., None]) ** powers[::-1]
+    return np.asarray(binomials * s[..., None] ** powers * (1.0 - s[..., None]) ** powers[::-1])
 
 
 @functools.cache

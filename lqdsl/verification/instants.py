@@ -88,7 +88,7 @@ def _nearest_control(
 
     def slack(change: Floats) -> Floats:
         g = rows @ np.concatenate([y[:n], y[n:] + unit * change, [1.0]])
-        return -outputs.excess(g)[applies] / scale
+        return np.asarray(-outputs.excess(g)[applies] / scale)
 
     found = optimize.minimize(
         lambda change: change @ change,

@@ -66,7 +66,7 @@ class Survey:
 
     def _apply(self, matrix: Piecewise, vectors: Floats) -> Floats:
         if matrix.is_constant:
-            return vectors @ matrix.coefficients[0, 0].T
+            return np.asarray(vectors @ matrix.coefficients[0, 0].T)
         return (sample(matrix, self.starts, self.lengths, self._nodes) @ vectors[..., None])[..., 0]
 
     def states_at(self, times: Floats) -> Floats:

@@ -110,7 +110,7 @@ def point_excess(point: PointRows, states: Floats) -> Floats:
     g = point.offset + np.einsum("jkn,jn->k", point.matrices, states)
     if point.sense == "cone":
         return enclosure.excess(g[None])
-    return np.abs(g) if point.sense == "equal" else g
+    return np.asarray(np.abs(g) if point.sense == "equal" else g)
 
 
 def verify(survey: Survey, outputs: Outputs) -> Verdict:

@@ -57,9 +57,13 @@ def test_planted_problems_get_no_false_claim(seed):
 def test_cells_follow_the_solution_and_not_the_horizon_or_the_fastest_mode():
     assert len(REFERENCES["hypersensitive_linear"].plain.declare().solve().knots) < 12
     lagging = Plain(
-        T=1.0, A=[[0, 1, 0], [0, 0, 1], [0, 0, -1e6]], B=[[0], [0], [1e6]], R=[[0.5]],
-        stops={0.0: [0, 1, 0], 1.0: [0, -1, None]}, bands=(Band(C=[[1, 0, 0]], upper=1 / 9),),
-    )  # fmt: skip
+        T=1.0,
+        A=[[0, 1, 0], [0, 0, 1], [0, 0, -1e6]],
+        B=[[0], [0], [1e6]],
+        R=[[0.5]],
+        stops={0.0: [0, 1, 0], 1.0: [0, -1, None]},
+        bands=(Band(C=[[1, 0, 0]], upper=1 / 9),),
+    )
     solution = lagging.declare().solve()
     assert solution.cost == pytest.approx(4, rel=1e-4)
     assert len(solution.knots) < 100
@@ -93,9 +97,14 @@ def test_an_unstable_system_with_no_state_cost():
 @pytest.mark.parametrize("outside", [0.0, 1e-16, 1e-13, 5e-10])
 def test_a_start_and_an_end_on_the_boundary_or_just_outside(outside):
     plain = Plain(
-        T=1.0, **MASS, Q=np.diag([50.0, 0]), R=[[1]], x_ref=[2, 0],
-        stops={0.0: [1 + outside, 0], 1.0: [1 + outside, 0]}, bands=(Band(C=[[1, 0]], upper=1),),
-    )  # fmt: skip
+        T=1.0,
+        **MASS,
+        Q=np.diag([50.0, 0]),
+        R=[[1]],
+        x_ref=[2, 0],
+        stops={0.0: [1 + outside, 0], 1.0: [1 + outside, 0]},
+        bands=(Band(C=[[1, 0]], upper=1),),
+    )
     solution = plain.declare().solve()
     assert_brackets(solution, 50.0)
     assert_sound(plain, solution, least_size=1e-4)
@@ -120,15 +129,42 @@ def test_limits_that_leave_no_room():
         Plain(T=1.0, **MASS, R=[[1]], stops={0.0: [0, 0]}, bands=(Band(C=[[1, 0]], upper=1),)),
         Plain(T=1.0, **MASS, R=[[1]], stops={0.0: [0, 0]}, bands=(Band(C=[[1, 0]], upper=0),)),
         Plain(T=1.0, **MASS, R=[[1]], stops={0.0: [0, 1], 1.0: [1, 1]}, bands=(Band(D=[[1]], lower=0),)),
-        Plain(T=2.0, A=[[0, 1], [-1, 0]], B=[[0], [1]], Q=np.eye(2), R=[[1]], x_ref=lambda t: [np.sin(t), np.cos(t)],
-              stops={0.0: [0, 1]}, bands=(Band(C=[[1, 0]], upper=1),)),
+        Plain(
+            T=2.0,
+            A=[[0, 1], [-1, 0]],
+            B=[[0], [1]],
+            Q=np.eye(2),
+            R=[[1]],
+            x_ref=lambda t: [np.sin(t), np.cos(t)],
+            stops={0.0: [0, 1]},
+            bands=(Band(C=[[1, 0]], upper=1),),
+        ),
         Plain(T=1.0, A=[[0]], B=[[1]], R=[[1]], qf=[1], stops={0.0: [0]}, bands=(Band(C=[[1]], lower=0),)),
-        Plain(T=1.0, A=[[0]], B=[[1]], R=[[1]], qf=[-2], stops={0.0: [-0.5]}, bands=(Band(C=[[1]], upper=5),)),
-        Plain(T=1.0, A=[[0]], B=[[1]], R=[[1]], qf=[-2], stops={0.0: [-0.375]}, bands=(Band(D=[[1]], upper=0.5),)),
+        Plain(
+            T=1.0, A=[[0]], B=[[1]], R=[[1]], qf=[-2], stops={0.0: [-0.5]}, bands=(Band(C=[[1]], upper=5),)
+        ),
+        Plain(
+            T=1.0,
+            A=[[0]],
+            B=[[1]],
+            R=[[1]],
+            qf=[-2],
+            stops={0.0: [-0.375]},
+            bands=(Band(D=[[1]], upper=0.5),),
+        ),
         Plain(T=1.0, **MASS, R=[[1]], stops={}, bands=(Band(C=[[1, 0]], lower=1, upper=2),)),
     ],
-    ids=["at rest", "at rest on a wall", "coasting", "tracking", "pushed into a wall", "cancelling", "cancelling, saturated", "free start"],
-)  # fmt: skip
+    ids=[
+        "at rest",
+        "at rest on a wall",
+        "coasting",
+        "tracking",
+        "pushed into a wall",
+        "cancelling",
+        "cancelling, saturated",
+        "free start",
+    ],
+)
 def test_an_optimum_of_zero_ends(plain):
     solution = plain.declare().solve()
     assert solution.guaranteed
@@ -164,9 +200,12 @@ def test_a_bound_that_jumps(jumps):
     system = lq.System([[0]], [[1]])
     cap = lq.Varying(lambda t: 0.5 if t <= 0.3 else 9.0, jumps=jumps)
     solution = lq.Problem(
-        system, horizon=1, cost=lq.Cost(R=1), waypoints=[lq.Waypoint(0, [0]), lq.Waypoint(1, [1])],
+        system,
+        horizon=1,
+        cost=lq.Cost(R=1),
+        waypoints=[lq.Waypoint(0, [0]), lq.Waypoint(1, [1])],
         constraints=[lq.PathConstraint(system.u[0] <= cap)],
-    ).solve()  # fmt: skip
+    ).solve()
     assert_brackets(solution, 0.3 * 0.25 + 0.85**2 / 0.7)
     assert solution.u(0.3)[0] <= 0.5 + 1e-9
     assert solution.sampled
@@ -269,9 +308,12 @@ def test_a_compiled_problem_gives_what_a_fresh_solve_gives():
 
     def problem(start, wall, aim):
         return lq.Problem(
-            system, horizon=1, cost=lq.Cost(Q=1, R=0.5, x_ref=aim),
-            waypoints=[lq.Waypoint(0, start), lq.Waypoint(1, [0, -1])], constraints=[lq.PathConstraint(system.x[0] <= wall)],
-        )  # fmt: skip
+            system,
+            horizon=1,
+            cost=lq.Cost(Q=1, R=0.5, x_ref=aim),
+            waypoints=[lq.Waypoint(0, start), lq.Waypoint(1, [0, -1])],
+            constraints=[lq.PathConstraint(system.x[0] <= wall)],
+        )
 
     for formulation in (None, lq.SOC(800), lq.Discretized(30)):
         compiled = problem(start, wall, aim).compile(formulation)

@@ -100,9 +100,9 @@ def test_integrating_the_returned_control_gives_the_returned_state(case, formula
     state = solution.x(0.0)
     for start, end in zip(solution.knots, solution.knots[1:], strict=False):
 
-        def slope(t, x, last=np.nextafter(end, 0)):
+        def slope(t, x, end=end):
             drift = 0.0 if plain.drift is None else at(plain.drift, t)
-            return at(plain.A, t) @ x + at(plain.B, t) @ solution.u(min(t, last)) + drift
+            return at(plain.A, t) @ x + at(plain.B, t) @ solution.u(min(t, np.nextafter(end, 0))) + drift
 
         state = integrate.solve_ivp(slope, (start, end), state, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
         np.testing.assert_allclose(state, solution.x(end), atol=1e-8)
@@ -235,7 +235,7 @@ def test_an_infeasible_tightening_says_what_is_to_blame():
         bryson_denham(0.2).declare().solve(lq.EpsilonTightened(20, eps=0.3))
     with pytest.raises(lq.InfeasibleError, match="fixed on the boundary of PathConstraint 'band0'"):
         REFERENCES["betts_biehn_campbell"].plain.declare().solve(lq.SOC(50))
-    with pytest.raises(lq.InfeasibleError, match="initial state has x0 = 0, above its bound -0.1"):
+    with pytest.raises(lq.InfeasibleError, match=r"initial state has x0 = 0, above its bound -0\.1"):
         bryson_denham(-0.1).declare().solve(lq.SOC(50))
 
 
