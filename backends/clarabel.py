@@ -1,8 +1,9 @@
 """Clarabel, the embedded interior-point solver for QPs and cone programs."""
 
-import signal
+import functools
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
@@ -92,8 +93,10 @@ class Clarabel(BackendOptions):
         cones += [clarabel.SecondOrderConeT(size) for size in program.cones.second_order]
         upper = sparse.triu(program.P, format="csc")
         settings = self._settings(program, overrides)
-        solver = clarabel.DefaultSolver(upper, program.q, program.A.tocsc(), program.b, cones, settings)
-        answer = _interruptible(solver) if program.A.nnz > _LONG_SOLVE else solver.solve()
+        build = functools.partial(
+            clarabel.DefaultSolver, upper, program.q, program.A.tocsc(), program.b, cones, settings
+        )
+        answer = _interruptible(build) if program.A.nnz > _LONG_SOLVE else build().solve()
         status = _STATUS.get(str(answer.status), Status.FAILED)
         solved = status in (Status.OPTIMAL, Status.INACCURATE)
         return ConicResult(
@@ -105,17 +108,19 @@ class Clarabel(BackendOptions):
         )
 
 
-def _interruptible(solver: Any) -> Any:
-    """Solve, but stop at the next iteration on Ctrl-C, and then let the signal's own handler run."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+def _interruptible(build: Callable[[], Any]) -> Any:
+    """Solve on another thread, so that Ctrl-C reaches this one and stops the solver at its next iteration."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    abandoned = threading.Event()
+
+    def solve() -> Any:
+        solver = build()
+        solver.set_termination_callback(lambda _: abandoned.is_set())
         return solver.solve()
-    pressed: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *arguments: pressed.append(arguments))
-    try:
-        solver.set_termination_callback(lambda _: bool(pressed))  # Python runs its handlers on entering this
-        return solver.solve()
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if pressed:
-            handler(*pressed[0])
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            return pool.submit(solve).result()
+        finally:
+            abandoned.set()

@@ -3,34 +3,33 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from lqdsl.errors import (
-    BackendUnavailableError,
-    InfeasibleError,
-    LqdslError,
-    ModelError,
-    SolverError,
-    StorageError,
-    UnboundedError,
-)
-from lqdsl.formulations import SOC, Certified, Discretized, EpsilonTightened
-from lqdsl.model import (
-    Cost,
-    Link,
-    Parameter,
-    PathConstraint,
-    System,
-    Varying,
-    Waypoint,
-    norm,
-    phases,
-    sum_squares,
-    t,
-    table,
-)
-from lqdsl.problem import Problem
-from lqdsl.results.solution import Solution
-
 if TYPE_CHECKING:
+    from lqdsl.errors import (
+        BackendUnavailableError,
+        InfeasibleError,
+        LqdslError,
+        ModelError,
+        SolverError,
+        StorageError,
+        UnboundedError,
+    )
+    from lqdsl.formulations import SOC, Certified, Discretized, EpsilonTightened
+    from lqdsl.model import (
+        Cost,
+        Link,
+        Parameter,
+        PathConstraint,
+        System,
+        Varying,
+        Waypoint,
+        norm,
+        phases,
+        sum_squares,
+        t,
+        table,
+    )
+    from lqdsl.problem import Problem
+    from lqdsl.results.solution import Solution
     from lqdsl.results.storage import load_solution
     from lqdsl.studies.comparison import compare
     from lqdsl.studies.convergence import convergence_study
@@ -38,20 +37,28 @@ if TYPE_CHECKING:
     from lqdsl.studies.mpc import receding_horizon
     from lqdsl.studies.sweeps import sweep
 else:
-    # These load on first use, so that a plain solve does not pay for them.
-    _HOMES = {
-        "check_hypotheses": "studies.hypotheses",
-        "compare": "studies.comparison",
-        "convergence_study": "studies.convergence",
-        "load_solution": "results.storage",
-        "receding_horizon": "studies.mpc",
-        "sweep": "studies.sweeps",
+    # Each name loads its module on first use. A backend that needs only lqdsl.conic, or the command's help,
+    # then does not pay for the rest.
+    _NAMES = {
+        "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError UnboundedError",
+        "formulations": "SOC Certified Discretized EpsilonTightened",
+        "model": "Cost Link Parameter PathConstraint System Varying Waypoint norm phases sum_squares t table",
+        "problem": "Problem",
+        "results.solution": "Solution",
+        "results.storage": "load_solution",
+        "studies.comparison": "compare",
+        "studies.convergence": "convergence_study",
+        "studies.hypotheses": "check_hypotheses",
+        "studies.mpc": "receding_horizon",
+        "studies.sweeps": "sweep",
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'lqdsl' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"lqdsl.{_HOMES[name]}"), name)
+        for module, names in _NAMES.items():
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f"lqdsl.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'lqdsl' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return list(__all__)

@@ -94,6 +94,7 @@ class DenseKernel:
 class DenseSolution:
     cost: float
     x: object
+    seconds: float  # in the solver
 
 
 def sides(plain):
@@ -166,4 +167,4 @@ def solve_dense(plain, count, *, soc, norm_weight=1.0, eps=0.0, ridge=0.0):
     running = (alpha @ gram @ alpha - x(0.0)[0] @ x(0.0)[0]) / norm_weight + kernel.offset_cost()
     # z's cross term with the offset is the offset's costate at 0, acting on z(0).
     running += 2 * kernel.start[n:-1] @ x(0.0)[0]
-    return DenseSolution(running + terminal_cost(plain, x(plain.T)[0]), x)
+    return DenseSolution(running + terminal_cost(plain, x(plain.T)[0]), x, found.solve_time)

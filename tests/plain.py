@@ -48,7 +48,7 @@ class Plain:
             lq.System(self.A, self.B, drift=self.drift),
             horizon=self.T,
             cost=lq.Cost(Q=self.Q, R=self.R, N=self.N, x_ref=self.x_ref, Qf=self.Qf, qf=self.qf),
-            waypoints=[lq.Waypoint(t, list(state)) for t, state in self.stops.items()],
+            waypoints=[lq.Waypoint(t, state) for t, state in self.stops.items()],
             constraints=[
                 lq.PathConstraint.from_matrices(
                     band.C,
@@ -61,6 +61,9 @@ class Plain:
                 for index, band in enumerate(self.bands)
             ],
         )
+
+    def starting_at(self, start):
+        return attrs.evolve(self, stops={**self.stops, 0.0: start})
 
     def in_units(self, time=1.0, states=1.0, cost=1.0):
         """The same problem, with times, each state and the cost multiplied by these."""

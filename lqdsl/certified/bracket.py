@@ -10,6 +10,8 @@ from lqdsl.compiler.solving import Iterate
 from lqdsl.verification.gap import relative_gap, zero_level
 from lqdsl.verification.verdict import Verdict, verify
 
+_KEPT = 2  # runners-up, since a higher dual bound can change which trajectory is best
+
 
 @attrs.frozen(eq=False)
 class Safe:
@@ -30,7 +32,7 @@ class Lower:
 
 @attrs.define(eq=False)
 class Bracket:
-    """The cheapest verified trajectory and the highest dual bound so far.
+    """The highest dual bound so far, and the verified trajectory with the smallest gap to it.
 
     Attributes:
         lower_bound: That bound, less what the safe trajectory may gain from its allowance.
@@ -41,20 +43,17 @@ class Bracket:
     lower: Lower | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    _verified: list[Safe] = attrs.field(factory=list)
 
     def offer_trajectory(self, iterate: Iterate, zero: float = 0.0) -> Verdict:
-        """Verify a trajectory, and keep it if it is safe and the cheapest. ``zero`` raises its zero level."""
+        """Verify a trajectory, and keep it if it is safe. ``zero`` raises its zero level."""
         verdict = verify(iterate.survey, iterate.program.workspace.outputs)
         if verdict.guaranteed:
-            zero = max(zero, zero_level(iterate.survey))
-            # Among costs that count as zero, which is the lower is a matter of rounding.
-            if (
-                self.safe is None
-                or verdict.cost < self.safe.verdict.cost
-                or abs(verdict.cost) <= zero >= abs(self.safe.verdict.cost)
-            ):
-                self.safe = Safe(iterate, verdict, zero)
-                self._update()
+            self._verified = [
+                Safe(iterate, verdict, max(zero, zero_level(iterate.survey))),
+                *self._verified[:_KEPT],
+            ]
+            self._update()
         return verdict
 
     def offer_multipliers(self, iterate: Iterate, relaxation: Relaxation) -> DualBound | None:
@@ -67,17 +66,24 @@ class Bracket:
 
     def _update(self) -> None:
         if self.lower is None:
-            return
-        self.lower_bound, minimiser = self.lower.dual.value, self.lower.dual.minimiser
-        if self.safe is None:
-            return
-        program, verdict, survey = minimiser.program, self.safe.verdict, self.safe.iterate.survey
-        outputs = program.workspace.outputs
-        excess = np.where(outputs.hard, np.maximum(verdict.excess, 0.0), 0.0)
-        costates = np.abs(minimiser.multipliers[0]).reshape(-1, program.layout.n).max(axis=0)
-        gained = masses(outputs, self.lower.relaxation, minimiser) @ excess + costates @ survey.defects.sum(
-            axis=0
-        )
-        # A cost below the dual bound was bought with the allowance, and is wrong by at least the difference.
-        self.lower_bound = float(min(self.lower_bound, 2 * verdict.cost - self.lower_bound) - gained)
-        self.gap = relative_gap(verdict.cost, self.lower_bound, self.safe.zero)
+            self._verified.sort(key=lambda safe: safe.verdict.cost)
+        else:
+            bounds = {safe: _bound_for(safe, self.lower) for safe in self._verified}
+            gaps = {safe: relative_gap(safe.verdict.cost, bound, safe.zero) for safe, bound in bounds.items()}
+            self._verified.sort(key=gaps.__getitem__)
+            self.lower_bound = bounds[self._verified[0]] if bounds else self.lower.dual.value
+            self.gap = min(gaps.values(), default=None)
+        self.safe = next(iter(self._verified), None)
+
+
+def _bound_for(safe: Safe, lower: Lower) -> float:
+    """The dual bound, less what this trajectory may have gained from its allowance."""
+    minimiser, verdict = lower.dual.minimiser, safe.verdict
+    outputs = minimiser.program.workspace.outputs
+    excess = np.where(outputs.hard, np.maximum(verdict.excess, 0.0), 0.0)
+    costates = np.abs(minimiser.multipliers[0]).reshape(-1, minimiser.program.layout.n).max(axis=0)
+    gained = masses(
+        outputs, lower.relaxation, minimiser
+    ) @ excess + costates @ safe.iterate.survey.defects.sum(axis=0)
+    # A cost below the dual bound was bought with the allowance, and is wrong by at least the difference.
+    return float(min(lower.dual.value, 2 * verdict.cost - lower.dual.value) - gained)

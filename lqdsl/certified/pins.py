@@ -66,7 +66,7 @@ class Pins:
         applies = (
             watched & (times >= outputs.windows[:, 0] - slack) & (times <= outputs.windows[:, 1] + slack)
         )
-        self.excess = np.where(applies & ~outputs.by_limit(~fixed), outputs.excess(g), -np.inf)
+        self.excess = np.where(applies & (outputs.by_limit(1.0 - fixed) == 0), outputs.excess(g), -np.inf)
         self._bounds = np.abs(outputs.offsets.coefficients).sum(axis=1).max(axis=0)
 
     def sizes(self, scales: Scales) -> Floats:

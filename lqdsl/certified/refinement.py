@@ -24,7 +24,7 @@ from lqdsl.errors import SolverError
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.verification.gap import gap_unit, zero_level
+from lqdsl.verification.gap import gap_unit, is_nearly_zero, zero_level
 from lqdsl.verification.verdict import ALLOWANCE, Verdict, constraint_scales
 
 # The restriction's leeway, as shares of the allowance. The first gives it an interior. The second is for
@@ -135,6 +135,7 @@ class Refinement:
     def run(self, *, progress: bool = False) -> None:
         """Refine until ``finished``, or raise ``Stalled``."""
         bracket, budget = self.bracket, self.budget
+        self.workspace.deadline = self._began + budget.seconds
         with Progress(progress) as line:
             while True:
                 cells = self._round()
@@ -180,12 +181,8 @@ class Refinement:
             return mesh.cells
         if self.doubts(lower, relaxation):
             return mesh.cells
-        self._last = lower
+        before, self._last = self._last, lower
         if self._rests_at_zero(lower, relaxation):
-            return mesh.cells
-        if abs(lower.cost) <= zero_level(lower.survey) / ALLOWANCE and self._needs_no_limit(
-            lower, relaxation
-        ):
             return mesh.cells
         trial = self._assess(relaxation, lower)
         slipped = ~chosen & (trial.violation > ALLOWANCE)
@@ -196,7 +193,16 @@ class Refinement:
 
         self.start, shares = Start(mesh.knots, lower.scales, lower.curve), trial.shares
         accurate = layout.scales.suit(lower.scales)
-        if accurate and self.worth_closing(shares.sum(), trial.target):
+        if accurate and is_nearly_zero(lower.cost, lower.survey) and self._needs_no_limit(lower, relaxation):
+            return mesh.cells
+        # If refining no longer raises the lower cost, the estimate is too gloomy.
+        estimate = min(
+            shares.sum(),
+            abs(lower.cost - before.cost)
+            if before and before.program.layout.mesh.cells < mesh.cells
+            else np.inf,
+        )
+        if accurate and self.worth_closing(estimate, trial.target):
             shares = self._close(trial)
         if not self.finished() and (shares.sum() > trial.target or (accurate and not slipped.any())):
             self._refine(mesh, marking.parts(shares, trial.target))
@@ -290,6 +296,7 @@ class Refinement:
         free = attrs.evolve(
             lower, duals=lower.duals * (np.arange(len(lower.duals)) < lower.program.core.cones.zero)
         )
+        self.bracket.offer_multipliers(lower, relaxation)
         if (dual := self.bracket.offer_multipliers(free, relaxation)) is not None:
             self.bracket.offer_trajectory(dual.minimiser)
         return self.finished()

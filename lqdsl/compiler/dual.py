@@ -24,7 +24,7 @@ _STATIONARY = 1e-10
 _SETTLED = 1e-6  # after a Newton step this short, the linear solve's own error is below rounding
 # That slope is charged as if the optimum were this many units away.
 _RADIUS = 10.0
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 2 * np.finfo(float).eps
 _CELL_ERROR = 1e-13  # of a cell's quadratures, whose error is the square of its shapes' tails plus rounding
 
 

@@ -1,5 +1,6 @@
 """Handing a program to a backend, and turning the answer back into a trajectory."""
 
+import contextlib
 import functools
 import time
 
@@ -10,14 +11,16 @@ from lqdsl.arrays import Floats
 from lqdsl.compiler.program import Program
 from lqdsl.compiler.scales import Scales, measure_scales
 from lqdsl.compiler.workspace import Workspace
-from lqdsl.conic import ConicProgram, ConicResult, Status
+from lqdsl.conic import Backend, BackendOptions, ConicProgram, ConicResult, Status
 from lqdsl.conic.discovery import candidates
-from lqdsl.errors import LqdslError, SolverError
+from lqdsl.errors import LqdslError, ModelError, SolverError
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.verification.survey import Survey
 
 # A "solution" that misses its own scaled rows by more than this is none.
 _USABLE = 1e-4
+_LARGE = 50_000  # nonzeros from which one solve may outlast a deadline
+_LEAST_SECONDS = 2.0  # that such a solve still gets when the deadline has passed
 
 
 @attrs.frozen(eq=False)
@@ -98,7 +101,7 @@ def run_backend(workspace: Workspace, program: ConicProgram) -> tuple[str, Conic
     for backend in candidates(program, workspace.backend):
         started = time.perf_counter()
         try:
-            result = backend.solve(program)
+            result = _within(backend, workspace.deadline - started, program).solve(program)
         except LqdslError:
             raise
         except Exception as error:
@@ -109,6 +112,19 @@ def run_backend(workspace: Workspace, program: ConicProgram) -> tuple[str, Conic
         if result.status is Status.OPTIMAL or backend.capabilities.second_order_cones:
             break
     return backend.name, result
+
+
+def _within(backend: Backend, seconds: float, program: ConicProgram) -> Backend:
+    """The backend with this time limit, if the program is large enough to need one and the backend takes it."""
+    if (
+        seconds < np.inf
+        and program.A.nnz > _LARGE
+        and isinstance(backend, BackendOptions)
+        and not backend.time_limit
+    ):
+        with contextlib.suppress(ModelError):
+            return attrs.evolve(backend, time_limit=max(seconds, _LEAST_SECONDS))
+    return backend
 
 
 def _checked(program: ConicProgram, result: ConicResult) -> ConicResult:

@@ -63,6 +63,7 @@ class Workspace:
     Attributes:
         events: The times that every mesh has among its knots.
         seconds: The time spent in backends so far.
+        deadline: The reading of ``time.perf_counter`` after which backends should stop.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Workspace:
     ) -> None:
         """``previous`` lends its cells, if it differs from this problem in bounds and targets only."""
         self.form, self.backend, self.outputs, self.seconds = form, backend, Outputs(form), 0.0
+        self.deadline = np.inf
         self.space: Space
         self._libraries: dict[tuple[int, int | None], CellLibrary] = {}
         if previous is not None and previous._shares_kernel(form):

@@ -1,7 +1,5 @@
 """All path constraints of a problem as one table of rows."""
 
-from typing import TypeVar, cast
-
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
@@ -10,8 +8,6 @@ from lqdsl.model.standard import TIME_RESOLUTION, StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, ragged
 from lqdsl.numerics.piecewise import Piecewise
-
-Array = TypeVar("Array", Floats, Mask)
 
 
 class Outputs:
@@ -79,9 +75,9 @@ class Outputs:
         middles = (grid[:-1, None] + grid[1:, None]) / 2
         return (middles > self.windows[:, 0]) & (middles < self.windows[:, 1])
 
-    def by_limit(self, values: Array) -> Array:
+    def by_limit(self, values: Floats) -> Floats:
         """The largest entry among each limit's rows, over the last axis."""
-        return cast(Array, np.maximum.reduceat(values, self.heads, axis=-1)) if self.has_cones else values
+        return np.maximum.reduceat(values, self.heads, axis=-1) if self.has_cones else values
 
     def excess(self, g: Floats) -> Floats:
         """By how much each limit is exceeded, from the rows' values on the last axis."""

@@ -20,6 +20,9 @@ _ENCLOSURE_SHARE = 0.02
 _LEAST_SIZE = 1e-5
 # A state that is zero to the allowance, against how far the others move, is judged by this share of that.
 _VANISHED_SIZE = 1e-4
+# A bound counts for at most this many times the constraint's own size. Users write 1e12 for "no bound",
+# and that must not excuse an excess at the times when there is one.
+_FAR_BOUND = 100.0
 
 
 @attrs.frozen
@@ -98,11 +101,10 @@ def constraint_scales(survey: Survey, outputs: Outputs) -> Floats:
         right = np.abs(outputs.offsets.coefficients[0, 0])
     else:
         right = np.abs(outputs.offsets.on(survey.starts, survey.lengths, nodes) * inside).max(axis=(0, 1))
-    scales = outputs.by_limit(np.maximum(left, right))
+    left, right = outputs.by_limit(left), outputs.by_limit(right)
     fallback = outputs.by_limit(outputs.magnitudes @ judged_sizes(survey))
-    return np.where(
-        scales <= ALLOWANCE / _VANISHED_SIZE * fallback * (outputs.by_limit(right) == 0), fallback, scales
-    )
+    own = np.where(left <= ALLOWANCE / _VANISHED_SIZE * fallback, fallback, left)
+    return np.asarray(np.where(right == 0, own, np.minimum(np.maximum(left, right), _FAR_BOUND * own)))
 
 
 def point_excess(point: PointRows, states: Floats) -> Floats:

@@ -1,0 +1,195 @@
+"""Every speed and memory target, as ratios within this run.
+
+    python benchmarks/speed.py            # all of them
+    python benchmarks/speed.py peers soc  # some
+
+It needs the ``benchmarks`` extra. BLAS is held to one thread, for lqdsl and its peers alike.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import numpy as np
+from dense import solve_dense
+from plain import Band, Plain
+from reference import REFERENCES
+from timing import best_time, geometric_mean, verdict
+
+import lqdsl as lq
+
+AGAINST_PEERS = (
+    "pendulum",
+    "bryson_denham_arc",
+    "jacobson_lele_order1",
+    "robbins_order3",
+    "double_integrator_saturated",
+    "harmonic_oscillator_box",
+)
+PENDULUM = REFERENCES["pendulum"].plain
+
+
+def solve(plain, formulation=None):
+    """From the matrices to the verified answer."""
+    return plain.declare().solve(formulation)
+
+
+def peers():
+    import peers as tools
+
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    ratios = {"CasADi": [], "CVXPY": []}
+    print(
+        f"{'problem':28} {'lqdsl ms':>9}  {'peer':7} {'cells':>5} {'ms':>8} {'ratio':>7} {'cost error':>10} {'excess':>8}"
+    )
+    for name in AGAINST_PEERS:
+        reference = REFERENCES[name]
+        ours, _ = best_time(partial(solve, reference.plain))
+        for peer, method in (("CasADi", tools.with_casadi), ("CVXPY", tools.with_cvxpy)):
+            for cells in (24 * 2**k for k in range(7)):
+                answer = method(reference.plain, cells)
+                error, excess = (
+                    abs(answer.cost / reference.optimum - 1),
+                    tools.excess(reference.plain, answer),
+                )
+                if max(error, excess) < 1e-6:
+                    break
+            theirs, _ = best_time(partial(method, reference.plain, cells))
+            ratios[peer].append(theirs / ours)
+            print(
+                f"{name:28} {ours * 1e3:9.1f}  {peer:7} {cells:5} {theirs * 1e3:8.1f} {theirs / ours:7.1f} {error:10.1e} {excess:8.1e}"
+            )
+    print()
+    verdict("Against CasADi, geometric mean", geometric_mean(ratios["CasADi"]), 20, at_least=True)
+    verdict("Against CVXPY, geometric mean", geometric_mean(ratios["CVXPY"]), 5, at_least=True)
+    verdict("Against CVXPY, worst problem", min(ratios["CVXPY"]), 1, at_least=True)
+
+
+def references():
+    times = {}
+    print(f"{'problem':28} {'ms':>8} {'cells':>6} {'rounds':>6} {'gap':>8}")
+    for name, reference in REFERENCES.items():
+        times[name], found = best_time(partial(solve, reference.plain))
+        print(
+            f"{name:28} {times[name] * 1e3:8.1f} {len(found.knots) - 1:6} {len(found.history):6} {found.gap:8.1e}"
+        )
+    print()
+    for name in ("betts_campbell_heat", "hypersensitive_linear"):
+        verdict(f"{name} against the pendulum", times[name] / times["pendulum"], 10, at_least=False)
+
+
+def _measure(plain, formulation):
+    seconds, found = best_time(partial(solve, plain, formulation))
+    assert found.guaranteed
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return seconds, peak / 1e9, len(found.knots) - 1
+
+
+def in_own_process(plain, formulation=None):
+    """Seconds, the process's peak memory in GB, and cells."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, plain, formulation).result()
+
+
+def soc():
+    found = {points: in_own_process(PENDULUM, lq.SOC(points, norm_weight=100)) for points in (2000, 20000)}
+    for points, (seconds, memory, _) in found.items():
+        print(f"SOC pendulum, {points} points: {seconds:.2f} s, {memory:.2f} GB")
+    verdict("From 2,000 to 20,000 points", found[20000][0] / found[2000][0], 20, at_least=False)
+    verdict("Memory at 20,000 points, GB", found[20000][1], 1, at_least=False)
+
+
+def dense():
+    ours, solution = best_time(partial(solve, PENDULUM, lq.SOC(800, norm_weight=100)))
+    gram = solve_dense(PENDULUM, 800, soc=True, norm_weight=100)
+    print(
+        f"SOC pendulum, 800 points: {ours:.3f} s for a cost of {solution.cost:.4f}, kernel and verification included"
+    )
+    print(f"Dense Gram program: {gram.seconds:.1f} s in Clarabel alone, for a cost of {gram.cost:.4f}")
+    verdict("Against the dense Gram program", gram.seconds / ours, 100, at_least=True)
+
+
+def spring_chain(states):
+    """Masses in a row between two walls, pushed at both ends, with boxes on every state and control."""
+    masses = states // 2
+    springs = np.eye(masses, k=-1) - 2 * np.eye(masses) + np.eye(masses, k=1)
+    start = np.zeros(states)
+    start[0], start[masses - 1] = 1.0, -0.8
+    return Plain(
+        T=10.0,
+        A=np.block([[0 * springs, np.eye(masses)], [springs, 0.02 * springs]]),
+        B=np.eye(states)[:, [masses, -1]],
+        Q=np.eye(states),
+        R=0.1 * np.eye(2),
+        stops={0.0: start},
+        bands=(
+            Band(C=np.eye(masses, states), lower=-1.1, upper=1.1),
+            Band(C=np.eye(masses, states, k=masses), lower=-0.72, upper=0.72),
+            Band(D=np.eye(2), lower=-0.9, upper=0.9),
+        ),
+    )
+
+
+def chain():
+    found = {states: in_own_process(spring_chain(states)) for states in (10, 20, 50)}
+    for states, (seconds, memory, cells) in found.items():
+        print(
+            f"Chain with {states} states: {seconds:.2f} s ({seconds / found[10][0]:.1f} times that of 10), {memory:.2f} GB, {cells} cells"
+        )
+    verdict("Memory with 50 states, GB", found[50][1], 1, at_least=False)
+
+
+def resolve():
+    """Each re-solve follows a solve at the declared start, and moves that start by a thousandth of its size."""
+    ratios = []
+    for name in AGAINST_PEERS:
+        plain = REFERENCES[name].plain
+        start = np.array(plain.stops[0.0], dtype=float)
+        moved = start * 0.999
+        fresh, expected = best_time(partial(solve, plain.starting_at(moved)))
+        times = []
+        for _ in range(10):
+            compiled = plain.starting_at(lq.Parameter("start", start)).declare().compile()
+            compiled.solve()
+            began = time.perf_counter()
+            found = compiled.solve(start=moved)
+            times.append(time.perf_counter() - began)
+        assert abs(found.cost / expected.cost - 1) <= 2e-6
+        ratios.append(fresh / min(times))
+        print(f"{name:28} fresh {fresh * 1e3:6.1f} ms, again {min(times) * 1e3:6.1f} ms: {ratios[-1]:.1f}")
+    verdict("Re-solve against a fresh solve, geometric mean", geometric_mean(ratios), 3, at_least=True)
+
+
+def imports():
+    def seconds(modules):
+        code = (
+            f"import time; began = time.perf_counter(); import {modules}; print(time.perf_counter() - began)"
+        )
+        return float(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)
+
+    ours, base = np.min(
+        [(seconds("lqdsl"), seconds("numpy, scipy.linalg, scipy.sparse")) for _ in range(12)], axis=0
+    )
+    print(f"import lqdsl: {ours * 1e3:.0f} ms; numpy, scipy.linalg and scipy.sparse: {base * 1e3:.0f} ms")
+    verdict("Import time", ours / base, 1.5, at_least=False)
+
+
+PARTS = {part.__name__: part for part in (peers, references, resolve, soc, chain, imports, dense)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"unknown parts {sorted(unknown)}; choose from {list(PARTS)}")
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
