@@ -220,7 +220,12 @@ def explain(workspace: Workspace, proof: Certificate | Breach, *, thorough: bool
             ):
                 steepness = np.abs(rows[:, : form.n]).sum() / np.abs(point.matrices).sum(axis=2).min()
                 conflicts.append(
-                    Conflict(point.name, point.kind, when, explainer.relaxation(point, least / steepness))
+                    Conflict(
+                        point.name,
+                        point.kind,
+                        when,
+                        explainer.relaxation(point, least / (steepness or np.inf)),
+                    )
                 )
         return InfeasibleError(_breach_text(workspace, proof), conflicts)
 

@@ -15,6 +15,7 @@ from lqdsl.compiler.program import Program
 from lqdsl.compiler.rows import Layout
 from lqdsl.compiler.scales import guess_scales
 from lqdsl.compiler.solving import Iterate, Unsolved, solve_program
+from lqdsl.compiler.transfer import transfer_scales
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.model.standard import Squares, StandardForm
 from lqdsl.numerics.intervals import subdivide
@@ -96,6 +97,8 @@ class _Search(Refinement):
     def __init__(self, workspace: Workspace, budget: Budget, start: Start | None, strict: bool) -> None:
         super().__init__(workspace, budget, start)
         self._strict = strict
+        scales = transfer_scales(workspace, Layout(self.mesh(), self.start.scales))
+        self.start = attrs.evolve(self.start, scales=scales)
         self._first_scales, self._halvings, self._radius, self._trusting = self.start.scales, 0, 0.0, False
         form = workspace.form
         self._most_effort = np.sqrt(form.horizon * workspace.space.input_weights @ _control_bounds(form) ** 2)
@@ -192,8 +195,8 @@ def search(
     Unless ``strict``, it gives up sooner, and any certificate that reaches the least radius is enough.
     """
     start = None if knots is None else Start(knots, guess_scales(workspace))
-    run = _Search(workspace, attrs.evolve(_STRICT if strict else _QUICK, seconds=seconds), start, strict)
     try:
+        run = _Search(workspace, attrs.evolve(_STRICT if strict else _QUICK, seconds=seconds), start, strict)
         run.run()
     except _Proven as proof:
         return proof.certificate

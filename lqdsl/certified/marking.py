@@ -13,7 +13,7 @@ _ORDER = 3.0  # a cell's share of the gap falls about like this power of its len
 _MOST_HALVINGS = 3
 # A point mass pays for about this share of the excess in the cells beside it; measured against true gaps.
 _KNOT_SHARE = 0.3
-_AIM = 0.5  # of the target: a round that just misses it costs more than a few cells
+_AIM = 0.3  # of the target: a round that just misses it costs more than a few cells
 _MOST_REDUCTION = 1e-3  # of the gap in one round; beyond that, the indicators say little
 
 

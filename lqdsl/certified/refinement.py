@@ -156,12 +156,16 @@ class Refinement:
                 ):
                     raise Stalled(f"{self._idle_rounds} rounds of refinement brought no progress")
 
-    def relax(self) -> tuple[Layout, Mask, Relaxation]:
-        """The next round's variables, the (cell, limit) pairs that get rows, and its relaxation."""
+    def mesh(self) -> Mesh:
+        """The next round's mesh."""
         try:
-            mesh = self.library.mesh(self.start.knots, self.budget.cells)
+            return self.library.mesh(self.start.knots, self.budget.cells)
         except SolverError as error:
             raise Stalled(str(error)) from None
+
+    def relax(self) -> tuple[Layout, Mask, Relaxation]:
+        """The next round's variables, the (cell, limit) pairs that get rows, and its relaxation."""
+        mesh = self.mesh()
         layout = Layout(mesh, self.start.scales)
         chosen = self.selection.choose(layout, self.start.curve)
         return (
@@ -234,13 +238,16 @@ class Refinement:
         if dual is None:
             self.last_fault = "the solver's multipliers gave no finite lower bound"
         if (
-            not hard.any()
+            hard.max() <= _NO_ROOM
             or marking.masses(outputs, trial.relaxation, lower) @ ranges <= _NOISE * lower.scales.cost
         ):
-            # No hard limit binds, so the relaxation's own solution may be safe.
-            bracket.offer_trajectory(
-                lower if dual is None or self.workspace.form.smooth_costs else dual.minimiser
-            )
+            # The relaxation's own solution may be safe, which settles limits that leave no room.
+            if (
+                dual is None
+                or self.workspace.form.smooth_costs
+                or not bracket.offer_trajectory(dual.minimiser).guaranteed
+            ):
+                bracket.offer_trajectory(lower)
             if self.finished():
                 return trial.shares
 

@@ -24,7 +24,7 @@ class Scales:
     """Units for a program's variables, rows and objective.
 
     Attributes:
-        centre: The middle of each state's range, (n,).
+        centre: The middle of each state's range, or 0 if that holds 0; (n,).
         spread: Half the range of each state, then the size of each input, (n + m,).
         deviation: The unit of the whitened deviations w.
         cost: The unit of the objective.
@@ -83,7 +83,17 @@ def guess_scales(workspace: Workspace) -> Scales:
     effort = float(max(demands)) or 1.0
     spread = units * effort
     spread[:n] = np.where(own > 0, own, spread[:n])
-    return Scales(np.zeros(n), spread, effort, effort**2)
+    cost_unit = effort**2
+    if not outputs.hard.all():  # a start outside a soft limit pays for a while
+        excess = outputs.excess(
+            outputs.at(np.zeros(1), np.append(workspace.known_start, np.zeros(form.m))[None])
+        )[0]
+        cost_unit += (
+            float(outputs.penalties[~outputs.hard] @ np.maximum(excess[~outputs.hard], 0.0))
+            * space.memory
+            / 10
+        )
+    return Scales(np.zeros(n), spread, effort, cost_unit)
 
 
 def measure_scales(survey: Survey, cost: float, deviation: float, previous: Scales) -> Scales:
@@ -91,7 +101,9 @@ def measure_scales(survey: Survey, cost: float, deviation: float, previous: Scal
     n, units = survey.form.n, survey.space.units
     spread = np.concatenate([(survey.highest - survey.lowest)[:n] / 2, survey.sizes[n:]])
     share = np.where(spread < _IDLE * previous.spread, _IDLE_SHARE, _SHARE_OF_REACH)
-    effort = np.maximum(share * survey.push, _FASTEST_SHRINK * survey.displacement)
+    effort = np.maximum(
+        share * survey.push, _FASTEST_SHRINK * max(survey.displacement, np.sqrt(survey.terms))
+    )
     floors = np.maximum(
         effort * units * np.append(survey.space.steerable, np.ones(survey.form.m)),
         np.maximum(_SHARE_OF_SIZE * survey.sizes, _FASTEST_SHRINK * previous.spread),
@@ -107,6 +119,5 @@ def measure_scales(survey: Survey, cost: float, deviation: float, previous: Scal
         (_FASTEST_SHRINK * survey.displacement) ** 2,
     )
     deviation = max(deviation, min(survey.effort, np.sqrt(unit)), _FASTEST_SHRINK * np.sqrt(unit))
-    return Scales(
-        (survey.highest + survey.lowest)[:n] / 2, np.maximum(spread, floors), float(deviation), unit
-    )
+    spread, centre = np.maximum(spread, floors), (survey.highest + survey.lowest)[:n] / 2
+    return Scales(np.where(np.abs(centre) > spread[:n], centre, 0.0), spread, float(deviation), unit)

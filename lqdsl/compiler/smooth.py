@@ -1,5 +1,7 @@
 """General convex costs, by a sequence of conic programs: Newton's method with a line search."""
 
+import itertools
+
 import attrs
 import numpy as np
 
@@ -139,7 +141,14 @@ def _converged(
 
 def _first_state(workspace: Workspace, probe: _Probe, spread: Floats) -> Floats:
     start = workspace.known_start
-    for state in (start, 0 * spread, start + spread, start - spread, spread, -spread):
+    directions = np.vstack([np.ones(len(spread)), np.eye(len(spread))]) * spread
+    steps = (
+        sign * 4.0**power * direction
+        for power in range(-2, 8)
+        for direction in directions
+        for sign in (1, -1)
+    )
+    for state in itertools.chain([start, 0 * start], (start + step for step in steps)):
         if probe(state):
             return np.asarray(state)
     raise ModelError(

@@ -24,6 +24,7 @@ _RANK_CUTOFF = 1e-7
 _WEAKEST_FUNCTIONAL = 1e-6
 # The last Chebyshev coefficient of a resolved shape, against the shape's size.
 _TAIL = 2e-12
+_CANCELLATION = 1e-2  # a shape counts as at least this share of the terms that it is the sum of
 _MAX_PANELS = 64
 # The longest panel of each degree, times the fastest rate, on which an exponential has such a tail.
 PANEL_REACH = {12: 2.0, 16: 4.5, 20: 8.0}
@@ -90,6 +91,10 @@ class CellBuilder:
         self.reach = PANEL_REACH[degree] / space.rate if space.rate else np.inf
         sizes = np.tile(outputs.magnitudes @ space.units, weights)
         self._sizes = np.concatenate([space.units[: space.n], np.where(sizes > 0, sizes, 1.0)])
+        self._drives = (
+            np.abs(space.sampled_dynamics[..., space.n :]).max(axis=0) / space.units[: space.n, None]
+        )
+        self._reference_cost = np.abs(space.sampled_weights[:, -1, -1]).max()
         self._whole = moment_weights(np.zeros(1), np.ones(1), degree, weights)
         self._known_panels: dict[float, tuple[Floats, Floats]] = {}
 
@@ -101,7 +106,7 @@ class CellBuilder:
         directions, strengths, remainder = self._span(functionals[..., known:])
         shapes = _restrict(panels.shapes.reshape(count, -1, functionals.shape[-1]), directions, known)
         shapes = shapes.reshape(*panels.shapes.shape[:3], -1)
-        tails, sizes = self._tails(shapes, strengths)
+        tails, sizes = self._tails(shapes, strengths, lengths)
         cells = self._cells(
             _restrict(functionals, directions, known),
             panels.value,
@@ -124,7 +129,7 @@ class CellBuilder:
                 cell, strengths = self._compose(start, length, edges)
             except np.linalg.LinAlgError:
                 return None
-            tails, sizes = self._tails(cell.shapes, strengths)
+            tails, sizes = self._tails(cell.shapes, strengths, length * np.diff(edges))
             unresolved = ~(tails <= _TAIL * sizes.max(axis=0)).all(axis=1)
             if not unresolved.any():
                 return cell
@@ -213,7 +218,7 @@ class CellBuilder:
         remainder = (norms * left * (strengths * ~kept)[:, None])[..., least:]
         return (right * kept[..., None])[:, :most].mT, (strengths * kept)[:, :most], remainder
 
-    def _tails(self, shapes: Floats, strengths: Floats) -> tuple[Floats, Floats]:
+    def _tails(self, shapes: Floats, strengths: Floats, lengths: Floats) -> tuple[Floats, Floats]:
         """The last coefficient of the states, and their size, for the columns of x, of 1 and of w; (panels, 3)."""
         n, units = self.space.n, self.space.units[: self.space.n]
         scale = np.empty((len(strengths), shapes.shape[-1]))
@@ -221,7 +226,12 @@ class CellBuilder:
         ends = (np.abs(shapes[:, [0, 1, 2, -1], :n]) / units[:, None]).max(axis=2) * scale[:, None]
         ends = np.concatenate([ends, np.zeros((*ends.shape[:2], 1))], axis=2)  # w may be empty
         groups = np.maximum.reduceat(ends, [0, n, n + 1], axis=2)
-        return groups[:, -1], groups.max(axis=1)
+        sizes, spans = groups.max(axis=1), np.minimum(lengths, self.reach)
+        # A drift and the control that answers it may cancel, and so may references, leaving only rounding.
+        pushes = (np.abs(shapes[:, 0, n:, n]) @ self._drives[:, :-1].T + self._drives[:, -1]).max(axis=1)
+        pulls = np.sqrt(self._reference_cost * spans) * sizes[:, 2]
+        sizes[:, 1] = np.maximum(sizes[:, 1], _CANCELLATION * (spans * pushes + pulls))
+        return groups[:, -1], sizes
 
     def _cells(
         self,

@@ -15,6 +15,7 @@ from lqdsl.numerics.piecewise import Piecewise
 # A cell whose free response grows more than this would cancel that many digits in x_next = E x + L w.
 _MAX_GROWTH = 30.0
 _RINGING_PANELS = 16  # panels in a cell whose modes do not die out
+_SMOOTH_PARTS = 256  # of a piece of the data
 _SAME_LENGTH = 2.0**-50  # lengths this close, against the horizon, differ by the rounding of their knots
 _BATCH_NUMBERS = 4_000_000  # floats in one batched step
 _UNRESOLVED = -1
@@ -89,8 +90,8 @@ class CellLibrary:
         while True:
             if parts.sum() > max_cells:
                 raise SolverError(
-                    f"following the system's modes (up to {self.space.rate:.3g} per unit of time) over the "
-                    f"horizon takes {parts.sum():.0f} cells, above the limit of {max_cells}"
+                    f"the mesh takes {parts.sum():.0f} cells, above the limit of {max_cells}; the system's fastest "
+                    f"mode goes through {self.space.rate * self.space.horizon:.3g} time constants over the horizon"
                 )
             if parts.max() > 1:
                 knots = subdivide(knots, parts.astype(np.intp))
@@ -131,6 +132,7 @@ class CellLibrary:
         for first in range(0, len(short), step):
             batch = short[first : first + step]
             cells, resolved = self._builder.short(starts[batch], lengths[batch])
+            resolved |= lengths[batch] <= self._always_resolved(starts[batch] + lengths[batch] / 2)
             kinds[batch] = np.where(resolved, self._keep(cells), _UNRESOLVED)
         for cell in np.flatnonzero(lengths > self.reach):
             with np.errstate(over="ignore", invalid="ignore"):  # a cell that overflows is refused, and halved
@@ -138,6 +140,12 @@ class CellLibrary:
             if model is not None and not self._grows(model, float(lengths[cell])):
                 kinds[cell] = self._keep(model)[0]
         return kinds
+
+    def _always_resolved(self, times: Floats) -> Floats:
+        """The length below which a tail can only be rounding. Verification has the last word on it."""
+        breaks = self.space.breaks
+        smooth = np.diff(breaks)[np.searchsorted(breaks[1:-1], times)]
+        return np.minimum(smooth / _SMOOTH_PARTS, self.reach / 8)
 
     def _grows(self, model: Cells, length: float) -> bool:
         if self.space.growth * length <= np.log(_MAX_GROWTH):
