@@ -10,7 +10,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import brief, real_array, shorten
+from lqdsl.model.checks import Sealed, brief, real_array, shorten
 from lqdsl.model.signals import Data, Derived, Signal, as_data, combine, degree_of, describe, holds
 from lqdsl.model.symbolic import Symbolic, grouped
 
@@ -30,7 +30,7 @@ class Space:
 
 
 @attrs.frozen(unsafe_hash=True)
-class Slot:
+class Slot(Sealed):
     """The columns of one parameter."""
 
     name: str
@@ -102,7 +102,7 @@ CONSTANT = Layout()
 
 
 @attrs.frozen(eq=False)
-class Affine:
+class Affine(Sealed):
     """A scalar, with data of shape (width,), or a vector, with data of shape (k, width)."""
 
     layout: Layout

@@ -61,6 +61,25 @@ def frozen(values: Floats) -> Floats:
     return values
 
 
+class Sealed:
+    """A base for frozen attrs classes, whose read-only arrays stay so in a pickle or a deep copy."""
+
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state: Any = self.__getstate__()
+        sealed = [k for k, v in state.items() if isinstance(v, np.ndarray) and not v.flags.writeable]
+        return _restored, (type(self), state, sealed)
+
+
+def _restored(kind: type, state: dict[str, Any], sealed: list[str]) -> object:
+    instance: object = object.__new__(kind)
+    assign(instance, **state)
+    for name in sealed:
+        frozen(state[name])
+    return instance
+
+
 def all_finite(values: Floats) -> bool:
     """Whether no entry is infinite or NaN. On small arrays, counting is faster than ``all``."""
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)

@@ -7,7 +7,16 @@ import numpy as np
 
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, stacked
-from lqdsl.model.checks import as_tuple, assign, brief, checked_name, naming, positive_number, real_number
+from lqdsl.model.checks import (
+    Sealed,
+    as_tuple,
+    assign,
+    brief,
+    checked_name,
+    naming,
+    positive_number,
+    real_number,
+)
 from lqdsl.model.matrices import Matrices, checked_matrices
 from lqdsl.model.relations import Relation, checked_relation, refuse_pins
 from lqdsl.model.signals import Signal, holds
@@ -146,7 +155,7 @@ def _target(value: Any) -> Target:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Waypoint:
+class Waypoint(Sealed):
     """A condition on the state at one time. The waypoint at 0 is the initial state.
 
     Args:

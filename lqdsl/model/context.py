@@ -1,6 +1,7 @@
 """What the parts of one problem share while they are reduced to numbers."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from lqdsl.model.checks import all_finite, frozen
 from lqdsl.model.signals import Data, Sampler, Signal
 from lqdsl.model.standard import TIME_RESOLUTION
 from lqdsl.model.system import System
-from lqdsl.numerics.approximation import approximate
+from lqdsl.numerics.approximation import Unresolved, approximate
 from lqdsl.numerics.piecewise import Piecewise
+
+_GLANCES, _CHECKS = 24, 1024
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Context:
@@ -22,7 +26,6 @@ class Context:
 
     Attributes:
         horizon: Finite: for an infinite horizon, the last event.
-        sampled: The owners of the data known only through samples.
     """
 
     def __init__(self, system: System, horizon: float) -> None:
@@ -31,7 +34,7 @@ class Context:
         self.n, self.m = len(self.space.states), len(self.space.inputs)
         self.horizon = horizon
         self.sampler = Sampler()
-        self.sampled: dict[str, None] = {}
+        self._sampled: dict[str, float] = {}
         self.plain = self.layout = system.x._affine.layout
 
     def columns(self, form: Affine) -> Data:
@@ -70,17 +73,57 @@ class Context:
         """Data as a piecewise polynomial: pointwise on a window, or for integrals over the horizon."""
         if not isinstance(data, Signal):
             return Piecewise.constant(frozen(finite(data)))
-        if data.degree is None:
-            self.sampled[owner] = None
+        function, span = functools.partial(self.values, data), window or (0.0, self.horizon)
+        fit = functools.partial(
+            approximate,
+            function,
+            span,
+            breaks=data.breaks,
+            degree=data.degree,
+            pointwise=window is not None,
+            keep_sign=keep_sign,
+        )
         with np.errstate(all="ignore"):
-            return approximate(
-                functools.partial(self.values, data),
-                window or (0.0, self.horizon),
-                breaks=data.breaks,
-                degree=data.degree,
-                pointwise=window is not None,
-                keep_sign=keep_sign,
-            )
+            if data.degree is not None:
+                return fit()
+            self._sampled.setdefault(owner, 0.0)
+            # A glance spares the attempt to follow every rounding step, unless the function is mostly flat.
+            if not _is_single_precision(data, span, _GLANCES):
+                try:
+                    return fit()
+                except Unresolved:
+                    if not _is_single_precision(data, span, _CHECKS):
+                        raise
+            fitted = fit(single=True)
+            self._sampled[owner] = max(self._sampled[owner], _deviation(fitted, function, span))
+        return fitted
+
+    @property
+    def sampled(self) -> tuple[str, ...]:
+        """The owners of the data known only through samples, each with how far it had to be smoothed."""
+        return tuple(
+            f"{owner} (float32, smoothed by about {share:.0e} of its size)" if share else owner
+            for owner, share in self._sampled.items()
+        )
+
+
+def _check_times(span: tuple[float, float], count: int) -> Floats:
+    """Increasing times all over an interval, none of them a round number."""
+    return span[0] + (span[1] - span[0]) * np.sort(np.arange(1, count + 1) * _GOLDEN % 1.0)
+
+
+def _is_single_precision(data: Signal, span: tuple[float, float], count: int) -> bool:
+    sampler = Sampler()
+    sampler(data, _check_times(span, count))
+    return sampler.saw_single_precision()
+
+
+def _deviation(fitted: Piecewise, function: Callable[[Floats], Floats], span: tuple[float, float]) -> float:
+    """The largest distance seen between a fit and its function, as a share of that entry's size."""
+    times = _check_times(span, _CHECKS)
+    values, smooth = function(times), fitted(times)
+    errors, sizes = np.abs(smooth - values).max(axis=0), np.abs(smooth).max(axis=0)
+    return float(np.max(errors / sizes, where=sizes > 0, initial=0.0))
 
 
 def finite(values: Floats) -> Floats:

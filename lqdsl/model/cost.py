@@ -9,7 +9,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import as_affine
-from lqdsl.model.checks import assign, brief, naming, positive_number, real_number
+from lqdsl.model.checks import Sealed, assign, brief, naming, positive_number, real_number
 from lqdsl.model.constraints import refuse_inputs, refuse_negative
 from lqdsl.model.expressions import Expression
 from lqdsl.model.quadratic import Quadratic, Square, as_quadratic, scaled
@@ -19,6 +19,7 @@ from lqdsl.model.symbolic import Symbolic
 from lqdsl.model.weights import checked_weight
 
 _WEIGHTS = ("Q", "R", "N", "Qf", "qf")
+_REFERENCES = {"x_ref": "Q", "u_ref": "R"}
 _ARGUMENTS = ("Q", "R", "N", "x_ref", "u_ref", "Qf", "qf")
 
 
@@ -59,11 +60,14 @@ Term: TypeAlias = "Cost | Written | Smooth"
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Cost:
+class Cost(Sealed):
     """``∫ e'Qe + v'Rv + 2 e'Nv dt + x(T)'Qf x(T) + qf'x(T)``, with ``e = x - x_ref`` and ``v = u - u_ref``.
 
     There is no factor ½. Each part is array-like or a function of one float t, and a scalar weight is that
     multiple of the identity. Costs add, and scale by a positive number.
+
+    A reference belongs to the weights of its own ``Cost``. If that has none for it, as in
+    ``Cost(Q=1) + Cost(x_ref=goal)``, it goes to those in the sum that have no reference.
 
     Args:
         Q: Symmetric and semidefinite, shape (n, n).
@@ -94,11 +98,9 @@ class Cost:
                     assign(
                         self, **{name: data if name in ("N", "qf") else sealed(checked_weight(data, name))}
                     )
-            for name, weight in (("x_ref", "Q"), ("u_ref", "R")):
+            for name in _REFERENCES:
                 if (value := getattr(self, name)) is not None:
                     assign(self, **{name: _reference(value, name)})
-                    if getattr(self, weight) is None and self.N is None:
-                        raise ModelError(f"{name} has no effect without {weight} in the same Cost")
 
     @classmethod
     def integral(cls, expression: Any) -> Self:
@@ -133,9 +135,29 @@ class Cost:
 
     def _terms(self) -> tuple[Term, ...]:
         """The parts of the sum. Of a ``Cost`` among them, only the matrices count."""
-        if all(getattr(self, name) is None for name in _WEIGHTS):
+        if all(getattr(self, name) is None for name in _ARGUMENTS):
             return self._added
         return (attrs.evolve(self, _added=()) if self._added else self, *self._added)
+
+    def _matched_terms(self) -> list[Term]:
+        """The same, once each reference without a weight has gone to the weights without a reference."""
+        terms = list(self._terms())
+        for name, weight in _REFERENCES.items():
+            costs = {place: term for place, term in enumerate(terms) if isinstance(term, Cost)}
+            weighted = {
+                p for p, cost in costs.items() if getattr(cost, weight) is not None or cost.N is not None
+            }
+            referring = {p for p, cost in costs.items() if getattr(cost, name) is not None}
+            spare, wanting = referring - weighted, weighted - referring
+            if not spare:
+                continue
+            if len(spare) > 1 or not wanting:
+                fault = "is ambiguous, as it is given more than once" if wanting else "has no effect"
+                raise ModelError(f"Cost: {name} {fault} without {weight} in the same Cost")
+            reference = getattr(costs[spare.pop()], name)
+            for place in wanting:
+                terms[place] = attrs.evolve(costs[place], **{name: reference})
+        return terms
 
     def __add__(self, other: "Cost | int") -> "Cost":
         if isinstance(other, int) and other == 0:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, AffineLike, Layout, Slot, as_affine
-from lqdsl.model.checks import assign, brief, checked_name, frozen, real_array, real_number, show
+from lqdsl.model.checks import Sealed, assign, brief, checked_name, frozen, real_array, real_number, show
 from lqdsl.model.norms import Magnitude, absolute, euclidean
 from lqdsl.model.quadratic import Quadratic, product, squared
 from lqdsl.model.relations import Relation
@@ -192,7 +192,7 @@ class Expression(_Operators):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Parameter(_Operators):
+class Parameter(_Operators, Sealed):
     """A number or a vector that can be set anew for each solve.
 
     It stands for a waypoint's target, a bound or a reference, and enters expressions as a constant does,

@@ -9,6 +9,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, stacked
+from lqdsl.model.checks import Sealed
 from lqdsl.model.labels import row_text
 from lqdsl.model.relations import Relation
 from lqdsl.model.signals import Data, Signal, combine, describe, holds, named_data
@@ -16,7 +17,7 @@ from lqdsl.model.system import System
 
 
 @attrs.frozen(eq=False, repr=False)
-class Matrices:
+class Matrices(Sealed):
     """``lower <= C x + D u <= upper``, before the system is known."""
 
     C: "Data | None"

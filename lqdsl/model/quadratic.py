@@ -10,7 +10,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, AffineLike, as_affine, as_rows, reciprocal
-from lqdsl.model.checks import real_array, shorten
+from lqdsl.model.checks import Sealed, real_array, shorten
 from lqdsl.model.signals import (
     BadValue,
     Data,
@@ -31,7 +31,7 @@ _UNIT = np.array(1.0)
 
 
 @attrs.frozen(eq=False)
-class Square:
+class Square(Sealed):
     """``form' weight form``, where a scalar weight is that multiple of the identity.
 
     Attributes:

@@ -37,7 +37,7 @@ class ReducedCost:
         self.point_costs: list[PointCost] = []
         self.smooth_costs: list[SmoothCost] = []
         crossed = False
-        for term in cost._terms():
+        for term in cost._matched_terms():
             with naming("Cost" if isinstance(term, Cost) else repr(term)):
                 if isinstance(term, Cost):
                     self._add_matrices(term)

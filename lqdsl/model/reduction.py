@@ -86,7 +86,7 @@ def reduce(
         points=points,
         paths=tuple(path for path, _ in paths if path is not None),
         tail=tail,
-        sampled=tuple(context.sampled),
+        sampled=context.sampled,
     )
     slots = tuple(extra for extra in context.layout.extras if isinstance(extra, Slot))
     return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(

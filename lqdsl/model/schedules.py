@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import assign, brief, naming, real_array, real_number, shorten
+from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, real_number, shorten
 from lqdsl.model.signals import Data, Sampler, Signal, as_data, breaks_of, degree_of, describe
 from lqdsl.model.standard import TIME_RESOLUTION
 
@@ -90,7 +90,7 @@ def phases(values: Mapping[float, Any]) -> Signal:
 
 
 @attrs.frozen(eq=False, repr=False)
-class _Table(Signal):
+class _Table(Signal, Sealed):
     times: Floats
     values: Floats
     linear: bool

@@ -20,6 +20,8 @@ Data: TypeAlias = "Floats | Signal"
 
 _MAX_NESTING = 2  # a list of rows of entries
 _MAX_REMEMBERED = 10_000_000  # floats kept of one function; beyond that, calling it again is the lesser cost
+# An entry with fewer values than this is a constant or a few steps, whatever its precision.
+_FEW_VALUES = 4
 _TRIAL_TIMES = (1.0, 0.5, 0.1, 2.0, 10.0, 100.0, 1000.0)
 
 
@@ -215,6 +217,19 @@ class Sampler:
                     done[id(node)] = np.broadcast_to(node, (len(times), *node.shape))
                 pending.pop()
         return done[id(data)]
+
+    def saw_single_precision(self) -> bool:
+        """Whether some function has an entry that varies, and whose every value so far is a float32."""
+        for _, known in self._calls.values():
+            values = np.array(list(known.values())).reshape(len(known), -1)
+            with np.errstate(over="ignore"):
+                rounded = values.astype(np.float32)
+            # Whole numbers are float32 too, but leave its last bit unused.
+            single = (rounded == values).all(axis=0) & (rounded.view(np.int32) & 1).any(axis=0)
+            ranked = np.sort(values[:, single], axis=0)
+            if ((ranked[1:] != ranked[:-1]).sum(axis=0) >= _FEW_VALUES).any():
+                return True
+        return False
 
     def call(self, signal: Varying, times: Floats) -> Floats:
         """The values of a function of the user's, checked."""

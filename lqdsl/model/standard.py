@@ -10,6 +10,7 @@ from typing import Literal
 import attrs
 
 from lqdsl.arrays import Floats
+from lqdsl.model.checks import Sealed
 from lqdsl.numerics.piecewise import Piecewise
 
 # Times closer than this share of the horizon are a rounding error apart, and count as one.
@@ -17,7 +18,7 @@ TIME_RESOLUTION = 2e-12
 
 
 @attrs.frozen(eq=False)
-class PathRows:
+class PathRows(Sealed):
     """One path constraint on ``g(t) = rows(t) @ y(t)``.
 
     Attributes:
@@ -45,7 +46,7 @@ class PathRows:
 
 
 @attrs.frozen(eq=False)
-class PointRows:
+class PointRows(Sealed):
     """One waypoint or link, on ``g = offset + sum over j of matrices[j] @ x(times[j])``.
 
     Attributes:
@@ -86,7 +87,7 @@ class Squares:
 
 
 @attrs.frozen(eq=False)
-class PointCost:
+class PointCost(Sealed):
     """The cost ``r' weight r + linear @ [x; 1]`` at one time, with ``r = rows @ [x; 1]``.
 
     Attributes:
@@ -116,7 +117,7 @@ class SmoothCost:
 
 
 @attrs.frozen(eq=False)
-class Tail:
+class Tail(Sealed):
     """What follows the last event of an infinite horizon: the regulator ``u = -gain @ x``.
 
     Attributes:

@@ -12,13 +12,13 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.limits import MAX_INPUTS, MAX_STATES
 from lqdsl.model.affine import Affine, Layout, Space
-from lqdsl.model.checks import as_tuple, assign, brief, checked_name, frozen, naming, real_array
+from lqdsl.model.checks import Sealed, as_tuple, assign, brief, checked_name, frozen, naming, real_array
 from lqdsl.model.expressions import Expression
 from lqdsl.model.signals import Data, Sampler, combine, describe, named_data, sealed
 
 
 @attrs.frozen(eq=False, repr=False)
-class System:
+class System(Sealed):
     """The dynamics ``x' = A x + B u + drift``, with n states and m inputs.
 
     Each of A, B and the drift is array-like or a function of one float t.

@@ -41,6 +41,10 @@ _ATTEMPTS = 4
 _SNAP, _SNAP_DIGITS = 1e-12, 7
 
 
+class Unresolved(ModelError):
+    """No fit meets the samples of a function."""
+
+
 def approximate(
     function: Callable[[Floats], Floats],
     window: tuple[float, float],
@@ -49,6 +53,7 @@ def approximate(
     degree: int | None = None,
     pointwise: bool = True,
     keep_sign: bool = False,
+    single: bool = False,
 ) -> Piecewise:
     """Fit a function to about 1e-13 of the size of each entry, with pieces of degree 12 at most.
 
@@ -59,9 +64,10 @@ def approximate(
         degree: If given, the function is known to be a polynomial of at most this degree between breaks.
         pointwise: If false, the fit may be wrong on stretches too short to matter in an integral.
         keep_sign: Fit entries that are always positive to their local size, however far they decay.
+        single: The values were computed in single precision, so smooth over the noise of that.
 
     Raises:
-        ModelError: If the function cannot be resolved. The message gives the time.
+        Unresolved: If the function cannot be resolved. The message gives the time.
     """
     start, end = window
     edges = np.array([start, *sorted({b for b in breaks if start < b < end}), end])
@@ -71,7 +77,7 @@ def approximate(
         return _interpolate(function, edges, degree)
     times = scan_times(window, edges)
     for _ in range(_ATTEMPTS):
-        samples = Samples(function, times, keep_sign=keep_sign)
+        samples = Samples(function, times, keep_sign=keep_sign, single=single)
         if not samples.varying.size:
             return Piecewise.constant(samples.base.reshape(samples.shape))
         march = _March(samples, window, pointwise)
@@ -110,8 +116,8 @@ def _compact(edges: Floats, coefficients: Floats) -> Piecewise:
     return Piecewise(edges, coefficients)
 
 
-def _unresolved(time: float) -> ModelError:
-    return ModelError(
+def _unresolved(time: float) -> Unresolved:
+    return Unresolved(
         f"its function of t cannot be resolved near t = {time:.9g}: it has a pole, an infinite slope or a "
         "spike there, or noise above 1e-10 of its size. Smooth it, or give it as lq.table or lq.phases"
     )
@@ -222,7 +228,7 @@ class _March:
         self.pieces.append(piece)
         count = len(self.pieces)
         if count > MAX_PIECES:
-            raise ModelError(
+            raise Unresolved(
                 f"its function of t varies too fast: by t = {piece.stop:.9g} it needs more polynomial pieces "
                 f"than the limit of {MAX_PIECES}"
             )
@@ -240,7 +246,7 @@ class _March:
             start for start in starts.tolist() if not self.samples.fit(start, start, start + length, 1.0).fits
         ]
         if 4 * len(bad) >= 3 * _FORECAST_STRETCHES:
-            raise ModelError(
-                "its function of t varies too fast, or has noise above 1e-10 of its size (as float32 has), "
+            raise Unresolved(
+                "its function of t varies too fast, or has noise above 1e-10 of its size, "
                 f"near t = {bad[0]:.9g} and elsewhere: it needs more pieces than the limit of {MAX_PIECES}"
             )

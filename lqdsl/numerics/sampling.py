@@ -18,12 +18,16 @@ _TINY = float(np.finfo(float).tiny)
 _TOLERANCE = 1e-13
 # Measured noise may raise that to this share, which is still below the guarantee of a solution.
 _NOISE_LIMIT = 1e-10
+# The same for values computed in single precision: some tens of its roundings, as in sin(50 t).
+_SINGLE_NOISE_LIMIT = 1e-5
 # Noise within this share of the largest entry is rounding left over from the other entries.
 _NEIGHBOUR_NOISE = 256 * EPSILON
 # The largest of thousands of noisy samples against the largest of the few that measure the noise.
 _NOISE_FACTOR = 8.0
 # Noise is measured on stretches so short that any signal is smooth there, placed off the dyadic points.
 _PROBE_SHARE, _PROBE_PLACES = 2.0**-12, (0.381966, 0.854102)
+# Single precision is a staircase, and a stretch must hold several of its steps.
+_SINGLE_PROBE_SHARE = 2.0**-5
 # Values that differ by no more than this share are one value, rounded.
 _ROUNDING = 8 * EPSILON
 # A smooth function's coefficients fall at least this much from degree 12 to degree 24, once nearly resolved.
@@ -103,8 +107,12 @@ class Samples:
         varying: The flat indices of those that do.
     """
 
-    def __init__(self, function: Callable[[Floats], Floats], times: Floats, *, keep_sign: bool) -> None:
-        self._function = function
+    def __init__(
+        self, function: Callable[[Floats], Floats], times: Floats, *, keep_sign: bool, single: bool
+    ) -> None:
+        self._function, self._single = function, single
+        self._noise_limit = _SINGLE_NOISE_LIMIT if single else _NOISE_LIMIT
+        self._probe_share = _SINGLE_PROBE_SHARE if single else _PROBE_SHARE
         middle = function(times[len(times) // 2, None])
         self.shape = middle.shape[1:]
         self.base = middle.flatten()
@@ -176,9 +184,9 @@ class Samples:
         piece = self._check(start, first, stop, slack, *expansion)
         if piece.rough:
             largest = max(self._largest, float(self._size.max()))
-            limit = np.maximum(_NOISE_LIMIT * self._size, _NEIGHBOUR_NOISE * largest)
+            limit = np.maximum(self._noise_limit * self._size, _NEIGHBOUR_NOISE * largest)
             suspect = (piece.error > piece.tolerance) & (piece.error <= limit)
-            if suspect.any() and (stop - start) * _PROBE_SHARE > 1e3 * EPSILON * stop:
+            if suspect.any() and (stop - start) * self._probe_share > 1e3 * EPSILON * stop:
                 noise = np.minimum(_NOISE_FACTOR * self._measure_noise(start, stop), limit)
                 self._noise = np.where(suspect, np.maximum(self._noise, noise), self._noise)
                 piece = self._check(start, first, stop, slack, *expansion)
@@ -196,9 +204,13 @@ class Samples:
     ) -> Piece:
         tolerance = np.maximum(_TOLERANCE * self._size + _TINY, self._noise)
         if self._positive.size:
-            local = _NOISE_LIMIT * np.abs(values[:, self._positive]).min(axis=0)
+            local = self._noise_limit * np.abs(values[:, self._positive]).min(axis=0)
             tolerance[self._positive] = np.minimum(tolerance[self._positive], local)
         coefficients = trim(full[: DEGREE + 1], tolerance / 8)
+        if self._single:
+            # Meeting the ends keeps the pieces continuous, and a start on a bound exactly on it.
+            ends = [0, -1]
+            coefficients[:2] += np.linalg.pinv(basis[ends, :2]) @ (values[ends] - basis[ends] @ coefficients)
         tolerance = np.maximum(tolerance, slack * tolerance * self._typical / np.maximum(self._size, _TINY))
         error = np.abs(basis @ coefficients - values).max(axis=0)
         if (error <= tolerance).all():
@@ -216,7 +228,7 @@ class Samples:
         noise = np.zeros_like(self._size)
         for place in _PROBE_PLACES:
             left = start + place * (stop - start)
-            basis, values, full = self._expand(left, left, left + _PROBE_SHARE * (stop - start))
+            basis, values, full = self._expand(left, left, left + self._probe_share * (stop - start))
             noise = np.maximum(noise, np.abs(basis @ full[: DEGREE + 1] - values).max(axis=0))
         return np.asarray(noise)
 

@@ -11,6 +11,7 @@ from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
 from lqdsl.errors import ModelError
 from lqdsl.kernel.trajectory import Trajectory, checked_times
+from lqdsl.model.checks import Sealed
 from lqdsl.model.standard import PathRows, PointRows
 from lqdsl.results.files import FilePath, write_csv, write_json
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
@@ -61,7 +62,7 @@ class Internals:
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Sealed):
     """A trajectory, with what was checked about it. All figures are in the user's units.
 
     Attributes:
