@@ -12,7 +12,7 @@ from lqdsl.model.checks import all_finite, frozen
 from lqdsl.model.signals import Data, Sampler, Signal
 from lqdsl.model.standard import TIME_RESOLUTION
 from lqdsl.model.system import System
-from lqdsl.numerics.approximation import Unresolved, approximate
+from lqdsl.numerics.approximation import approximate
 from lqdsl.numerics.piecewise import Piecewise
 
 _GLANCES, _CHECKS = 24, 1024
@@ -91,7 +91,7 @@ class Context:
             if not _is_single_precision(data, span, _GLANCES):
                 try:
                     return fit()
-                except Unresolved:
+                except ModelError:
                     if not _is_single_precision(data, span, _CHECKS):
                         raise
             fitted = fit(single=True)

@@ -20,6 +20,7 @@ from lqdsl.model.signals import BadValue, Signal, combine
 from lqdsl.model.standard import TIME_RESOLUTION, PathRows, PointRows
 from lqdsl.model.system import System
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.sampling import scan_times
 
 _LONGEST_DEFAULT_NAME = 40
 
@@ -55,8 +56,8 @@ def _prepare(one: int, cone: bool, expected: Mask, margin: float, data: Floats) 
     changed = (_open_rows(rows, one, cone) != expected).any(axis=1)
     if changed.any():
         raise BadValue(
-            "a bound changes between finite and infinite. Keep it finite, and give the constraint the window "
-            "where it holds with during=(start, end)",
+            "a bound changes between finite and infinite, which it may do only if all the bounds are finite on "
+            "one and the same interval. Declare a constraint for each, with during=(start, end)",
             int(changed.argmax()),
         )
     rows = np.where(expected[:, None], 0.0, rows)
@@ -74,6 +75,34 @@ def _window(constraint: PathConstraint, context: Context) -> tuple[float, float]
     return start, end
 
 
+def _finite_window(
+    data: Signal, window: tuple[float, float], cone: bool, context: Context
+) -> tuple[float, float]:
+    """The window without the stretches at its ends on which every bound is infinite."""
+
+    def binds(times: Floats) -> Mask:
+        rows = as_rows(context.sampler(data, times))
+        is_open = rows[..., context.n + context.m] == -np.inf
+        return np.asarray(~is_open[:, : 1 if cone else None].all(axis=1))
+
+    def edge(inside: float, outside: float) -> float:
+        while (middle := 0.5 * (inside + outside)) not in (inside, outside):
+            inside, outside = (middle, outside) if binds(np.array([middle]))[0] else (inside, middle)
+        return inside
+
+    if binds(np.array(window)).all():
+        return window
+    start, end = window
+    times = scan_times(window, np.array([start, *sorted(b for b in data.breaks if start < b < end), end]))
+    finite_at = np.flatnonzero(binds(times))
+    if not finite_at.size:
+        return window
+    first, last = finite_at[0], finite_at[-1]
+    start = edge(float(times[first]), float(times[max(first - 1, 0)]))
+    end = edge(float(times[last]), float(times[min(last + 1, len(times) - 1)]))
+    return (start, end) if end - start > TIME_RESOLUTION * context.horizon else window
+
+
 def path_rows(
     constraint: PathConstraint, name: str, context: Context
 ) -> tuple[PathRows | None, Opposed | None]:
@@ -88,6 +117,8 @@ def path_rows(
         if relation.sense == "equal":
             g = stacked([g, g.negated()])
         data = context.columns(g)
+        if isinstance(data, Signal):
+            window = _finite_window(data, window, cone, context)
         first = np.atleast_2d(context.sampler.at(data, window[0]))
         is_open = np.zeros(len(first), dtype=bool)
         if isinstance(data, Signal) or constraint._margin or not all_finite(first):

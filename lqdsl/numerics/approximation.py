@@ -41,10 +41,6 @@ _ATTEMPTS = 4
 _SNAP, _SNAP_DIGITS = 1e-12, 7
 
 
-class Unresolved(ModelError):
-    """No fit meets the samples of a function."""
-
-
 def approximate(
     function: Callable[[Floats], Floats],
     window: tuple[float, float],
@@ -67,7 +63,7 @@ def approximate(
         single: The values were computed in single precision, so smooth over the noise of that.
 
     Raises:
-        Unresolved: If the function cannot be resolved. The message gives the time.
+        ModelError: If the function cannot be resolved. The message gives the time.
     """
     start, end = window
     edges = np.array([start, *sorted({b for b in breaks if start < b < end}), end])
@@ -116,8 +112,8 @@ def _compact(edges: Floats, coefficients: Floats) -> Piecewise:
     return Piecewise(edges, coefficients)
 
 
-def _unresolved(time: float) -> Unresolved:
-    return Unresolved(
+def _unresolved(time: float) -> ModelError:
+    return ModelError(
         f"its function of t cannot be resolved near t = {time:.9g}: it has a pole, an infinite slope or a "
         "spike there, or noise above 1e-10 of its size. Smooth it, or give it as lq.table or lq.phases"
     )
@@ -228,7 +224,7 @@ class _March:
         self.pieces.append(piece)
         count = len(self.pieces)
         if count > MAX_PIECES:
-            raise Unresolved(
+            raise ModelError(
                 f"its function of t varies too fast: by t = {piece.stop:.9g} it needs more polynomial pieces "
                 f"than the limit of {MAX_PIECES}"
             )
@@ -246,7 +242,7 @@ class _March:
             start for start in starts.tolist() if not self.samples.fit(start, start, start + length, 1.0).fits
         ]
         if 4 * len(bad) >= 3 * _FORECAST_STRETCHES:
-            raise Unresolved(
+            raise ModelError(
                 "its function of t varies too fast, or has noise above 1e-10 of its size, "
                 f"near t = {bad[0]:.9g} and elsewhere: it needs more pieces than the limit of {MAX_PIECES}"
             )

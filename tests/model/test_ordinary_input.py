@@ -103,3 +103,26 @@ def test_copies_stay_read_only(clone):
     assert solution.cost == pytest.approx(4 * math.tanh(1), rel=1e-6)
     arrays = [problem.system.A, problem.cost.Q, problem.cost.x_ref.value, problem.waypoints[0].target]
     assert not any(array.flags.writeable for array in (*arrays, solution.knots))
+
+
+@pytest.mark.parametrize(
+    "bound",
+    [
+        lq.phases({0: math.inf, 0.25: 0.5, 0.75: math.inf}),
+        lambda t: 0.5 if 0.2 < t < 0.7 else math.inf,
+        lambda t: 0.5 if t <= 0.5 else math.inf,
+        lq.table([0, 0.5], [math.inf, 0.5], interpolation="hold"),
+    ],
+)
+def test_a_bound_may_be_finite_on_one_interval_only(bound):
+    ends = [lq.Waypoint(0, [0]), lq.Waypoint(1, [1])]
+    cap = lq.PathConstraint.from_matrices(D=[[1]], upper=bound)
+    solution = lq.Problem(PLANT, horizon=1, cost=lq.Cost(R=1), waypoints=ends, constraints=[cap]).solve()
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(0.5 * 0.5**2 + 0.5 * 1.5**2, rel=1e-6)
+    assert all(solution.u(t)[0] <= bound(t) + 1e-9 for t in np.linspace(0, 1, 101).tolist())
+
+
+def test_a_bound_that_is_finite_on_two_intervals_is_refused():
+    with pytest.raises(lq.ModelError, match="one and the same interval"):
+        declare(lq.Cost(R=1), lq.PathConstraint(u <= lq.phases({0: 1, 0.3: math.inf, 0.6: 1})))

@@ -80,10 +80,10 @@ CASES = [
     (lambda: Matrices(np.eye(2), upper=[1, 2, 3]), "C has shape (2, 2), upper has shape (3,)"),
     (lambda: declare(Matrices([1, 0, 0], upper=1)), "C must have shape (k, 2) or (2,), but has shape (3,)"),
     (lambda: declare(Matrices([1, 0], lower=lq.t, upper=0.75)), "at t = 0.750"),
-    (lambda: declare(Path(p <= (lambda t: inf if t < 0.5 else 1))), "during="),
+    (lambda: declare(Path(p <= (lambda t: inf if 0.3 < t < 0.5 else 1))), "during="),
     (lambda: declare(Path(p <= (lambda t: 1 / (t - 0.5)), name="w")), "raised ZeroDivisionError at t = 0.5"),
     (lambda: declare(Path(p <= (lambda t: np.sqrt(t - 0.1)))), "returns NaN at t = 0"),
-    (lambda: declare(Path(p <= (lambda t: [1, 2] if t >= 0.5 else 1))), "changes shape: (2,) at t = 0.5"),
+    (lambda: declare(Path(p <= (lambda t: [1, 2] if t >= 0.5 else 1))), "changes shape: (2,) at t = 1,"),
     (
         lambda: declare(Path(p <= math.sqrt, name="w")),
         "PathConstraint 'w': its function of t cannot be resolved",
