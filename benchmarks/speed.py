@@ -52,7 +52,8 @@ def peers():
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     ratios = {"CasADi": [], "CVXPY": []}
     print(
-        f"{'problem':28} {'lqdsl ms':>9}  {'peer':7} {'cells':>5} {'ms':>8} {'ratio':>7} {'cost error':>10} {'excess':>8}"
+        f"{'problem':28} {'lqdsl ms':>9}  {'peer':7} {'cells':>5} {'ms':>8} {'ratio':>7} "
+        f"{'cost error':>10} {'excess':>8}"
     )
     for name in AGAINST_PEERS:
         reference = REFERENCES[name]
@@ -69,7 +70,8 @@ def peers():
             theirs, _ = best_time(partial(method, reference.plain, cells))
             ratios[peer].append(theirs / ours)
             print(
-                f"{name:28} {ours * 1e3:9.1f}  {peer:7} {cells:5} {theirs * 1e3:8.1f} {theirs / ours:7.1f} {error:10.1e} {excess:8.1e}"
+                f"{name:28} {ours * 1e3:9.1f}  {peer:7} {cells:5} {theirs * 1e3:8.1f} "
+                f"{theirs / ours:7.1f} {error:10.1e} {excess:8.1e}"
             )
     print()
     verdict("Against CasADi, geometric mean", geometric_mean(ratios["CasADi"]), 20, at_least=True)
@@ -146,7 +148,8 @@ def chain():
     found = {states: in_own_process(spring_chain(states)) for states in (10, 20, 50)}
     for states, (seconds, memory, cells) in found.items():
         print(
-            f"Chain with {states} states: {seconds:.2f} s ({seconds / found[10][0]:.1f} times that of 10), {memory:.2f} GB, {cells} cells"
+            f"Chain with {states} states: {seconds:.2f} s ({seconds / found[10][0]:.1f} times that of 10), "
+            f"{memory:.2f} GB, {cells} cells"
         )
     verdict("Memory with 50 states, GB", found[50][1], 1, at_least=False)
 

@@ -40,7 +40,8 @@ else:
     # Each name loads its module on first use. A backend that needs only lqdsl.conic, or the command's help,
     # then does not pay for the rest.
     _NAMES = {
-        "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError UnboundedError",
+        "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError "
+        "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
         "model": "Cost Link Parameter PathConstraint System Varying Waypoint norm phases sum_squares t table",
         "problem": "Problem",

@@ -14,6 +14,7 @@ from lqdsl.certified.history import Progress, Round
 from lqdsl.certified.pins import Breach, Pins
 from lqdsl.certified.programs import Relaxation
 from lqdsl.certified.selection import NEAR, Selection
+from lqdsl.compiler.dual import DualBound
 from lqdsl.compiler.repair import repairs
 from lqdsl.compiler.rows import Layout
 from lqdsl.compiler.scales import Scales, guess_scales
@@ -31,6 +32,7 @@ from lqdsl.verification.verdict import ALLOWANCE, Verdict, constraint_scales
 # limits that leave no room at all, and is used once the relaxation's solution comes that close to them.
 _LEEWAY, _WIDE_LEEWAY, _NO_ROOM = 0.01, 0.3, 1e-6
 _NOISE = 1e-5  # a solution, or multipliers, this far below their units may be the solver's rendering of zero
+_UNSEEN = 1e-8  # of the cost: what a trajectory may gain from its allowance while a safer one can be had
 _PATIENCE = 8  # rounds without progress
 _IDLE_GROWTH = 4  # or this much growth of a mesh that is not small
 _SMALL_MESH = 250  # cells; a larger mesh at most triples in a round
@@ -237,24 +239,20 @@ class Refinement:
         dual = bracket.offer_multipliers(lower, trial.relaxation)
         if dual is None:
             self.last_fault = "the solver's multipliers gave no finite lower bound"
-        if (
-            hard.max() <= _NO_ROOM
-            or marking.masses(outputs, trial.relaxation, lower) @ ranges <= _NOISE * lower.scales.cost
-        ):
-            # The relaxation's own solution may be safe, which settles limits that leave no room.
-            if (
-                dual is None
-                or self.workspace.form.smooth_costs
-                or not bracket.offer_trajectory(dual.minimiser).guaranteed
-            ):
-                bracket.offer_trajectory(lower)
-            if self.finished():
-                return trial.shares
+        masses = marking.masses(outputs, trial.relaxation, lower)
+        tight = hard.max() <= _NO_ROOM
+        gain = masses @ (ranges * trial.violation.max(axis=0))
+        # The relaxation's own solution may be safe. It comes first, unless its excess would show in its cost.
+        shortcut = (
+            tight and gain <= _UNSEEN * lower.scales.cost
+        ) or masses @ ranges <= _NOISE * lower.scales.cost
+        if shortcut and self._offer_relaxed(lower, dual):
+            return trial.shares
 
         inside = outputs.inside(layout.mesh.breaks)
         allowed = inside[:, None] & ~self.pins.coefficients(layout, inside)[0]
         room = ALLOWANCE * np.minimum(constraint_scales(lower.survey, outputs), ranges) * outputs.hard
-        for share in (_LEEWAY, _WIDE_LEEWAY) if hard.max() < _NO_ROOM else (_LEEWAY,):
+        for share in (_LEEWAY, _WIDE_LEEWAY) if tight else (_LEEWAY,):
             upper, rows = programs.solve_restriction(
                 self.workspace, layout, lower, trial.excess, allowed, share * room
             )
@@ -262,6 +260,8 @@ class Refinement:
                 break
         else:  # refine where the lower solution breaks the restriction's rows
             self.last_fault = f"on the safe program, {upper}"
+            if tight and not shortcut:
+                self._offer_relaxed(lower, dual)
             return hard * (2 * trial.target / hard.sum()) if hard.any() else trial.shares
 
         for candidate in itertools.chain([upper], repairs(upper)):
@@ -271,7 +271,16 @@ class Refinement:
         if not verdict.guaranteed:
             self.last_fault = verdict.faults[0]
             shares[self._blamed(layout.mesh, verdict)] += max(shares.max(), trial.target)
+        if tight and not shortcut and not self.finished():
+            self._offer_relaxed(lower, dual)
         return shares
+
+    def _offer_relaxed(self, lower: Iterate, dual: DualBound | None) -> bool:
+        """Offer the relaxation's own solution, which settles limits that leave no room. Returns ``finished``."""
+        exact = None if dual is None or self.workspace.form.smooth_costs else dual.minimiser
+        if exact is None or not self.bracket.offer_trajectory(exact).guaranteed:
+            self.bracket.offer_trajectory(lower)
+        return self.finished()
 
     def _blamed(self, mesh: Mesh, verdict: Verdict) -> Mask:
         """The cells on which verification failed."""
@@ -281,13 +290,14 @@ class Refinement:
         return np.asarray(blamed)
 
     def _rests_at_zero(self, lower: Iterate, relaxation: Relaxation) -> bool:
-        """Finish with x = u = 0 if the solution is that, or if the last one vanished against its units."""
+        """Finish with all that the inputs can move at zero, if it is, or if it vanished in the last round."""
         layout, vanished = lower.program.layout, self._vanished
-        self._vanished = bool(np.abs(lower.z[:-1] / layout.unit[:-1]).max() < _NOISE)
-        if not vanished and lower.z[:-1].any():
+        moved = np.append(layout.states[:, self.workspace.space.steerable], layout.deviations())
+        self._vanished = bool(np.abs(lower.z[moved] / layout.unit[moved]).max(initial=0.0) < _NOISE)
+        if not vanished and lower.z[moved].any():
             return False
-        x = np.zeros_like(lower.x)
-        x[: layout.one] = -layout.centre[:-1] / layout.unit[:-1]
+        x = lower.x.copy()
+        x[moved] = -layout.centre[moved] / layout.unit[moved]
         zero = ALLOWANCE * layout.scales.cost * max(1.0, np.abs(lower.program.core.q).max())
         if self.bracket.offer_trajectory(attrs.evolve(lower, x=x), zero).guaranteed:
             self.bracket.offer_multipliers(lower, relaxation)

@@ -10,6 +10,7 @@ from lqdsl.compiler.workspace import Workspace
 
 _RANK = 1e-13  # of the strongest direction: anything weaker is the rounding of an uncontrollable one
 _REACHED = 1e-3  # of the targets: a larger miss means that they are out of reach
+_MOST_GROWTH = 10.0  # e-foldings of an unstable mode, beyond which an open-loop simulation says nothing
 _MOST_NUMBERS = 20_000_000
 
 
@@ -41,5 +42,10 @@ def transfer_scales(workspace: Workspace, layout: Layout) -> Scales:
     x = np.linalg.lstsq(rows / norms[:, None], targets / norms, rcond=_RANK)[0].astype(float)
     if np.abs(rows @ x - targets).max() > _REACHED * np.abs(core.b[stops]).max():
         return layout.scales
+    effort = float(np.linalg.norm(x[layout.deviations()]))
+    if effort <= 1.0:
+        return layout.scales
+    if workspace.space.growth * workspace.space.horizon > _MOST_GROWTH:
+        return layout.scales.enlarged(effort)
     x[later] = spsolve_triangular(chain, core.b[steps] - dynamics @ x, lower=True)
     return layout.scales.widened(Iterate(program, "", x, None).scales)
