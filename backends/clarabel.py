@@ -2,7 +2,6 @@
 
 import functools
 import threading
-import time
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -19,6 +18,10 @@ from lqdsl.conic import (
     ModelError,
     Status,
 )
+
+from . import _kkt
+from ._boost import LARGEST_CONE, boosted
+from ._checked import Budget
 
 # Scaled QPs reach the first. Second-order cones stall before it, and then cost iterations for nothing.
 _QP_TOLERANCE = 1e-11
@@ -55,14 +58,28 @@ class Clarabel(BackendOptions):
         return Availability(version=clarabel.__version__)
 
     def solve(self, program: ConicProgram) -> ConicResult:
-        """Solve the program, and once more with firmer regularisation if the linear algebra fails."""
-        started = time.perf_counter()
+        """Solve the program; once more if the linear algebra fails, or if it stalls on the cones."""
+        budget = Budget(self)
         result = self._run(program, {})
         if result.status is Status.FAILED:
-            firmer: dict[str, Any] = {"static_regularization_constant": _FALLBACK_REGULARISATION}
-            if self.time_limit is not None:
-                firmer["time_limit"] = max(self.time_limit - (time.perf_counter() - started), 0.0)
-            result = self._run(program, firmer)
+            firmer = {"static_regularization_constant": _FALLBACK_REGULARISATION}
+            result = self._run(program, {**firmer, "time_limit": budget.seconds})
+        turnable = min(program.cones.second_order, default=np.inf) <= LARGEST_CONE
+        budget.used = result.iterations
+        if (
+            result.status is Status.INACCURATE
+            and result.x is not None
+            and turnable
+            and not budget.exhausted()
+        ):
+            turned, rotation = boosted(program, result.x)
+            again = self._run(turned, {"time_limit": budget.seconds})
+            if again.solved and again.x is not None and again.z is not None:
+                z = program.cones.clip_dual(rotation @ again.z)
+                if again.status is Status.OPTIMAL or _kkt.error(program, again.x, z) < _kkt.error(
+                    program, result.x, result.z
+                ):
+                    return attrs.evolve(again, z=z, iterations=budget.used + again.iterations)
         return result
 
     def _settings(self, program: ConicProgram, overrides: dict[str, Any]) -> Any:

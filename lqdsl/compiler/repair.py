@@ -42,8 +42,11 @@ def _on_all_rows(iterate: Iterate) -> Iterate | None:
     slack *= zoom
     linear = slice(cones.zero, cones.zero + cones.nonnegative)
     slack[linear] = np.minimum(slack[linear], _LARGEST_SLACK)
-    for block in cones.blocks():  # moving a cone's apex closer only shrinks it
-        slack[block] /= max(1.0, slack[block.start] / _LARGEST_SLACK)
+    for block in cones.blocks():  # sliding a cone's apex closer, along its boundary, only shrinks it
+        norm = np.linalg.norm(slack[block][1:])
+        depth, shrink = slack[block.start] - norm, max(1.0, norm / _LARGEST_SLACK)
+        slack[block] /= shrink
+        slack[block.start] = norm / shrink + min(depth, _LARGEST_SLACK)
     nearest = ConicProgram(
         sparse.eye_array(program.variables), np.zeros(program.variables), program.A, slack, cones
     )
