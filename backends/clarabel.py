@@ -64,23 +64,23 @@ class Clarabel(BackendOptions):
         if result.status is Status.FAILED:
             firmer = {"static_regularization_constant": _FALLBACK_REGULARISATION}
             result = self._run(program, {**firmer, "time_limit": budget.seconds})
-        turnable = min(program.cones.second_order, default=np.inf) <= LARGEST_CONE
-        budget.used = result.iterations
+        return self._finished(program, result, budget) if result.status is Status.INACCURATE else result
+
+    def _finished(self, program: ConicProgram, rough: ConicResult, budget: Budget) -> ConicResult:
+        """The better of a stalled run and a second one, with the cones turned towards its answer."""
         if (
-            result.status is Status.INACCURATE
-            and result.x is not None
-            and turnable
-            and not budget.exhausted()
+            rough.x is None
+            or min(program.cones.second_order, default=np.inf) > LARGEST_CONE
+            or budget.exhausted()
         ):
-            turned, rotation = boosted(program, result.x)
-            again = self._run(turned, {"time_limit": budget.seconds})
-            if again.solved and again.x is not None and again.z is not None:
-                z = program.cones.clip_dual(rotation @ again.z)
-                if again.status is Status.OPTIMAL or _kkt.error(program, again.x, z) < _kkt.error(
-                    program, result.x, result.z
-                ):
-                    return attrs.evolve(again, z=z, iterations=budget.used + again.iterations)
-        return result
+            return rough
+        turned, rotation = boosted(program, rough.x)
+        again = self._run(turned, {"time_limit": budget.seconds})
+        if again.x is None or again.z is None:
+            return rough
+        z = program.cones.clip_dual(rotation @ again.z)
+        better = _kkt.error(program, again.x, z) < _kkt.error(program, rough.x, rough.z)
+        return attrs.evolve(again, z=z, iterations=rough.iterations + again.iterations) if better else rough
 
     def _settings(self, program: ConicProgram, overrides: dict[str, Any]) -> Any:
         import clarabel

@@ -7,7 +7,7 @@ from lqdsl.certified.marking import masses
 from lqdsl.certified.programs import Relaxation
 from lqdsl.compiler.dual import DualBound, dual_bound
 from lqdsl.compiler.solving import Iterate
-from lqdsl.verification.gap import relative_gap, zero_level
+from lqdsl.verification.gap import Floor
 from lqdsl.verification.verdict import Verdict, verify
 
 _KEPT = 2  # runners-up, since a higher dual bound can change which trajectory is best
@@ -15,11 +15,11 @@ _KEPT = 2  # runners-up, since a higher dual bound can change which trajectory i
 
 @attrs.frozen(eq=False)
 class Safe:
-    """A verified trajectory, and the level below which its cost counts as zero."""
+    """A verified trajectory, and the floor under its cost."""
 
     iterate: Iterate
     verdict: Verdict
-    zero: float
+    floor: Floor
 
 
 @attrs.frozen(eq=False)
@@ -50,7 +50,7 @@ class Bracket:
         verdict = verify(iterate.survey, iterate.program.workspace.outputs)
         if verdict.guaranteed:
             self._verified = [
-                Safe(iterate, verdict, max(zero, zero_level(iterate.survey))),
+                Safe(iterate, verdict, Floor.of(iterate.survey, zero)),
                 *self._verified[:_KEPT],
             ]
             self._update()
@@ -69,7 +69,7 @@ class Bracket:
             self._verified.sort(key=lambda safe: safe.verdict.cost)
         else:
             bounds = {safe: _bound_for(safe, self.lower) for safe in self._verified}
-            gaps = {safe: relative_gap(safe.verdict.cost, bound, safe.zero) for safe, bound in bounds.items()}
+            gaps = {safe: safe.floor.gap(safe.verdict.cost, bound) for safe, bound in bounds.items()}
             self._verified.sort(key=gaps.__getitem__)
             self.lower_bound = bounds[self._verified[0]] if bounds else self.lower.dual.value
             self.gap = min(gaps.values(), default=None)

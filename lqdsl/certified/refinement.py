@@ -25,7 +25,7 @@ from lqdsl.errors import SolverError
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.verification.gap import gap_unit, is_nearly_zero, zero_level
+from lqdsl.verification.gap import Floor, is_nearly_zero
 from lqdsl.verification.verdict import ALLOWANCE, Verdict, constraint_scales
 
 # The restriction's leeway, as shares of the allowance. The first gives it an interior. The second is for
@@ -193,7 +193,10 @@ class Refinement:
         trial = self._assess(relaxation, lower)
         slipped = ~chosen & (trial.violation > ALLOWANCE)
         self.selection.keep(slipped)
-        if (slipped & (trial.violation > NEAR)).any():  # it says little about the solution, or about its size
+        if (
+            broken := slipped & (trial.violation > NEAR)
+        ).any():  # it says little about the solution or its size
+            self.selection.distrust(chosen, broken)
             self.start = Start(mesh.knots, layout.scales.widened(lower.scales), lower.curve)
             return mesh.cells
 
@@ -226,7 +229,7 @@ class Refinement:
         excess = programs.coefficient_excess(outputs, lower.curve, inside)
         violation = np.maximum(mesh.worst_by_cell(excess.max(axis=1)), 0.0) / ranges
         shares = marking.estimated_shares(outputs, relaxation, lower, excess, ranges)
-        target = self.budget.tol * gap_unit(lower.cost, lower.cost, zero_level(lower.survey))
+        target = self.budget.tol * Floor.of(lower.survey).unit(lower.cost, lower.cost)
         return _Trial(layout, relaxation, lower, excess, violation, shares, target)
 
     def _close(self, trial: _Trial) -> Floats:
@@ -239,6 +242,7 @@ class Refinement:
         dual = bracket.offer_multipliers(lower, trial.relaxation)
         if dual is None:
             self.last_fault = "the solver's multipliers gave no finite lower bound"
+            self.selection.use_every_row()  # limits far from the solution may be what holds a free direction
         masses = marking.masses(outputs, trial.relaxation, lower)
         tight = hard.max() <= _NO_ROOM
         gain = masses @ (ranges * trial.violation.max(axis=0))
@@ -290,16 +294,25 @@ class Refinement:
         return np.asarray(blamed)
 
     def _rests_at_zero(self, lower: Iterate, relaxation: Relaxation) -> bool:
-        """Finish with all that the inputs can move at zero, if it is, or if it vanished in the last round."""
-        layout, vanished = lower.program.layout, self._vanished
-        moved = np.append(layout.states[:, self.workspace.space.steerable], layout.deviations())
-        self._vanished = bool(np.abs(lower.z[moved] / layout.unit[moved]).max(initial=0.0) < _NOISE)
-        if not vanished and lower.z[moved].any():
+        """Finish with no deviation at all, if there is none, or if it vanished against its units twice running.
+
+        Nothing else would stop the units from shrinking towards such a solution.
+        """
+        layout, vanished, deviations = lower.program.layout, self._vanished, lower.program.layout.deviations()
+        self._vanished = bool(np.abs(lower.x[deviations]).max(initial=0.0) < _NOISE)
+        if not self._vanished or (not vanished and lower.x[deviations].any()):
             return False
-        x = lower.x.copy()
-        x[moved] = -layout.centre[moved] / layout.unit[moved]
-        zero = ALLOWANCE * layout.scales.cost * max(1.0, np.abs(lower.program.core.q).max())
-        if self.bracket.offer_trajectory(attrs.evolve(lower, x=x), zero).guaranteed:
+        idle = np.abs(lower.z[layout.states]).max(axis=0) < _NOISE * layout.scales.spread[: layout.n]
+        resting, x = (
+            np.append(layout.states[:, idle & self.workspace.space.steerable], deviations),
+            lower.x.copy(),
+        )
+        x[resting] = -layout.centre[resting] / layout.unit[resting]
+        candidate, slope = attrs.evolve(lower, x=x), np.abs(lower.program.core.q).max()
+        # A cost with no slope cannot fall below 0. A slope that the solver saw, and did not follow, is resolved.
+        settled = not candidate.survey.terms and (not slope or slope >= 1.0)
+        zero = ALLOWANCE * layout.scales.cost * max(1.0, slope) if settled else 0.0
+        if self.bracket.offer_trajectory(candidate, zero).guaranteed:
             self.bracket.offer_multipliers(lower, relaxation)
         return self.finished()
 

@@ -19,6 +19,7 @@ class Selection:
     def __init__(self, outputs: Outputs, knots: Floats) -> None:
         self._outputs, self._knots, self._everywhere = outputs, knots, False
         self._kept: Mask = np.zeros((len(knots) - 1, outputs.count), bool)
+        self._suspect: Mask = np.zeros(outputs.count, bool)
 
     def use_every_row(self) -> bool:
         """Stop leaving rows out. Returns whether that changes anything."""
@@ -28,6 +29,16 @@ class Selection:
     def keep(self, pairs: Mask) -> None:
         """Give rows to these pairs of the last mesh, and to their descendants."""
         self._kept |= pairs
+
+    def distrust(self, chosen: Mask, broken: Mask) -> None:
+        """Take note that the solution ran far past the limits on some pairs without rows.
+
+        Where control is cheap it would then run past them in the next cells, round after round. So the second
+        time that a limit is broken like this, it gets rows everywhere.
+        """
+        limits = broken.any(axis=0)
+        self._kept |= (chosen & limits) | (limits & self._suspect)
+        self._suspect |= limits
 
     def choose(self, layout: Layout, last: Piecewise | None) -> Mask:
         """The pairs of this mesh that get rows."""

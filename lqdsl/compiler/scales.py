@@ -70,7 +70,7 @@ def guess_scales(workspace: Workspace) -> Scales:
         worst = (series[:, 0] + np.abs(series[:, 1:]).sum(axis=1)).max(axis=0)
         demands.append((worst[reach > 0] / reach[reach > 0]).max(initial=0.0))
 
-    pushes = np.abs(space.sampled_dynamics).max(axis=0) @ np.concatenate([own, np.zeros(form.m), [1.0]])
+    pushes = space.largest_dynamics @ np.concatenate([own, np.zeros(form.m), [1.0]])
     demands.append((pushes * space.memory / units[:n])[space.steerable].max(initial=0.0))
     own = np.maximum(own, pushes * form.horizon * ~space.steerable)
     slopes = np.abs(space.sampled_weights[:, -1, :-1]).max(axis=0) @ moved

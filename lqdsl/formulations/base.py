@@ -19,7 +19,7 @@ from lqdsl.errors import ModelError
 from lqdsl.formulations.duals import distance_bound, find_duals
 from lqdsl.results.findings import Representer, Statistics
 from lqdsl.results.solution import Deferred, Internals, Solution
-from lqdsl.verification.gap import relative_gap
+from lqdsl.verification.gap import Floor
 from lqdsl.verification.verdict import Verdict
 
 
@@ -28,7 +28,7 @@ class Outcome:
     """What a plan found.
 
     Attributes:
-        zero: The level below which the cost counts as zero.
+        floor: Under the gap's denominator.
         shortfall: Why the result is not what was asked for, if it is not.
     """
 
@@ -36,7 +36,7 @@ class Outcome:
     verdict: Verdict
     lower: Lower | None = None
     lower_bound: float | None = None
-    zero: float = 0.0
+    floor: Floor = attrs.field(factory=Floor)
     history: Sequence[Round] = ()
     representer: Callable[[], Representer | None] = lambda: None
     shortfall: str | None = None
@@ -107,9 +107,7 @@ def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began
     """The solution that the user gets. ``began`` is the clock's reading when the work started."""
     form, verdict, program = workspace.form, outcome.verdict, outcome.iterate.program
     lower, bound = outcome.lower, outcome.lower_bound
-    gap = (
-        relative_gap(verdict.cost, bound, outcome.zero) if bound is not None and verdict.guaranteed else None
-    )
+    gap = outcome.floor.gap(verdict.cost, bound) if bound is not None and verdict.guaranteed else None
     internals = Internals(
         verdict.trajectory,
         tuple(attrs.evolve(path, exact=path.rows) for path in form.paths),

@@ -101,7 +101,7 @@ class _CertifiedPlan(Plan):
             run.bracket.safe.verdict,
             run.bracket.lower,
             run.bracket.lower_bound,
-            run.bracket.safe.zero,
+            run.bracket.safe.floor,
             run.history,
             shortfall=shortfall,
         )

@@ -17,7 +17,7 @@ from lqdsl.formulations.base import Formulation, Outcome, Plan
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points
 from lqdsl.numerics.intervals import nearest
-from lqdsl.verification.gap import zero_level
+from lqdsl.verification.gap import Floor
 from lqdsl.verification.verdict import ALLOWANCE
 
 
@@ -62,5 +62,5 @@ class _DiscretizedPlan(GridPlan):
         outcome = super().solve(workspace, thorough=thorough)
         if (dual := dual_bound(outcome.iterate)) is None:
             return outcome
-        bound, zero = min(dual.value, outcome.verdict.cost), zero_level(outcome.iterate.survey)
-        return attrs.evolve(outcome, lower=Lower(dual, self._relaxation), lower_bound=bound, zero=zero)
+        bound, floor = min(dual.value, outcome.verdict.cost), Floor.of(outcome.iterate.survey)
+        return attrs.evolve(outcome, lower=Lower(dual, self._relaxation), lower_bound=bound, floor=floor)

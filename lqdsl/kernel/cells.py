@@ -91,10 +91,8 @@ class CellBuilder:
         self.reach = PANEL_REACH[degree] / space.rate if space.rate else np.inf
         sizes = np.tile(outputs.magnitudes @ space.units, weights)
         self._sizes = np.concatenate([space.units[: space.n], np.where(sizes > 0, sizes, 1.0)])
-        self._drives = (
-            np.abs(space.sampled_dynamics[..., space.n :]).max(axis=0) / space.units[: space.n, None]
-        )
-        self._reference_cost = np.abs(space.sampled_weights[:, -1, -1]).max()
+        self._drives = space.largest_dynamics[:, space.n :] / space.units[: space.n, None]
+        self._reference_cost = space.largest_weights[-1]
         self._whole = moment_weights(np.zeros(1), np.ones(1), degree, weights)
         self._known_panels: dict[float, tuple[Floats, Floats]] = {}
 

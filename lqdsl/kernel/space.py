@@ -29,6 +29,9 @@ class Space:
         units: Shape (n + m,): about how far a control of unit energy moves each state and input.
         memory: The time over which it does so: the horizon, or the slowest mode's time constant.
         steerable: Shape (n,): whether any chain of couplings leads from an input to the state.
+        largest_weights: The diagonal of the running cost on [x; u; 1], at its largest.
+        largest_dynamics: Likewise, the magnitudes of [A, B, drift].
+        influence: About how far a unit of each entry of [x; u; 1] moves each state directly.
     """
 
     def __init__(self, form: StandardForm) -> None:
@@ -68,6 +71,11 @@ class Space:
             hamiltonian
         )
         self.units: Floats = np.concatenate([states, np.sqrt(discount / self.input_weights)])
+        self.largest_weights: Floats = np.abs(np.einsum("tii->ti", self.sampled_weights)).max(axis=0)
+        self.largest_dynamics: Floats = np.abs(self.sampled_dynamics).max(axis=0)
+        self.influence: Floats = (
+            self.largest_dynamics / np.maximum(discount, np.diag(self.largest_dynamics))[:, None]
+        )
 
     def weights(self, starts: Floats, lengths: Floats, s: Floats) -> Floats:
         """M of the running cost y'My at ``starts + s * lengths``; shape (intervals, len(s), d, d)."""

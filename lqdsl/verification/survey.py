@@ -10,6 +10,7 @@ from lqdsl.model.standard import StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 
+_LEAK = 1e-9  # a state below this share of its drive is little but rounding
 _DATA_DEGREE = 12  # of the polynomials that stand for functions of t
 
 
@@ -87,10 +88,56 @@ class Survey:
         return costs
 
     @functools.cached_property
-    def displacement(self) -> float:
+    def exposure(self) -> float:
+        """What it would cost if every state were wrong by its own size.
+
+        Only the states that the cost weighs, or that a later waypoint holds, play a part. Any other may be
+        huge, or barely steerable, and that must not make the rest of the problem look like rounding.
+        """
+        form, space, n = self.form, self.space, self.form.n
+        total = form.horizon * space.largest_weights @ np.append(self.sizes, 1.0) ** 2
+        for cost in form.point_costs:
+            residuals = np.abs(cost.rows) @ np.append(self._sizes_until(cost.time), 1.0)
+            total += residuals @ np.abs(cost.weight) @ residuals
+        held = [point for point in form.points if point.sense == "equal" and point.times.max() > 0]
+        if held:
+            rows = np.vstack([np.abs(point.matrices).sum(axis=0) for point in held])
+            errors = rows @ self._sizes_until(max(point.times.max() for point in held))
+            reach = rows @ (space.units[:n] * space.steerable)
+            total += (errors[reach > 0] / reach[reach > 0]).max(initial=0.0) ** 2
+        return float(total)
+
+    def _sizes_until(self, time: float) -> Floats:
+        if time > self.starts[-1]:
+            return self.sizes[: self.form.n]
+        return np.asarray(np.abs(self.values[self.starts <= time, :, : self.form.n]).max(axis=(0, 1)))
+
+    @functools.cached_property
+    def _excursion(self) -> float:
         """The effort that moves a state by its own size, for the state where that is largest."""
         n = self.form.n
         return float((self.sizes[:n] / self.space.units[:n])[self.space.steerable].max(initial=0.0))
+
+    @property
+    def displacement(self) -> float:
+        """The effort with which the optimal control would answer errors of the states' own sizes."""
+        return min(self._excursion, float(np.sqrt(self.exposure)))
+
+    @functools.cached_property
+    def drive(self) -> Floats:
+        """How far each state and input would move if the terms that drive it did not cancel.
+
+        Their rounding leaks into it. That comes through the control, or through the dynamics.
+        """
+        space, n = self.space, self.form.n
+        drive = self.displacement * space.units
+        sizes = np.append(self.sizes, 1.0)
+        while True:
+            drive[:n] = np.maximum(drive[:n], space.influence @ sizes)
+            (noise,) = np.nonzero(sizes[:n] < _LEAK * drive[:n])  # these pass their drive on
+            if not len(noise) or (sizes[noise] > self.sizes[noise]).all():
+                return np.minimum(drive, self._excursion * space.units)
+            sizes[noise] = drive[noise]
 
     @functools.cached_property
     def defects(self) -> Floats:
@@ -104,7 +151,7 @@ class Survey:
         gaps = states - states[:, :1] - self.lengths[:, None, None] * (self._integral @ slopes)
         defects = np.abs(gaps).max(axis=1)
         if self.space.rate * self.lengths.max() > self.curve.degree:
-            pull = np.abs(self.space.sampled_dynamics[..., :n]).max(axis=0) @ self.sizes[:n]
+            pull = self.space.largest_dynamics[:, :n] @ self.sizes[:n]
             rates = np.minimum(
                 self.space.rate, pull / np.maximum(self.sizes[:n], pull / self.space.rate + 1e-300)
             )

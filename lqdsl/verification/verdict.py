@@ -8,6 +8,7 @@ from lqdsl.kernel.outputs import Outputs
 from lqdsl.kernel.trajectory import Trajectory
 from lqdsl.model.standard import PointRows
 from lqdsl.numerics import chebyshev, enclosure
+from lqdsl.verification.defects import accumulated
 from lqdsl.verification.instants import find_instants, settle_controls
 from lqdsl.verification.survey import Survey
 
@@ -18,8 +19,10 @@ _ENCLOSURE_SHARE = 0.02
 # A state counts as at least this share of what the control could have moved it by. The allowance on that
 # is 1e-14 of the control's reach: the rounding with which the other states leak into it.
 _LEAST_SIZE = 1e-5
-# A state that is zero to the allowance, against how far the others move, is judged by this share of that.
-_VANISHED_SIZE = 1e-4
+# Likewise, it counts as at least this share of the terms that drive it, where those cancel.
+_LEAST_DRIVE = 1e-4
+_LEAST_SCALE = 1e-6  # the same for a constraint, whose allowance is then a few roundings of those terms
+_VANISHED = 1e-5  # a constraint's value below this share of its terms is their rounding
 # A bound counts for at most this many times the constraint's own size. Users write 1e12 for "no bound",
 # and that must not excuse an excess at the times when there is one.
 _FAR_BOUND = 100.0
@@ -77,11 +80,9 @@ class Verdict:
 
 
 def judged_sizes(survey: Survey) -> Floats:
-    """The size against which each state and input is judged: its own, unless it vanishes."""
-    units = survey.space.units
-    sizes = np.maximum(survey.sizes, _LEAST_SIZE * survey.push * units)
-    reach = survey.displacement * units
-    return np.where(sizes <= ALLOWANCE * reach, _VANISHED_SIZE * reach, sizes)
+    """The size against which each state and input is judged: its own, unless it all but vanishes."""
+    floors = np.maximum(_LEAST_SIZE * survey.push * survey.space.units, _LEAST_DRIVE * survey.drive)
+    return np.maximum(survey.sizes, floors)
 
 
 def constraint_scales(survey: Survey, outputs: Outputs) -> Floats:
@@ -103,8 +104,10 @@ def constraint_scales(survey: Survey, outputs: Outputs) -> Floats:
         right = np.abs(outputs.offsets.on(survey.starts, survey.lengths, nodes) * inside).max(axis=(0, 1))
     left, right = outputs.by_limit(left), outputs.by_limit(right)
     fallback = outputs.by_limit(outputs.magnitudes @ judged_sizes(survey))
-    own = np.where(left <= ALLOWANCE / _VANISHED_SIZE * fallback, fallback, left)
-    return np.asarray(np.where(right == 0, own, np.minimum(np.maximum(left, right), _FAR_BOUND * own)))
+    least = _LEAST_SCALE * outputs.by_limit(outputs.magnitudes @ survey.drive)
+    own = np.where(left <= _VANISHED * fallback, fallback, np.maximum(left, least))
+    given = np.maximum(np.maximum(left, right), least)
+    return np.asarray(np.where(right == 0, own, np.minimum(given, _FAR_BOUND * own)))
 
 
 def point_excess(point: PointRows, states: Floats) -> Floats:
@@ -119,10 +122,13 @@ def verify(survey: Survey, outputs: Outputs) -> Verdict:
     """Check the surveyed trajectory against its problem."""
     form, n = survey.form, survey.form.n
     sizes = judged_sizes(survey)[:n]
-    errors = survey.defects / np.maximum(ALLOWANCE * sizes, np.finfo(float).tiny)
+    tolerances, totals = np.maximum(ALLOWANCE * sizes, np.finfo(float).tiny), survey.defects.sum(axis=0)
+    if not (totals <= tolerances).all():
+        totals = accumulated(survey)
+    errors = survey.defects / tolerances
     faults = [
-        f"state {form.states[state]!r} departs from its dynamics by {survey.defects[:, state].sum():.3g}"
-        for state in np.flatnonzero(~(errors.sum(axis=0) <= 1.0))
+        f"state {form.states[state]!r} departs from its dynamics by {totals[state]:.3g}"
+        for state in np.flatnonzero(~(totals <= tolerances))
     ]
     faults += _missed_points(survey, sizes)
     exact = not faults
