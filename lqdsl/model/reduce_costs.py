@@ -33,12 +33,13 @@ class ReducedCost:
         self._context = context
         self._running: list[RunningSquare] = []
         self._rests: list[Affine] = []
-        self.squares: list[Squares] = []
+        self._rows: list[tuple[Piecewise, str]] = []
         self.point_costs: list[PointCost] = []
         self.smooth_costs: list[SmoothCost] = []
         crossed = False
         for term in cost._matched_terms():
-            with naming("Cost" if isinstance(term, Cost) else repr(term)):
+            self._owner = "Cost" if isinstance(term, Cost) else repr(term)
+            with naming(self._owner):
                 if isinstance(term, Cost):
                     self._add_matrices(term)
                     crossed |= term.N is not None
@@ -46,6 +47,7 @@ class ReducedCost:
                     self._add_written(term)
                 else:
                     self._add_smooth(term)
+        self.squares = self._fit_weights()
         with naming("Cost"):
             self.linear = Piecewise.constant(frozen(np.zeros(context.n + context.m + 1)))
             if self._rests:
@@ -58,13 +60,27 @@ class ReducedCost:
         context = self._context
         rows = combine(as_rows, rows)
         fitted = context.fit(rows, "Cost")
-        matrix = weight(fitted.shape[0])
-        # The solver inverts the weight of the inputs, so that must stay accurate where it has decayed.
-        on_inputs = (
-            isinstance(matrix, Signal) and fitted.coefficients[..., context.n : context.n + context.m].any()
+        self._rows.append((fitted, self._owner))
+        self._running.append(RunningSquare(rows, weight(fitted.shape[0])))
+
+    def _fit_weights(self) -> list[Squares]:
+        """The running squares. If the inputs' weight varies, all weights stay accurate where they have decayed.
+
+        The kernel divides the others by that one, as under a discount.
+        """
+        context, squares = self._context, []
+        terms = [
+            (rows, owner, square.weight)
+            for (rows, owner), square in zip(self._rows, self._running, strict=True)
+        ]
+        relative = any(
+            isinstance(weight, Signal) and rows.coefficients[..., context.n : context.n + context.m].any()
+            for rows, _, weight in terms
         )
-        self.squares.append(Squares(fitted, context.fit(matrix, "Cost", keep_sign=bool(on_inputs))))
-        self._running.append(RunningSquare(rows, matrix))
+        for rows, owner, weight in terms:
+            with naming(owner):
+                squares.append(Squares(rows, context.fit(weight, "Cost", keep_sign=relative)))
+        return squares
 
     def _add_matrices(self, cost: Cost) -> None:
         context = self._context

@@ -59,7 +59,7 @@ def approximate(
         breaks: Known jumps and kinks. Those inside the window become breaks of the result.
         degree: If given, the function is known to be a polynomial of at most this degree between breaks.
         pointwise: If false, the fit may be wrong on stretches too short to matter in an integral.
-        keep_sign: Fit entries that are always positive to their local size, however far they decay.
+        keep_sign: Fit entries that keep one sign to their local size, however far they decay.
         single: The values were computed in single precision, so smooth over the noise of that.
 
     Raises:

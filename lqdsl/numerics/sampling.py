@@ -122,7 +122,7 @@ class Samples:
         self._size, self._typical = ranked[-1], ranked[0]
         self._largest = float(np.abs(self.base).max())
         self._noise = np.zeros_like(self._size)
-        self._positive = np.flatnonzero((self._values > 0).all(axis=0) & keep_sign)
+        self._signed = np.flatnonzero((self._values * np.sign(self._values[0]) > 0).all(axis=0) & keep_sign)
         self._seen: list[tuple[Floats, Floats]] = []
         self._surprises: list[float] = []
 
@@ -203,9 +203,9 @@ class Samples:
         full: Floats,
     ) -> Piece:
         tolerance = np.maximum(_TOLERANCE * self._size + _TINY, self._noise)
-        if self._positive.size:
-            local = self._noise_limit * np.abs(values[:, self._positive]).min(axis=0)
-            tolerance[self._positive] = np.minimum(tolerance[self._positive], local)
+        if self._signed.size:
+            local = self._noise_limit * np.abs(values[:, self._signed]).min(axis=0)
+            tolerance[self._signed] = np.minimum(tolerance[self._signed], local)
         coefficients = trim(full[: DEGREE + 1], tolerance / 8)
         if self._single:
             # Meeting the ends keeps the pieces continuous, and a start on a bound exactly on it.
