@@ -154,25 +154,33 @@ def chain():
     verdict("Memory with 50 states, GB", found[50][1], 1, at_least=False)
 
 
+def _resolve_ratio(plain, change):
+    start = np.array(plain.stops[0.0], dtype=float)
+    moved, fresh, again = start * (1 - change), [], []
+    for _ in range(15):
+        began = time.perf_counter()
+        expected = solve(plain.starting_at(moved))
+        fresh.append(time.perf_counter() - began)
+        compiled = plain.starting_at(lq.Parameter("start", start)).declare().compile()
+        compiled.solve()
+        began = time.perf_counter()
+        found = compiled.solve(start=moved)
+        again.append(time.perf_counter() - began)
+    assert abs(found.cost / expected.cost - 1) <= 2e-6
+    return min(fresh) / min(again)
+
+
 def resolve():
-    """Each re-solve follows a solve at the declared start, and moves that start by a thousandth of its size."""
-    ratios = []
-    for name in AGAINST_PEERS:
-        plain = REFERENCES[name].plain
-        start = np.array(plain.stops[0.0], dtype=float)
-        moved = start * 0.999
-        fresh, expected = best_time(partial(solve, plain.starting_at(moved)))
-        times = []
-        for _ in range(10):
-            compiled = plain.starting_at(lq.Parameter("start", start)).declare().compile()
-            compiled.solve()
-            began = time.perf_counter()
-            found = compiled.solve(start=moved)
-            times.append(time.perf_counter() - began)
-        assert abs(found.cost / expected.cost - 1) <= 2e-6
-        ratios.append(fresh / min(times))
-        print(f"{name:28} fresh {fresh * 1e3:6.1f} ms, again {min(times) * 1e3:6.1f} ms: {ratios[-1]:.1f}")
-    verdict("Re-solve against a fresh solve, geometric mean", geometric_mean(ratios), 3, at_least=True)
+    """Each re-solve follows one solve at the declared start, and moves that start by a share of its size."""
+    changes = (1e-3, 1e-2, 1e-1)
+    ratios = [
+        [_resolve_ratio(REFERENCES[name].plain, change) for change in changes] for name in AGAINST_PEERS
+    ]
+    means = [geometric_mean(column) for column in np.transpose(ratios)]
+    print(f"{'fresh / re-solve, change of':28}", *(f"{change:6.1%}" for change in changes))
+    for name, row in zip((*AGAINST_PEERS, "geometric mean"), (*ratios, means), strict=True):
+        print(f"{name:28}", *(f"{ratio:6.1f}" for ratio in row))
+    verdict("Re-solve after a change of 0.1%", means[0], 3, at_least=True)
 
 
 def imports():

@@ -6,6 +6,7 @@ import numpy as np
 from lqdsl.certified.marking import masses
 from lqdsl.certified.programs import Relaxation
 from lqdsl.compiler.dual import DualBound, dual_bound
+from lqdsl.compiler.functionals import PathGroup
 from lqdsl.compiler.solving import Iterate
 from lqdsl.verification.gap import Floor
 from lqdsl.verification.verdict import Verdict, verify
@@ -15,11 +16,12 @@ _KEPT = 2  # runners-up, since a higher dual bound can change which trajectory i
 
 @attrs.frozen(eq=False)
 class Safe:
-    """A verified trajectory, and the floor under its cost."""
+    """A verified trajectory, the floor under its cost, and its program's rows if that was a restriction."""
 
     iterate: Iterate
     verdict: Verdict
     floor: Floor
+    restriction: PathGroup | None
 
 
 @attrs.frozen(eq=False)
@@ -45,12 +47,14 @@ class Bracket:
     gap: float | None = None
     _verified: list[Safe] = attrs.field(factory=list)
 
-    def offer_trajectory(self, iterate: Iterate, zero: float = 0.0) -> Verdict:
+    def offer_trajectory(
+        self, iterate: Iterate, zero: float = 0.0, restriction: PathGroup | None = None
+    ) -> Verdict:
         """Verify a trajectory, and keep it if it is safe. ``zero`` raises its zero level."""
         verdict = verify(iterate.survey, iterate.program.workspace.outputs)
         if verdict.guaranteed:
             self._verified = [
-                Safe(iterate, verdict, Floor.of(iterate.survey, zero)),
+                Safe(iterate, verdict, Floor.of(iterate.survey, zero), restriction),
                 *self._verified[:_KEPT],
             ]
             self._update()

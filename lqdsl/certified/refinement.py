@@ -269,7 +269,7 @@ class Refinement:
             return hard * (2 * trial.target / hard.sum()) if hard.any() else trial.shares
 
         for candidate in itertools.chain([upper], repairs(upper)):
-            if (verdict := bracket.offer_trajectory(candidate)).guaranteed:
+            if (verdict := bracket.offer_trajectory(candidate, restriction=rows)).guaranteed:
                 break
         shares = marking.gap_shares(trial.relaxation, lower, rows, upper)
         if not verdict.guaranteed:

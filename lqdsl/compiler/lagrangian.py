@@ -81,13 +81,13 @@ def minimise(program: Program, x: Floats, duals: Floats) -> tuple[Floats, Floats
             step + responses[:, ~flat] @ (roots * step[sprung] @ axes[:, ~flat] / (1 - compliance[~flat]))
         )
 
-    level = responses[: core.variables, flat]
+    transposed, level = core.A.T, responses[: core.variables, flat]
     if runaway and flat.any():
         level = np.linalg.qr(level)[0].astype(float)
         duals = _clip(program, duals + _SEED * _blocking(program, level))
     for _ in range(3):
         duals = _flatten(program, x, duals, level) if flat.any() else duals.copy()
-        step = newton(core.P @ x + core.q + core.A.T @ duals, (core.A @ x - core.b)[:zero])
+        step = newton(core.P @ x + core.q + transposed @ duals, (core.A @ x - core.b)[:zero])
         x = x + step[: core.variables]
         duals[:zero] += step[core.variables :]
         if np.abs(step).max() < _SETTLED:
@@ -95,7 +95,7 @@ def minimise(program: Program, x: Floats, duals: Floats) -> tuple[Floats, Floats
 
     # Where there is curvature, what is left of the gradient is worth its Newton decrement. Where there is
     # none, it must be rounding, or the Lagrangian has no minimum.
-    gradient = core.P @ x + core.q + core.A.T @ duals
+    gradient = core.P @ x + core.q + transposed @ duals
     slopes = np.abs(gradient @ level)
     if flat.any():
         terms = (abs(core.P) @ np.abs(x) + np.abs(core.q) + abs(core.A).T @ np.abs(duals)) @ np.abs(level)

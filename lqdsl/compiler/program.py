@@ -1,5 +1,6 @@
 """Assembling the conic program, and reading a backend's answer in the user's units."""
 
+import copy
 from collections.abc import Sequence
 
 import attrs
@@ -43,6 +44,14 @@ def _csr(parts: list[tuple[Indices, Floats]], columns: int) -> sparse.csr_array:
     return matrix
 
 
+def _own_rows(workspace: Workspace, recipe: Recipe) -> list[Rows]:
+    return [
+        point_rows(recipe.layout, workspace.equalities, equal=True),
+        point_rows(recipe.layout, workspace.inequalities, equal=False),
+        *recipe.groups,
+    ]
+
+
 class Program:
     """A scaled conic program, and the way back from its solution.
 
@@ -56,12 +65,7 @@ class Program:
     def __init__(self, workspace: Workspace, recipe: Recipe, extra_costs: Sequence[PointCost] = ()) -> None:
         self.workspace, self.recipe, self.extra_costs = workspace, recipe, extra_costs
         self.layout = layout = recipe.layout
-        self.groups = [
-            dynamics_rows(layout),
-            point_rows(layout, workspace.equalities, equal=True),
-            point_rows(layout, workspace.inequalities, equal=False),
-            *recipe.groups,
-        ]
+        self.groups = [dynamics_rows(layout), *_own_rows(workspace, recipe)]
         used = [group for group in self.groups if len(group.scales)]
         constants = np.concatenate([group(layout.centre) for group in used])
         # A row is divided by its variation, or by its slack if that is more, so that a far bound is of order 1 too.
@@ -85,6 +89,20 @@ class Program:
         self.core = ConicProgram(P, q, A, b, cones)
         self._soft = np.flatnonzero(np.isfinite(self.caps))
         self.conic = self._with_slacks() if len(self._soft) else self.core
+
+    def with_constants(self, workspace: Workspace, recipe: Recipe) -> "Program":
+        """This program, for a problem and a recipe that differ from its own in constant terms only."""
+        new = copy.copy(self)
+        new.workspace, new.recipe, new.groups = (
+            workspace,
+            recipe,
+            [self.groups[0], *_own_rows(workspace, recipe)],
+        )
+        b = -np.concatenate([group(self.layout.centre) for group in new.groups]) / self._scales
+        q = new._objective()[1] if workspace.form.point_costs else self.core.q
+        new.core = attrs.evolve(self.core, q=q, b=b if self._order is None else b[self._order])
+        new.conic = new._with_slacks() if len(self._soft) else new.core
+        return new
 
     def _classify(self) -> tuple[Cones, Indices | None, Floats]:
         """The cones, the order that sorts the rows into them, and the rows' penalties."""

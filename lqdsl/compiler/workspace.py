@@ -99,6 +99,10 @@ class Workspace:
             form.horizon == self.form.horizon and len(mine) == len(theirs) and all(map(_same, mine, theirs))
         )
 
+    def shares_cells(self, other: "Workspace") -> bool:
+        """Whether a mesh of the other problem is one of this problem too."""
+        return self._libraries is other._libraries and np.array_equal(self.events, other.events)
+
     def library(self, weights: int, degree: int | None = None) -> CellLibrary:
         """The cells whose basis holds this many moments of each constraint."""
         if (weights, degree) not in self._libraries:

@@ -1,10 +1,15 @@
 """The default formulation: safe at every instant, and within a tolerance of the optimum."""
 
+import time
+
 import attrs
 
 from lqdsl import limits
+from lqdsl.certified.bracket import Bracket, Lower, Safe
+from lqdsl.certified.history import Round
 from lqdsl.certified.optimum import Optimum
 from lqdsl.certified.refinement import Budget, Refinement, Stalled, Start
+from lqdsl.certified.warm import resume
 from lqdsl.compiler.program import Program
 from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import ConicProgram
@@ -52,6 +57,7 @@ class _CertifiedPlan(Plan):
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
         self._start: Start | None = None
+        self._closed: tuple[Lower, Safe] | None = None
         self._fresh_knots = 0
         self._program: ConicProgram | None = None
 
@@ -65,7 +71,12 @@ class _CertifiedPlan(Plan):
             raise SolverError(f"Certified cannot start: {stall}") from None
 
     def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
-        start, self._start = self._start, None
+        began = time.perf_counter()
+        if self._closed and (bracket := resume(*self._closed, workspace, self._budget.tol)) and bracket.safe:
+            cells, cost = bracket.safe.iterate.program.layout.mesh.cells, bracket.safe.verdict.cost
+            only = Round(cells, bracket.lower_bound, cost, bracket.gap, time.perf_counter() - began)
+            return self._outcome(bracket, [only])
+        start, self._start, self._closed = self._start, None, None
         run = Optimum(workspace, self._budget, start, thorough=thorough)
         shortfall = None
         try:
@@ -95,13 +106,20 @@ class _CertifiedPlan(Plan):
             self._fresh_knots = len(run.start.knots)
         if shortfall is None and len(run.start.knots) <= _STALE_MESH * self._fresh_knots:
             self._start = run.start
-        self._program = run.bracket.safe.iterate.program.conic
+        if shortfall is None and run.bracket.lower is not None:
+            self._closed = (run.bracket.lower, run.bracket.safe)
+        return self._outcome(run.bracket, run.history, shortfall)
+
+    def _outcome(self, bracket: Bracket, history: list[Round], shortfall: str | None = None) -> Outcome:
+        safe = bracket.safe
+        assert safe is not None
+        self._program = safe.iterate.program.conic
         return Outcome(
-            run.bracket.safe.iterate,
-            run.bracket.safe.verdict,
-            run.bracket.lower,
-            run.bracket.lower_bound,
-            run.bracket.safe.floor,
-            run.history,
+            safe.iterate,
+            safe.verdict,
+            bracket.lower,
+            bracket.lower_bound,
+            safe.floor,
+            history,
             shortfall=shortfall,
         )

@@ -2,7 +2,8 @@
 
 With s = (1 - cos a) / 2, a Chebyshev series is a cosine series in a, whose second derivative is at most
 the sum of k²|c_k|. On a step of width w it therefore exceeds its chord by at most that sum times w²/8.
-Steps whose bound could beat the best value seen are subdivided, and the others dropped.
+Steps whose bound could beat the best value seen are subdivided, and the others dropped. The largest
+Bernstein coefficient is a second bound, which settles at once a polynomial that runs along its limit.
 """
 
 import functools
@@ -64,6 +65,9 @@ def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Peaks:
     found = Peaks(np.full(count, -np.inf), np.full(count, -np.inf), np.zeros(count, np.intp), np.zeros(count))
     bend = curvature(coefficients)
     rounding = _ROUNDING * np.abs(coefficients).sum(axis=(1, 2))
+    to_bernstein = chebyshev.to_bernstein(terms - 1)
+    hull = excess(to_bernstein @ coefficients).max(axis=1)
+    hull += terms * _ROUNDING * (np.abs(to_bernstein).max(axis=0) @ np.abs(coefficients)).sum(axis=1)
 
     def visit(members: Indices, starts: Floats, step: float, values: Floats, level: int) -> None:
         group, highest = groups[members], values.max(axis=1)
@@ -76,6 +80,8 @@ def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Peaks:
         bounds = np.maximum(values[:, :-1], values[:, 1:]) + (bend[members] * step**2 / 8)[:, None]
         live = (bounds > (found.value + tolerance)[group, None]) & (level < _MAX_LEVELS)
         live &= (bend[members] * step**2 > rounding[members])[:, None]
+        live &= (hull[members] > (found.value + tolerance)[group])[:, None]
+        bounds = np.minimum(bounds, np.maximum(hull[members], highest)[:, None])
         np.maximum.at(found.bound, group, np.where(live, -np.inf, bounds).max(axis=1) + rounding[members])
         rows, columns = np.nonzero(live)
         for first in range(0, len(rows), _BATCH):
