@@ -44,18 +44,13 @@ def resume(lower: Lower, safe: Safe, workspace: Workspace, tol: float) -> Bracke
         return None
     ends, moments = (_moved(group, shift, n) for group in (lower.relaxation.ends, lower.relaxation.moments))
     relaxation = Relaxation(ends, moments, Recipe(known.program.layout, [ends.rows, moments.rows]))
-    if (
-        below := follow(known, known.program.with_constants(workspace, relaxation.recipe), for_duals=True)
-    ) is None:
+    below = follow(known, workspace, relaxation.recipe, for_duals=True)
+    if below is None:
         return None
     bracket, above = Bracket(), None
     if safe.restriction is not None:
         recipe = Recipe(safe.iterate.program.layout, [_moved(safe.restriction, shift, n).rows])
-        if (
-            above := follow(
-                safe.iterate, safe.iterate.program.with_constants(workspace, recipe), for_duals=False
-            )
-        ) is None:
+        if (above := follow(safe.iterate, workspace, recipe, for_duals=False)) is None:
             return None
     if (dual := bracket.offer_multipliers(below, relaxation)) is None:
         return None

@@ -8,8 +8,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from lqdsl.arrays import Floats, Indices
-from lqdsl.compiler.program import Program
+from lqdsl.compiler.program import Recipe
 from lqdsl.compiler.solving import Iterate
+from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import ConicProgram
 
 _SMALL_CHANGE = 6e-3  # of the scaled rows; a larger one moves the junctions, and the attempt is mostly wasted
@@ -21,15 +22,17 @@ _PROXIMITY = 1e-5  # keeps directions of zero cost where they were
 _MOST_STEPS, _REFINEMENTS, _MOST_FILL = 3, 3, 20
 
 
-def follow(known: Iterate, program: Program, *, for_duals: bool) -> Iterate | None:
-    """A near-optimal point of a program that differs from the known solution's in its constants only.
+def follow(known: Iterate, workspace: Workspace, recipe: Recipe, *, for_duals: bool) -> Iterate | None:
+    """A near-optimal point of the program for this recipe, which differs from the known solution's in its constants only.
 
     With ``for_duals`` it is the duals that must be good. Otherwise the point must meet every row; then no
     row is ever released, because the Bernstein rows along an arc are redundant and would cycle.
     """
-    old, new = known.program.core, program.core
-    if known.duals is None or new.cones.second_order or program.conic is not new:
+    old = known.program.core
+    if known.duals is None or old.cones.second_order or known.program.conic is not old:
         return None
+    program = known.program.with_constants(workspace, recipe)
+    new = program.core
     x, duals, free = known.x, known.duals.copy(), np.arange(new.rows) >= new.cones.zero
     active, transposed = ~free | (duals > _BINDING * np.abs(old.b - old.A @ x)), new.A.T.tocsr()
     if (active & free).any() and np.abs(new.b - old.b).max() > _SMALL_CHANGE:
