@@ -7,26 +7,16 @@ Only the backend's solve is timed: its translation and its checks, but not lqdsl
 
 import argparse
 import math
+import sys
 import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from reference import REFERENCES
 
 import lqdsl as lq
 from lqdsl.conic import Backend, ConicProgram, ConicResult, get_backend, list_backends
-
-
-def pendulum() -> lq.Problem:
-    plant = lq.System(A=[[0, 1, 0], [-10, 0, 1], [0, 0, 0]], B=[[0], [0], [1]])
-    angle, rate, torque = plant.x
-    return lq.Problem(
-        plant,
-        horizon=1.0,
-        cost=lq.Cost(R=1e-4) + lq.Cost.at(1.0, -100 * rate),
-        waypoints=[
-            lq.Waypoint(0.0, [0.5, 0, 0]),
-            lq.Waypoint(1 / 3, angle == 0.5),
-            lq.Waypoint(1.0, angle == 0),
-        ],
-        constraints=[lq.PathConstraint(rate >= -3), lq.PathConstraint(abs(torque) <= 10)],
-    )
 
 
 def timed(backend: Backend, program: ConicProgram, repeats: int) -> tuple[float, ConicResult]:
@@ -66,7 +56,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, choices=range(1, 101), default=3, metavar="N")
     arguments = parser.parse_args()
 
-    problem = pendulum()
+    problem = REFERENCES["pendulum"].plain.declare()
     backends = [get_backend(name) for name in arguments.backends]
     for backend in backends:  # the first solve pays for imports
         backend.solve(problem.compile(lq.Discretized(10)).program)

@@ -23,7 +23,7 @@ _MOST_STEPS, _REFINEMENTS, _MOST_FILL = 3, 3, 20
 
 
 def follow(known: Iterate, workspace: Workspace, recipe: Recipe, *, for_duals: bool) -> Iterate | None:
-    """A near-optimal point of the program for this recipe, which differs from the known solution's in its constants only.
+    """A near-optimal point for a recipe that differs from the known one in its constants only.
 
     With ``for_duals`` it is the duals that must be good. Otherwise the point must meet every row; then no
     row is ever released, because the Bernstein rows along an arc are redundant and would cycle.

@@ -10,6 +10,7 @@ from lqdsl.model.standard import StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 
+_ROUNDING = np.finfo(float).eps
 _LEAK = 1e-9  # a state below this share of its drive is little but rounding
 _DATA_DEGREE = 12  # of the polynomials that stand for functions of t
 
@@ -145,6 +146,7 @@ class Survey:
 
         A fast mode forgets a defect instead of summing it, so on a piece that is long against the fastest
         rate, the defects of the states that move that fast count for less, in proportion.
+        Their part along the slow modes still counts in full.
         """
         n, states = self.form.n, self.values[..., : self.form.n]
         slopes = self._apply(self.form.dynamics, self._y)
@@ -155,6 +157,18 @@ class Survey:
             rates = np.minimum(
                 self.space.rate, pull / np.maximum(self.sizes[:n], pull / self.space.rate + 1e-300)
             )
-            defects /= np.maximum(1.0, self.lengths[:, None] * rates / self.curve.degree)
+            discounted = defects / np.maximum(1.0, self.lengths[:, None] * rates / self.curve.degree)
+            rounding = _ROUNDING * self.lengths[:, None] * pull
+            defects = np.clip(self._lasting(gaps[:, -1]) - rounding, discounted, defects)
         defects[1:] += np.abs(states[1:, 0] - states[:-1, -1])
         return np.asarray(defects)
+
+    def _lasting(self, gaps: Floats) -> Floats:
+        """What is left of each piece's defect after an implicit step, which damps the fast modes only."""
+        n = self.form.n
+        A = sample(self.form.dynamics, self.starts, self.lengths, np.array([0.5]))[:, 0, :, :n]
+        steps = np.eye(n) - self.lengths[:, None, None] / self.curve.degree * A
+        try:
+            return np.asarray(np.abs(np.linalg.solve(steps, gaps[..., None])[..., 0]))
+        except np.linalg.LinAlgError:
+            return np.asarray(np.abs(gaps))
