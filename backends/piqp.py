@@ -22,6 +22,7 @@ from . import _evidence, _kkt
 _TOLERANCE = 1e-11  # on the residuals, which verification needs to about this
 _GAP_FACTOR = 100.0  # the duality gap only has to be well below the tolerance of Certified
 _ITERATIONS = 60  # it converges in 10 to 40, or stalls
+_EVIDENCE_SECONDS = 2.0  # for the LP that confirms PIQP's word; on a large program it could run for hours
 # The multistage factorisation works on dense blocks. It wins when the rows are this long on average, and
 # none of them reaches across more than a few stages.
 _DENSE_ROW, _WIDEST_STAGES = 9, 12
@@ -114,8 +115,11 @@ def _settled(program: ConicProgram, x: Any, z: Any, tolerance: float, word: str)
             return ConicResult(Status.INFEASIBLE, z=z, message=word)
         if (result := _kkt.graded(program, x, z, tolerance, word)).solved:
             return result
-    if word == "PIQP_PRIMAL_INFEASIBLE" and (z := _evidence.certificate(program, None)) is not None:
+    if (
+        word == "PIQP_PRIMAL_INFEASIBLE"
+        and (z := _evidence.certificate(program, _EVIDENCE_SECONDS)) is not None
+    ):
         return ConicResult(Status.INFEASIBLE, z=z, message=word)
-    if word == "PIQP_DUAL_INFEASIBLE" and (x := _evidence.ray(program, None)) is not None:
+    if word == "PIQP_DUAL_INFEASIBLE" and (x := _evidence.ray(program, _EVIDENCE_SECONDS)) is not None:
         return ConicResult(Status.UNBOUNDED, x=x, message=word)
     return ConicResult(Status.FAILED, message=word)

@@ -190,10 +190,12 @@ def imports():
         )
         return float(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)
 
-    ours, base = np.min(
-        [(seconds("lqdsl"), seconds("numpy, scipy.linalg, scipy.sparse")) for _ in range(12)], axis=0
-    )
+    lines = ("lqdsl", "lqdsl; lqdsl.Problem", "numpy, scipy.linalg, scipy.sparse")
+    ours, used, base = np.min([[seconds(line) for line in lines] for _ in range(12)], axis=0)
     print(f"import lqdsl: {ours * 1e3:.0f} ms; numpy, scipy.linalg and scipy.sparse: {base * 1e3:.0f} ms")
+    print(
+        f"Names load on first use. With lqdsl.Problem: {used * 1e3:.0f} ms, {used / base:.2f} times the others"
+    )
     verdict("Import time", ours / base, 1.5, at_least=False)
 
 

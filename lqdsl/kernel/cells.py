@@ -24,6 +24,9 @@ _RANK_CUTOFF = 1e-7
 _WEAKEST_FUNCTIONAL = 1e-6
 # The last Chebyshev coefficient of a resolved shape, against the shape's size.
 _TAIL = 2e-12
+# Where fast and slow modes share states, rounding leaves larger tails on long panels. Once a cell is down to this
+# share of the horizon it may keep them, since halving on would follow the fast mode. Verification judges the result.
+_NOISY_TAIL, _NOISY_SHARE = 4e-10, 0.02
 _CANCELLATION = 1e-2  # a shape counts as at least this share of the terms that it is the sum of
 _MAX_PANELS = 64
 # The longest panel of each degree, times the fastest rate, on which an exponential has such a tail.
@@ -122,6 +125,7 @@ class CellBuilder:
         """
         left = 0.5 ** np.arange(np.ceil(np.log2(length / self.reach)), 1, -1)
         edges = np.concatenate([[0.0], left, [0.5], 1.0 - left[::-1], [1.0]])
+        noisy = None
         while len(edges) <= _MAX_PANELS + 1:
             try:
                 cell, strengths = self._compose(start, length, edges)
@@ -131,8 +135,10 @@ class CellBuilder:
             unresolved = ~(tails <= _TAIL * sizes.max(axis=0)).all(axis=1)
             if not unresolved.any():
                 return cell
+            if noisy is None and (tails <= _NOISY_TAIL * sizes.max(axis=0)).all():
+                noisy = cell
             edges = np.sort(np.concatenate([edges, ((edges[:-1] + edges[1:]) / 2)[unresolved]]))
-        return None
+        return noisy if length <= _NOISY_SHARE * self.space.horizon else None
 
     def _compose(self, start: float, length: float, edges: Floats) -> tuple[Cells, Floats]:
         n, known = self.space.n, self.space.n + 1

@@ -12,10 +12,18 @@ _MEMORY = 10.0  # time constants, after which a defect counts for exp(-10) of it
 def accumulated(survey: Survey) -> Floats:
     """For each state, the most that its defects come to at any time; shape (n,).
 
-    That is their sum, except for states that damp themselves fast, even if all their couplings worked against
-    that. Those forget their older defects, after passing them on to the states that they drive.
+    That is what the pieces pass on, plus the largest defect within one.
     """
-    space, defects = survey.space, survey.defects
+    lasting, inner = survey.defect_parts
+    return np.asarray(_passed_on(survey, lasting) + inner.max(axis=0))
+
+
+def _passed_on(survey: Survey, defects: Floats) -> Floats:
+    """The sum, except for states that damp themselves fast even if all their couplings work against that.
+
+    Those forget their older defects, after handing them to the states that they drive.
+    """
+    space = survey.space
     totals = np.asarray(defects.sum(axis=0))
     damping = -np.einsum("tii->ti", space.sampled_dynamics[..., : space.n]).max(axis=0)
     fast = damping * space.horizon > _FAST

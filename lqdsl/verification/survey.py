@@ -141,27 +141,33 @@ class Survey:
             sizes[noise] = drive[noise]
 
     @functools.cached_property
-    def defects(self) -> Floats:
-        """For each piece and state: how far it is from the integral of its dynamics, plus its jump at the start.
+    def defect_parts(self) -> tuple[Floats, Floats]:
+        """For each piece and state: the defect that it passes on, and the largest one within it.
 
-        A fast mode forgets a defect instead of summing it, so on a piece that is long against the fastest
-        rate, the defects of the states that move that fast count for less, in proportion.
-        Their part along the slow modes still counts in full.
+        A defect is the distance from the integral of the dynamics; a jump at the piece's start is passed on too.
+        A fast mode forgets a defect instead of summing it. So on a piece that is long against the fastest rate,
+        the defects of the states that move that fast count for less, and only their slow part is passed on.
         """
         n, states = self.form.n, self.values[..., : self.form.n]
         slopes = self._apply(self.form.dynamics, self._y)
         gaps = states - states[:, :1] - self.lengths[:, None, None] * (self._integral @ slopes)
-        defects = np.abs(gaps).max(axis=1)
+        lasting, inner = np.abs(gaps[:, -1]), np.abs(gaps).max(axis=1)
         if self.space.rate * self.lengths.max() > self.curve.degree:
             pull = self.space.largest_dynamics[:, :n] @ self.sizes[:n]
             rates = np.minimum(
                 self.space.rate, pull / np.maximum(self.sizes[:n], pull / self.space.rate + 1e-300)
             )
-            discounted = defects / np.maximum(1.0, self.lengths[:, None] * rates / self.curve.degree)
+            discounts = np.maximum(1.0, self.lengths[:, None] * rates / self.curve.degree)
             rounding = _ROUNDING * self.lengths[:, None] * pull
-            defects = np.clip(self._lasting(gaps[:, -1]) - rounding, discounted, defects)
-        defects[1:] += np.abs(states[1:, 0] - states[:-1, -1])
-        return np.asarray(defects)
+            lasting = np.clip(self._lasting(gaps[:, -1]) - rounding, lasting / discounts, lasting)
+            inner /= discounts
+        lasting[1:] += np.abs(states[1:, 0] - states[:-1, -1])
+        return lasting, inner
+
+    @functools.cached_property
+    def defects(self) -> Floats:
+        """The larger of those two parts."""
+        return np.maximum(*self.defect_parts)
 
     def _lasting(self, gaps: Floats) -> Floats:
         """What is left of each piece's defect after an implicit step, which damps the fast modes only."""

@@ -104,3 +104,22 @@ def test_a_round_corridor_that_narrows_to_the_goal_closes_its_gap_on_a_small_mes
     x = solution.x(np.linspace(0, 1500, 5001))
     assert solution.guaranteed
     assert -1e-5 <= (np.hypot(x[:, 0], x[:, 2]) - 0.2 * x[:, 1])[:-500].max() <= 1e-7
+
+
+@pytest.mark.parametrize(("rate", "mixed"), [(1e7, False), (1e5, True)])
+def test_a_fast_actuator_changes_next_to_nothing(rate, mixed):
+    ideal = lq.System(MASS - MASS.T, [0, 1])
+    expected = declare(ideal, 3, lq.Cost(R=1), {0: [1, 0], 3: [0, 0]}, ideal.x[1] >= -0.5).solve().cost
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0] if mixed else np.eye(3)
+    system = lq.System(basis @ [[0, 1, 0], [-1, 0, 1], [0, 0, -rate]] @ basis.T, basis @ [0, 0, rate])
+    stops = {0: basis @ [1, 0, 0], 3: [0, 0, 0]}
+    solution = declare(system, 3, lq.Cost(R=1), stops, basis[:, 1] @ system.x >= -0.5).solve()
+    assert solution.cost == pytest.approx(expected, rel=1e-5)
+    assert len(solution.knots) < 200
+
+
+def test_a_cost_discounted_by_twenty_orders_is_that_of_a_shifted_system():
+    system, shifted = lq.System(MASS, [0, 1]), MASS - np.eye(2) / 4
+    cost = lq.Cost(Q=lambda t: math.exp(-t / 2) * np.eye(2), R=lambda t: math.exp(-t / 2))
+    value = linalg.solve_continuous_are(shifted, [[0], [1]], np.eye(2), 1)
+    assert_optimum(declare(system, 100, cost, {0: [1, 0]}, abs(system.u) <= 50).solve(), value[0, 0])
