@@ -92,11 +92,16 @@ def references():
         verdict(f"{name} against the pendulum", times[name] / times["pendulum"], 10, at_least=False)
 
 
+def _peak_bytes():
+    if sys.platform == "linux":  # where getrusage would count the parent's peak too
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _measure(plain, formulation):
     seconds, found = best_time(partial(solve, plain, formulation))
     assert found.guaranteed
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, peak / 1e9, len(found.knots) - 1
+    return seconds, _peak_bytes() / 1e9, len(found.knots) - 1
 
 
 def in_own_process(plain, formulation=None):

@@ -19,6 +19,7 @@ _SUBDIVISION = 16
 _MAX_LEVELS = 8  # each gains a factor 256, so these reach rounding
 _BATCH = 20_000  # steps subdivided at once
 _ROUNDING = 8 * np.finfo(float).eps  # of an evaluation, against the sum of the |c_k|
+_PEAK_ACCURACY = 1e-10  # of a peak's own height: one far from zero needs no more digits
 _SUPREMUM_ACCURACY = 1e-10  # of `suprema`, against the range of each function
 
 
@@ -78,9 +79,12 @@ def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Peaks:
         found.position[group[best]] = np.sin((starts[best] + step * values[best].argmax(axis=1)) / 2) ** 2
 
         bounds = np.maximum(values[:, :-1], values[:, 1:]) + (bend[members] * step**2 / 8)[:, None]
-        live = (bounds > (found.value + tolerance)[group, None]) & (level < _MAX_LEVELS)
+        enough = found.value[group] + np.maximum(
+            tolerance[group], _PEAK_ACCURACY * np.abs(found.value[group])
+        )
+        live = (bounds > enough[:, None]) & (level < _MAX_LEVELS)
         live &= (bend[members] * step**2 > rounding[members])[:, None]
-        live &= (hull[members] > (found.value + tolerance)[group])[:, None]
+        live &= (hull[members] > enough)[:, None]
         bounds = np.minimum(bounds, np.maximum(hull[members], highest)[:, None])
         np.maximum.at(found.bound, group, np.where(live, -np.inf, bounds).max(axis=1) + rounding[members])
         rows, columns = np.nonzero(live)
