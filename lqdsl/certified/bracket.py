@@ -72,10 +72,13 @@ class Bracket:
         if self.lower is None:
             self._verified.sort(key=lambda safe: safe.verdict.cost)
         else:
-            bounds = {safe: _bound_for(safe, self.lower) for safe in self._verified}
-            gaps = {safe: safe.floor.gap(safe.verdict.cost, bound) for safe, bound in bounds.items()}
+            dual, bounds = self.lower.dual, {safe: _bound_for(safe, self.lower) for safe in self._verified}
+            gaps = {
+                safe: safe.floor.gap(safe.verdict.cost, bound, dual.value - bound + dual.allowance)
+                for safe, bound in bounds.items()
+            }
             self._verified.sort(key=gaps.__getitem__)
-            self.lower_bound = bounds[self._verified[0]] if bounds else self.lower.dual.value
+            self.lower_bound = bounds[self._verified[0]] if bounds else dual.value
             self.gap = min(gaps.values(), default=None)
         self.safe = next(iter(self._verified), None)
 

@@ -229,7 +229,8 @@ class Refinement:
         excess = programs.coefficient_excess(outputs, lower.curve, inside)
         violation = np.maximum(mesh.worst_by_cell(excess.max(axis=1)), 0.0) / ranges
         shares = marking.estimated_shares(outputs, relaxation, lower, excess, ranges)
-        target = self.budget.tol * Floor.of(lower.survey).unit(lower.cost, lower.cost)
+        allowance = np.inf if self.bracket.lower is None else self.bracket.lower.dual.allowance
+        target = self.budget.tol * Floor.of(lower.survey).unit(lower.cost, lower.cost, allowance)
         return _Trial(layout, relaxation, lower, excess, violation, shares, target)
 
     def _close(self, trial: _Trial) -> Floats:

@@ -21,9 +21,10 @@ _CELL_ERROR = 1e-13  # of a cell's quadratures, whose error is the square of its
 
 @attrs.frozen(eq=False)
 class DualBound:
-    """A lower bound on the optimum, and the minimiser of the Lagrangian that attains it."""
+    """A lower bound on the optimum, and what was taken off it for errors, and the Lagrangian's minimiser."""
 
     value: float
+    allowance: float
     minimiser: Iterate
 
 
@@ -56,7 +57,11 @@ def dual_bound(iterate: Iterate, moments: PathGroup | None = None) -> DualBound 
     allowance += (
         _model_error(minimiser, survey) + outside_basis(program, minimiser.multipliers, moments) ** 2 / 4
     )
-    return DualBound(float(value - allowance), minimiser) if np.isfinite(value - allowance) else None
+    return (
+        DualBound(float(value - allowance), float(allowance), minimiser)
+        if np.isfinite(value - allowance)
+        else None
+    )
 
 
 def _model_error(minimiser: Iterate, survey: Survey) -> float:

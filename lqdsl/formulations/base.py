@@ -19,7 +19,6 @@ from lqdsl.errors import ModelError
 from lqdsl.formulations.duals import distance_bound, find_duals
 from lqdsl.results.findings import Representer, Statistics
 from lqdsl.results.solution import Deferred, Internals, Solution
-from lqdsl.verification.gap import Floor
 from lqdsl.verification.verdict import Verdict
 
 
@@ -28,7 +27,7 @@ class Outcome:
     """What a plan found.
 
     Attributes:
-        floor: Under the gap's denominator.
+        gap: Relative; only for a guaranteed trajectory.
         shortfall: Why the result is not what was asked for, if it is not.
     """
 
@@ -36,7 +35,7 @@ class Outcome:
     verdict: Verdict
     lower: Lower | None = None
     lower_bound: float | None = None
-    floor: Floor = attrs.field(factory=Floor)
+    gap: float | None = None
     history: Sequence[Round] = ()
     representer: Callable[[], Representer | None] = lambda: None
     shortfall: str | None = None
@@ -106,8 +105,7 @@ def checked_count(value: Any, what: str) -> int:
 def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began: float) -> Solution:
     """The solution that the user gets. ``began`` is the clock's reading when the work started."""
     form, verdict, program = workspace.form, outcome.verdict, outcome.iterate.program
-    lower, bound = outcome.lower, outcome.lower_bound
-    gap = outcome.floor.gap(verdict.cost, bound) if bound is not None and verdict.guaranteed else None
+    lower, bound, gap = outcome.lower, outcome.lower_bound, outcome.gap
     internals = Internals(
         verdict.trajectory,
         tuple(attrs.evolve(path, exact=path.rows) for path in form.paths),

@@ -119,7 +119,7 @@ class _CertifiedPlan(Plan):
             safe.verdict,
             bracket.lower,
             bracket.lower_bound,
-            safe.floor,
+            bracket.gap,
             history,
             shortfall=shortfall,
         )

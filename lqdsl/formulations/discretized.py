@@ -62,5 +62,7 @@ class _DiscretizedPlan(GridPlan):
         outcome = super().solve(workspace, thorough=thorough)
         if (dual := dual_bound(outcome.iterate)) is None:
             return outcome
-        bound, floor = min(dual.value, outcome.verdict.cost), Floor.of(outcome.iterate.survey)
-        return attrs.evolve(outcome, lower=Lower(dual, self._relaxation), lower_bound=bound, floor=floor)
+        cost, floor = outcome.verdict.cost, Floor.of(outcome.iterate.survey)
+        bound = min(dual.value, cost)
+        gap = floor.gap(cost, bound, dual.allowance) if outcome.verdict.guaranteed else None
+        return attrs.evolve(outcome, lower=Lower(dual, self._relaxation), lower_bound=bound, gap=gap)

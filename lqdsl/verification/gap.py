@@ -9,6 +9,7 @@ from lqdsl.verification.verdict import ALLOWANCE
 # The floor is this many times what cannot be resolved, so that this alone makes a gap of the default tolerance.
 _FLOOR = 1e6
 _ROUNDING = 1e-12  # of the states, summed over a mesh
+_HEADROOM = 2.0
 _SOLVER_ERROR = 1e-4  # in a solution that grazes a bound: the root of the solver's duality gap
 
 
@@ -17,7 +18,7 @@ class Floor:
     """What keeps the gap of a zero optimum finite. It scales with the cost's units.
 
     Attributes:
-        zero: The cost that errors of the size of the allowance could account for.
+        zero: The level below which the cost's terms have cancelled, to the allowance.
         exposure: That of the trajectory's ``Survey``.
     """
 
@@ -27,19 +28,29 @@ class Floor:
     @classmethod
     def of(cls, survey: Survey, zero: float = 0.0) -> "Floor":
         """The floor under a trajectory's cost. ``zero`` raises its zero level."""
-        return cls(max(zero, ALLOWANCE * survey.terms + ALLOWANCE**2 * survey.exposure), survey.exposure)
+        return cls(max(zero, ALLOWANCE * survey.terms), survey.exposure)
 
-    def unit(self, cost: float, lower_bound: float) -> float:
-        """What the gap is relative to: ``|cost|``, unless that is zero to rounding."""
+    def unit(self, cost: float, lower_bound: float, allowance: float = np.inf) -> float:
+        """What the gap is relative to: ``|cost|``, unless that is zero to rounding.
+
+        ``allowance`` is what was taken off the lower bound for rounding and defects.
+        """
         # Rounding the states moves a sum of squares by this much. It counts below 1e-12 of the exposure.
         unresolved = _ROUNDING * float(np.sqrt(abs(cost) * self.exposure))
-        if max(abs(cost), abs(lower_bound)) <= self.zero:
+        largest, negligible = max(abs(cost), abs(lower_bound)), ALLOWANCE**2 * self.exposure
+        if largest <= negligible:
+            unresolved = negligible
+        if (
+            lower_bound > 0 or cost < -allowance
+        ):  # the optimum is not zero, so only the allowance excuses a gap
+            unresolved = min(unresolved, _HEADROOM * allowance)
+        if largest <= self.zero:
             unresolved = max(unresolved, self.zero)
         return max(abs(cost), _FLOOR * unresolved)
 
-    def gap(self, cost: float, lower_bound: float) -> float:
+    def gap(self, cost: float, lower_bound: float, allowance: float) -> float:
         """(cost - lower_bound) / max(|cost|, floor)."""
-        unit = self.unit(cost, lower_bound)
+        unit = self.unit(cost, lower_bound, allowance)
         return 0.0 if cost == lower_bound else (cost - lower_bound) / unit if unit else np.inf
 
 

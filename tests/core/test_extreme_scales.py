@@ -123,3 +123,14 @@ def test_a_cost_discounted_by_twenty_orders_is_that_of_a_shifted_system():
     cost = lq.Cost(Q=lambda t: math.exp(-t / 2) * np.eye(2), R=lambda t: math.exp(-t / 2))
     value = linalg.solve_continuous_are(shifted, [[0], [1]], np.eye(2), 1)
     assert_optimum(declare(system, 100, cost, {0: [1, 0]}, abs(system.u) <= 50).solve(), value[0, 0])
+
+
+def test_a_distant_setpoint_is_solved_to_the_tolerance_while_rounding_allows():
+    system = lq.System(MASS, [0, 1])
+    near, far = (
+        declare(
+            system, 5, lq.Cost(Q=1, R=0.1, x_ref=[goal, 0]), {0: [goal + 2, 0]}, abs(system.u) <= 1
+        ).solve()
+        for goal in (0, 1e6)
+    )
+    assert_optimum(far, near.cost)
