@@ -5,7 +5,6 @@ method stalls at μ near 1e-8. A hyperbolic rotation maps the cone onto itself. 
 solution, it shrinks both heads, and magnifies the distance to the boundary, by the same factor.
 """
 
-import attrs
 import numpy as np
 from scipy import sparse
 
@@ -15,8 +14,8 @@ _FACTOR = 100.0  # at most; a larger one gains no more than it costs in the cond
 LARGEST_CONE = 64  # rows; the rotation is dense, so larger cones stay as they are
 
 
-def boosted(program: ConicProgram, x: Floats) -> tuple[ConicProgram, sparse.csr_array]:
-    """A program with the same solutions, and the matrix that takes its duals to those of this one."""
+def boost(program: ConicProgram, x: Floats) -> sparse.csr_array:
+    """The symmetric matrix that turns the rows towards x. It also takes the new rows' duals to the old."""
     cones, slack = program.cones, program.b - program.A @ x
     sizes, linear = np.array(cones.second_order), cones.zero + cones.nonnegative
     starts, owners = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
@@ -34,4 +33,4 @@ def boosted(program: ConicProgram, x: Floats) -> tuple[ConicProgram, sparse.csr_
         entries[starts] = 1.0
         axes = sparse.csr_array((entries[small], (linear + small, owners[small])), (program.rows, len(sizes)))
         rotation = rotation + axes @ sparse.diags_array((scale - 1) / 2) @ axes.T
-    return attrs.evolve(program, A=rotation @ program.A, b=rotation @ program.b), rotation
+    return rotation

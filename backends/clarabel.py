@@ -20,7 +20,7 @@ from lqdsl.conic import (
 )
 
 from . import _kkt
-from ._boost import LARGEST_CONE, boosted
+from ._boost import LARGEST_CONE, boost
 from ._checked import Budget
 
 # Scaled QPs reach the first. Second-order cones stall before it, and then cost iterations for nothing.
@@ -28,6 +28,8 @@ _QP_TOLERANCE = 1e-11
 _CONE_TOLERANCE = 1e-9
 # The default regularisation is the more accurate, but long chains of cells can break its factorisation.
 _FALLBACK_REGULARISATION = 1e-7
+# Nearly dependent equalities, as from one input and many fixed states, drown in the regularisation unless weighted.
+_MISSED_EQUALITY, _EQUALITY_WEIGHT = 1e-10, 300.0
 _LONG_SOLVE = 50_000  # nonzeros from which a solve may outlast a user's patience with Ctrl-C
 
 _STATUS = {
@@ -58,7 +60,7 @@ class Clarabel(BackendOptions):
         return Availability(version=clarabel.__version__)
 
     def solve(self, program: ConicProgram) -> ConicResult:
-        """Solve the program; once more if the linear algebra fails, or if it stalls on the cones."""
+        """Solve the program; once more if the linear algebra fails, or if it stalls."""
         budget = Budget(self)
         result = self._run(program, {})
         if result.status is Status.FAILED:
@@ -67,18 +69,22 @@ class Clarabel(BackendOptions):
         return self._finished(program, result, budget) if result.status is Status.INACCURATE else result
 
     def _finished(self, program: ConicProgram, rough: ConicResult, budget: Budget) -> ConicResult:
-        """The better of a stalled run and a second one, with the cones turned towards its answer."""
-        if (
-            rough.x is None
-            or min(program.cones.second_order, default=np.inf) > LARGEST_CONE
-            or budget.exhausted()
-        ):
+        """The better of a stalled run and a second one, on rows that are rewritten against the likely cause."""
+        if rough.x is None or budget.exhausted():
             return rough
-        turned, rotation = boosted(program, rough.x)
-        again = self._run(turned, {"time_limit": budget.seconds})
+        settings: dict[str, Any] = {"time_limit": budget.seconds}
+        equal = np.arange(program.rows) < program.cones.zero
+        if min(program.cones.second_order, default=np.inf) <= LARGEST_CONE:
+            change = boost(program, rough.x)
+        elif _kkt.largest((program.b - program.A @ rough.x)[equal]) > _MISSED_EQUALITY:
+            change = sparse.diags_array(np.where(equal, _EQUALITY_WEIGHT, 1.0))
+            settings["equilibrate_enable"] = False
+        else:
+            return rough
+        again = self._run(attrs.evolve(program, A=change @ program.A, b=change @ program.b), settings)
         if again.x is None or again.z is None:
             return rough
-        z = program.cones.clip_dual(rotation @ again.z)
+        z = program.cones.clip_dual(change @ again.z)
         better = _kkt.error(program, again.x, z) < _kkt.error(program, rough.x, rough.z)
         return attrs.evolve(again, z=z, iterations=rough.iterations + again.iterations) if better else rough
 

@@ -11,6 +11,9 @@ from lqdsl.conic import ConicProgram
 from lqdsl.numerics.saddle import SaddleSystem
 
 _LARGEST_ZOOM = 1e8  # residuals are magnified to 1, but never by so much that rounding shows
+_GIVE = (
+    1e-4  # the weight of a correction, small so that nearly dependent equalities outweigh the regularisation
+)
 _LARGEST_SLACK = 1e3  # magnified slack is cut off here, to keep the program well scaled
 
 
@@ -26,7 +29,7 @@ def _on_equalities(iterate: Iterate) -> Iterate:
     program, x = iterate.program.conic, iterate.x
     size, zero = program.variables, program.cones.zero
     try:
-        system = SaddleSystem(sparse.csr_array((size, size)), np.ones(size), program.A, zero)
+        system = SaddleSystem(sparse.csr_array((size, size)), np.full(size, _GIVE), program.A, zero)
     except np.linalg.LinAlgError:
         return iterate
     for _ in range(2):

@@ -4,13 +4,14 @@ import signal
 import threading
 import time
 
+import attrs
 import numpy as np
 import pytest
 from scipy import sparse
 
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl_backends import clarabel
-from lqdsl_backends._boost import boosted
+from lqdsl_backends._boost import boost
 
 
 def test_turning_the_cones_keeps_the_solution_and_its_duals():
@@ -22,7 +23,8 @@ def test_turning_the_cones_keeps_the_solution_and_its_duals():
         sparse.eye_array(6), 5 * rng.normal(size=6), rng.normal(size=(cones.rows, 6)), b, cones
     )
     plain = clarabel.Clarabel().solve(program)
-    turned, rotation = boosted(program, plain.x)
+    rotation = boost(program, plain.x)
+    turned = attrs.evolve(program, A=rotation @ program.A, b=rotation @ program.b)
     again = clarabel.Clarabel().solve(turned)
     assert abs(rotation).max() > 10
     assert rotation[-70:].nnz == 70
