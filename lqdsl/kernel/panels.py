@@ -58,7 +58,8 @@ def integrate(A: Floats, forcing: Floats, lengths: Floats) -> Floats:
 
 def whiten(hessian: Floats) -> Floats:
     """The matrix T with T' hessian T = I."""
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(hessian)).mT, dtype=float)
+    # Inverting the upper factor exchanges no rows, so the result does not depend on the inputs' units.
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(hessian).mT), dtype=float)
 
 
 def build_panels(space: Space, starts: Floats, lengths: Floats, degree: int, gain: Floats | None) -> Panels:

@@ -139,3 +139,14 @@ def test_a_distant_setpoint_is_solved_to_the_tolerance_while_rounding_allows():
         for goal in (0, 1e6)
     )
     assert_optimum(far, near.cost)
+
+
+@pytest.mark.parametrize("units", [[1e-6, 1e6], [1e6, 1e-6]])
+def test_inputs_in_very_different_units_need_no_more_cells(units):
+    def solve(units):
+        system = lq.System([[0, 1], [-2, -0.3]], np.array([[0.4, 1], [1, -0.7]]) * units)
+        cost = lq.Cost(Q=1, R=np.array([[1, 0.3], [0.3, 0.5]]) * np.outer(units, units))
+        limit = abs(np.array(units) @ system.u) <= 0.4
+        return declare(system, 3, cost, {0: [1, 0], 3: [0, 0]}, limit).solve(lq.Certified(max_cells=200))
+
+    assert_optimum(solve(units), solve([1, 1]).cost)
