@@ -42,7 +42,7 @@ def _keywords(**values: object) -> str:
 class PathConstraint:
     """A relation among states and inputs that holds at every instant of a closed window.
 
-    Args:
+    Attributes:
         relation: Such as ``speed <= 30``, ``abs(u) <= 1`` or ``lq.norm(u) <= 5``.
         during: The window ``(start, end)``; by default the whole horizon.
         name: For messages, margins and plots; by default the text of the relation.
@@ -158,7 +158,7 @@ def _target(value: Any) -> Target:
 class Waypoint(Sealed):
     """A condition on the state at one time. The waypoint at 0 is the initial state.
 
-    Args:
+    Attributes:
         t: The time.
         target: A state of shape (n,), in which ``None`` leaves an entry free; a ``Parameter``; or a relation
             on the state, such as ``angle == 0`` or ``lq.norm(position) <= 1``.
@@ -212,7 +212,7 @@ def refuse_inputs(form: Affine, text: str) -> None:
 class Link:
     """A condition that ties the state at several times. It goes among a problem's waypoints.
 
-    Args:
+    Attributes:
         relation: On expressions pinned with ``at``, such as ``x.at(T) == x.at(0)``.
         name: For messages; by default the text of the relation.
     """

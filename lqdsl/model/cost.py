@@ -69,7 +69,7 @@ class Cost(Sealed):
     A reference belongs to the weights of its own ``Cost``. If that has none for it, as in
     ``Cost(Q=1) + Cost(x_ref=goal)``, it goes to those in the sum that have no reference.
 
-    Args:
+    Attributes:
         Q: Symmetric and semidefinite, shape (n, n).
         R: Symmetric and semidefinite, shape (m, m). The total over a problem's cost must be definite.
         N: Shape (n, m). The total ``[[Q, N], [N', R]]`` must be semidefinite.

@@ -26,7 +26,7 @@ class Declaration:
 
     Everything is checked, and every function of t is approximated, when the problem is built.
 
-    Args:
+    Attributes:
         system: The dynamics.
         horizon: A positive number, or ``math.inf``.
         cost: Its total R must be definite, and its total ``[[Q, N], [N', R]]`` semidefinite.

@@ -198,7 +198,7 @@ class Parameter(_Operators, Sealed):
     It stands for a waypoint's target, a bound or a reference, and enters expressions as a constant does,
     except that it cannot multiply a state or an input.
 
-    Args:
+    Attributes:
         name: The keyword that sets it.
         value: Its default: a finite number, or a vector of shape (k,).
     """

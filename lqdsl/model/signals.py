@@ -158,7 +158,7 @@ class BadValue(ModelError):
 class Varying(Signal):
     """A function of one float t, with the times at which it jumps or has a kink.
 
-    Args:
+    Attributes:
         function: Returns a number or an array, of the same shape at all times.
         jumps: Times that become breaks of the approximation. At each, the function may take either side.
     """

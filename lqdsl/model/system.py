@@ -23,7 +23,7 @@ class System(Sealed):
 
     Each of A, B and the drift is array-like or a function of one float t.
 
-    Args:
+    Attributes:
         A: Shape (n, n).
         B: Shape (n, m), or (n,) for one input.
         drift: Shape (n,).

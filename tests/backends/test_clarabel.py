@@ -7,6 +7,7 @@ import time
 import attrs
 import numpy as np
 import pytest
+from planted import planted
 from scipy import sparse
 
 from lqdsl.conic import Cones, ConicProgram
@@ -30,6 +31,13 @@ def test_turning_the_cones_keeps_the_solution_and_its_duals():
     assert rotation[-70:].nnz == 70
     assert again.x == pytest.approx(plain.x, abs=1e-5)
     assert again.x + program.q + program.A.T @ (rotation @ again.z) == pytest.approx(0, abs=1e-6)
+
+
+def test_nearly_dependent_equalities_are_met():
+    """One input must steer eight states between two fixed ones."""
+    program = planted(775)[0].declare().compile().program
+    result = clarabel.Clarabel().solve(program)
+    assert np.abs(program.b - program.A @ result.x)[: program.cones.zero].max() <= 1e-10
 
 
 def test_ctrl_c_stops_a_long_solve():

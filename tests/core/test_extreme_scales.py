@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import planted
 import pytest
 from scipy import linalg
 
@@ -85,10 +84,6 @@ def test_a_long_chain_of_integrators_is_steered(order):
     stops = {0: np.zeros(order), 1: np.eye(order)[0]}
     optimum = math.factorial(2 * order - 1) * math.comb(2 * order - 2, order - 1)
     assert_optimum(declare(system, 1, lq.Cost(R=1), stops, system.x[0] <= 1.0001).solve(), optimum)
-
-
-def test_one_input_steers_eight_states_between_two_fixed_ones():
-    assert planted.outcome(775) is None
 
 
 def test_a_huge_bound_in_one_phase_excuses_nothing_in_another():
