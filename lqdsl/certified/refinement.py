@@ -193,9 +193,8 @@ class Refinement:
         trial = self._assess(relaxation, lower)
         slipped = ~chosen & (trial.violation > ALLOWANCE)
         self.selection.keep(slipped)
-        if (
-            broken := slipped & (trial.violation > NEAR)
-        ).any():  # it says little about the solution or its size
+        broken = slipped & (trial.violation > NEAR)
+        if broken.any():  # it says little about the solution, or about its size
             self.selection.distrust(chosen, broken)
             self.start = Start(mesh.knots, layout.scales.widened(lower.scales), lower.curve)
             return mesh.cells
@@ -236,10 +235,8 @@ class Refinement:
     def _close(self, trial: _Trial) -> Floats:
         """Compute both bounds on this mesh. Returns each cell's share of what is still wrong."""
         layout, lower, outputs, bracket = trial.layout, trial.lower, self.outputs, self.bracket
-        ranges, hard = (
-            programs.ranges(outputs, layout),
-            (trial.violation * outputs.hard).max(axis=1, initial=0.0),
-        )
+        ranges = programs.ranges(outputs, layout)
+        hard = (trial.violation * outputs.hard).max(axis=1, initial=0.0)
         dual = bracket.offer_multipliers(lower, trial.relaxation)
         if dual is None:
             self.last_fault = "the solver's multipliers gave no finite lower bound"
@@ -248,9 +245,8 @@ class Refinement:
         tight = hard.max() <= _NO_ROOM
         gain = masses @ (ranges * trial.violation.max(axis=0))
         # The relaxation's own solution may be safe. It comes first, unless its excess would show in its cost.
-        shortcut = (
-            tight and gain <= _UNSEEN * lower.scales.cost
-        ) or masses @ ranges <= _NOISE * lower.scales.cost
+        idle = masses @ ranges <= _NOISE * lower.scales.cost
+        shortcut = idle or (tight and gain <= _UNSEEN * lower.scales.cost)
         if shortcut and self._offer_relaxed(lower, dual):
             return trial.shares
 
