@@ -97,21 +97,21 @@ class Survey:
         """
         form, space, n = self.form, self.space, self.form.n
         total = form.horizon * space.largest_weights @ np.append(self.sizes, 1.0) ** 2
+        equalities = [point for point in form.points if point.sense == "equal"]
+        held = np.zeros(n)  # each state's size where a waypoint holds it; in between it may be far larger
+        if equalities:
+            involved = np.vstack([point.matrices.any(axis=1) for point in equalities])
+            times = np.concatenate([point.times for point in equalities])
+            held = np.abs(self.states_at(times) * involved).max(axis=0)
         for cost in form.point_costs:
-            residuals = np.abs(cost.rows) @ np.append(self._sizes_until(cost.time), 1.0)
+            sizes = np.maximum(held, np.abs(self.states_at(np.array([cost.time]))[0]))
+            residuals = np.abs(cost.rows) @ np.append(sizes, 1.0)
             total += residuals @ np.abs(cost.weight) @ residuals
-        held = [point for point in form.points if point.sense == "equal" and point.times.max() > 0]
-        if held:
-            rows = np.vstack([np.abs(point.matrices).sum(axis=0) for point in held])
-            errors = rows @ self._sizes_until(max(point.times.max() for point in held))
+        if later := [np.abs(point.matrices).sum(axis=0) for point in equalities if point.times.max() > 0]:
+            rows = np.vstack(later)
             reach = rows @ (space.units[:n] * space.steerable)
-            total += (errors[reach > 0] / reach[reach > 0]).max(initial=0.0) ** 2
+            total += ((rows @ held)[reach > 0] / reach[reach > 0]).max(initial=0.0) ** 2
         return float(total)
-
-    def _sizes_until(self, time: float) -> Floats:
-        if time > self.starts[-1]:
-            return self.sizes[: self.form.n]
-        return np.asarray(np.abs(self.values[self.starts <= time, :, : self.form.n]).max(axis=(0, 1)))
 
     @functools.cached_property
     def _excursion(self) -> float:

@@ -145,3 +145,14 @@ def test_inputs_in_very_different_units_need_no_more_cells(units):
         return declare(system, 3, cost, {0: [1, 0], 3: [0, 0]}, limit).solve(lq.Certified(max_cells=200))
 
     assert_optimum(solve(units), solve([1, 1]).cost)
+
+
+@pytest.mark.parametrize("horizon", [6, 20, 40])
+def test_a_state_that_peaks_between_two_waypoints_does_not_excuse_a_gap(horizon):
+    """Left alone, it grows and then decays to its target, so the optimum is 0."""
+    system = lq.System(lq.phases({0: [[3]], horizon / 2: [[-3]]}), [[1]])
+    problem = declare(system, horizon, lq.Cost(R=1), {0: [1], horizon: [1]}, system.x >= -2)
+    try:
+        assert problem.solve(lq.Certified(max_cells=300)).cost <= 1e-12
+    except lq.SolverError:
+        assert horizon > 6
