@@ -70,9 +70,12 @@ class Clarabel(BackendOptions):
 
     def _finished(self, program: ConicProgram, rough: ConicResult, budget: Budget) -> ConicResult:
         """The better of a stalled run and a second one, on rows that are rewritten against the likely cause."""
+        budget.used = rough.iterations
         if rough.x is None or budget.exhausted():
             return rough
         settings: dict[str, Any] = {"time_limit": budget.seconds}
+        if self.max_iterations is not None:
+            settings["max_iter"] = budget.iterations(0)
         equal = np.arange(program.rows) < program.cones.zero
         if min(program.cones.second_order, default=np.inf) <= LARGEST_CONE:
             change = boost(program, rough.x)

@@ -144,7 +144,7 @@ class Survey:
     def defect_parts(self) -> tuple[Floats, Floats]:
         """For each piece and state: the defect that it passes on, and the largest one within it.
 
-        A defect is the distance from the integral of the dynamics; a jump at the piece's start is passed on too.
+        A defect is the distance from the integral of the dynamics; a jump at the piece's start adds to both.
         A fast mode forgets a defect instead of summing it. So on a piece that is long against the fastest rate,
         the defects of the states that move that fast count for less, and only their slow part is passed on.
         """
@@ -161,7 +161,9 @@ class Survey:
             rounding = _ROUNDING * self.lengths[:, None] * pull
             lasting = np.clip(self._lasting(gaps[:, -1]) - rounding, lasting / discounts, lasting)
             inner /= discounts
-        lasting[1:] += np.abs(states[1:, 0] - states[:-1, -1])
+        jumps = np.abs(states[1:, 0] - states[:-1, -1])
+        lasting[1:] += jumps
+        inner[1:] += jumps
         return lasting, inner
 
     @functools.cached_property

@@ -62,3 +62,9 @@ def test_ctrl_c_stops_a_long_solve():
     finally:
         signal.signal(signal.SIGINT, previous)
     assert stopped == [True]
+
+
+@pytest.mark.parametrize("limit", range(8, 32, 4))
+def test_a_second_run_shares_the_limit_on_iterations(limit):
+    program = planted(775)[0].declare().compile().program
+    assert clarabel.Clarabel(max_iterations=limit).solve(program).iterations <= limit
