@@ -54,9 +54,7 @@ def steps(plain, knots):
     for start, length in zip(knots, np.diff(knots), strict=False):
         graded = 0.5 ** np.arange(1, np.log2(np.abs(modes).max() * length + 1), 0.5)
         even = np.linspace(0, 1, 2 + int(min(ringing * length / 2, 500)))[1:-1]
-        dyadic = (
-            np.arange(1, 64) / 64 if len(graded) > 12 else []
-        )  # the polynomials of a stiff cell meet there
+        dyadic = np.arange(1, 64) / 64 if len(graded) > 12 else []  # where a stiff cell's polynomials meet
         edges.append(start + length * np.concatenate([graded, 1 - graded, even, dyadic]))
     return np.unique(np.concatenate(edges))
 

@@ -300,10 +300,8 @@ class Refinement:
         if not self._vanished or (not vanished and lower.x[deviations].any()):
             return False
         idle = np.abs(lower.z[layout.states]).max(axis=0) < _NOISE * layout.scales.spread[: layout.n]
-        resting, x = (
-            np.append(layout.states[:, idle & self.workspace.space.steerable], deviations),
-            lower.x.copy(),
-        )
+        resting = np.append(layout.states[:, idle & self.workspace.space.steerable], deviations)
+        x = lower.x.copy()
         x[resting] = -layout.centre[resting] / layout.unit[resting]
         candidate, slope = attrs.evolve(lower, x=x), np.abs(lower.program.core.q).max()
         # A cost with no slope cannot fall below 0. A slope that the solver saw, and did not follow, is resolved.

@@ -93,11 +93,8 @@ class Program:
     def with_constants(self, workspace: Workspace, recipe: Recipe) -> "Program":
         """This program, for a problem and a recipe that differ from its own in constant terms only."""
         new = copy.copy(self)
-        new.workspace, new.recipe, new.groups = (
-            workspace,
-            recipe,
-            [self.groups[0], *_own_rows(workspace, recipe)],
-        )
+        new.workspace, new.recipe = workspace, recipe
+        new.groups = [self.groups[0], *_own_rows(workspace, recipe)]
         b = -np.concatenate([group(self.layout.centre) for group in new.groups]) / self._scales
         q = new._objective()[1] if workspace.form.point_costs else self.core.q
         new.core = attrs.evolve(self.core, q=q, b=b if self._order is None else b[self._order])

@@ -11,9 +11,8 @@ from lqdsl.conic import ConicProgram
 from lqdsl.numerics.saddle import SaddleSystem
 
 _LARGEST_ZOOM = 1e8  # residuals are magnified to 1, but never by so much that rounding shows
-_GIVE = (
-    1e-4  # the weight of a correction, small so that nearly dependent equalities outweigh the regularisation
-)
+# The weight of a correction, small so that nearly dependent equalities outweigh the regularisation.
+_GIVE = 1e-4
 _LARGEST_SLACK = 1e3  # magnified slack is cut off here, to keep the program well scaled
 
 

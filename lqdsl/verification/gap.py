@@ -9,7 +9,7 @@ from lqdsl.verification.verdict import ALLOWANCE
 # The floor is this many times what cannot be resolved, so that this alone makes a gap of the default tolerance.
 _FLOOR = 1e6
 _ROUNDING = 1e-12  # of the states, summed over a mesh
-_HEADROOM = 2.0
+_HEADROOM = 2.0  # the allowance may take half of the default tolerance before the floor steps in
 _SOLVER_ERROR = 1e-4  # in a solution that grazes a bound: the root of the solver's duality gap
 
 
@@ -22,8 +22,8 @@ class Floor:
         exposure: That of the trajectory's ``Survey``.
     """
 
-    zero: float = 0.0
-    exposure: float = 0.0
+    zero: float
+    exposure: float
 
     @classmethod
     def of(cls, survey: Survey, zero: float = 0.0) -> "Floor":
@@ -40,9 +40,8 @@ class Floor:
         largest, negligible = max(abs(cost), abs(lower_bound)), ALLOWANCE**2 * self.exposure
         if largest <= negligible:
             unresolved = negligible
-        if (
-            lower_bound > 0 or cost < -allowance
-        ):  # the optimum is not zero, so only the allowance excuses a gap
+        # Once the optimum is known not to be zero, only the allowance excuses a gap.
+        if lower_bound > 0 or cost < -allowance:
             unresolved = min(unresolved, _HEADROOM * allowance)
         if largest <= self.zero:
             unresolved = max(unresolved, self.zero)
