@@ -96,7 +96,12 @@ class Survey:
         huge, or barely steerable, and that must not make the rest of the problem look like rounding.
         """
         form, space, n = self.form, self.space, self.form.n
-        total = form.horizon * space.largest_weights @ np.append(self.sizes, 1.0) ** 2
+        if space.constant:
+            rates = space.largest_weights * np.append(self.sizes, 1.0) ** 2
+        else:  # a state may be at its largest where it has no weight
+            weights = np.einsum("ptii->pi", space.weights(self.starts, self.lengths, np.array([0.5])))
+            rates = (np.abs(weights) * (self._y**2).max(axis=1)).max(axis=0)
+        total = form.horizon * rates.sum()
         equalities = [point for point in form.points if point.sense == "equal"]
         held = np.zeros(n)  # each state's size where a waypoint holds it; in between it may be far larger
         if equalities:

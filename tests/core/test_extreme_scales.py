@@ -156,3 +156,19 @@ def test_a_state_that_peaks_between_two_waypoints_does_not_excuse_a_gap(horizon)
         assert problem.solve(lq.Certified(max_cells=300)).cost <= 1e-12
     except lq.SolverError:
         assert horizon > 6
+
+
+@pytest.mark.parametrize("horizon", [7, 8, 12])
+def test_a_state_that_runs_away_once_its_weight_ends_does_not_excuse_a_gap(horizon):
+    """Only the first second costs anything, and the Riccati equation gives that."""
+    system = lq.System([[3]], [[1]])
+    cost = lq.Cost(Q=lq.phases({0: 1, 1: 0}), R=1)
+    root = math.sqrt(10)
+    optimum = 1 / (root / math.tanh(root) - 3)
+    try:
+        solution = declare(system, horizon, cost, {0: [1]}, system.x >= -2).solve(lq.Certified(max_cells=300))
+    except lq.SolverError as error:
+        solution = error.solution
+        assert solution is None or solution.lower_bound is None or solution.lower_bound <= optimum
+    else:
+        assert_optimum(solution, optimum)
