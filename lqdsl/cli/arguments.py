@@ -10,6 +10,7 @@ from lqdsl.cli import commands
 from lqdsl.cli.choices import Kind, formulations
 from lqdsl.cli.commands import Destination, Report
 from lqdsl.cli.failures import Exit, Failure
+from lqdsl.cli.streams import logged
 from lqdsl.studies.comparison import DEFAULT_POINTS
 
 Job: TypeAlias = Callable[[], Report]
@@ -36,6 +37,7 @@ NormWeight = Annotated[
     float | None, typer.Option(metavar="WEIGHT", help="The norm weight of soc and epsilon; by default 1.")
 ]
 Plot = Annotated[str | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Log each step to standard error.")]
 Json = Annotated[bool, typer.Option("--json", help="Write JSON, and nothing else, to standard output.")]
 
 
@@ -73,6 +75,7 @@ def _solve(
         typer.Option("--output", "-o", metavar="FILE", help="Write the solution: .npz, .csv or .json."),
     ] = None,
     as_json: Json = False,
+    verbose: Verbose = False,
 ) -> Job:
     """Solve the script's problem, and verify the trajectory."""
     (chosen,) = formulations(
@@ -80,7 +83,8 @@ def _solve(
     )
     picture = Destination.of(plot, "--plot", _PICTURES)
     data = Destination.of(output, "--output", (".npz", ".csv", ".json"))
-    return functools.partial(commands.solve, script, chosen, backend, picture, data)
+    job = functools.partial(commands.solve, script, chosen, backend, picture, data)
+    return logged()(job) if verbose else job
 
 
 @_app.command("compare")
@@ -104,6 +108,7 @@ def _compare(
         str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table: .csv or .json.")
     ] = None,
     as_json: Json = False,
+    verbose: Verbose = False,
 ) -> Job:
     """Compare formulations and backends on the script's problem.
 
@@ -115,7 +120,8 @@ def _compare(
     chosen = formulations(formulation or list(Kind), settings) if flagged else None
     picture = Destination.of(plot, "--plot", _PICTURES)
     data = Destination.of(output, "--output", (".csv", ".json"))
-    return functools.partial(commands.compare, script, chosen, backend or None, picture, data)
+    job = functools.partial(commands.compare, script, chosen, backend or None, picture, data)
+    return logged()(job) if verbose else job
 
 
 @_app.command("backends")

@@ -1,6 +1,7 @@
 """Keeping standard output for the command's own report."""
 
 import contextlib
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -24,6 +25,22 @@ def flush_stdout() -> None:
     for stream in (sys.stdout, sys.__stdout__):
         with contextlib.suppress(AttributeError, OSError, ValueError):
             stream.flush()  # type: ignore[union-attr]
+
+
+@contextlib.contextmanager
+def logged() -> Iterator[None]:
+    """Show all of the ``lqdsl`` logger's records on standard error, and there only."""
+    logger, handler = logging.getLogger("lqdsl"), logging.StreamHandler(sys.stderr)
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
 
 
 def _is_descriptor(stream: TextIO | None) -> bool:

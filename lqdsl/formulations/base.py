@@ -17,7 +17,7 @@ from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import ConicProgram
 from lqdsl.errors import ModelError
 from lqdsl.formulations.duals import distance_bound, find_duals
-from lqdsl.results.findings import Representer, Statistics
+from lqdsl.results.findings import Representer, Statistics, assumed
 from lqdsl.results.solution import Deferred, Internals, Solution
 from lqdsl.verification.verdict import Verdict
 
@@ -127,6 +127,7 @@ def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began
         faults=verdict.faults,
         margins=verdict.margins,
         sampled=form.sampled + smooth,
+        assumptions=assumed(form.sampled + smooth),
         knots=knots,
         states=form.states,
         inputs=form.inputs,

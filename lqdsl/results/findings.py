@@ -1,5 +1,6 @@
 """What a solution knows beyond its trajectory: multipliers, costates and representers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -9,6 +10,16 @@ from lqdsl.arrays import Floats
 from lqdsl.kernel.trajectory import checked_times
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
+
+
+def assumed(sampled: Sequence[str]) -> tuple[str, ...]:
+    """In words, what has to be taken on trust of each entry of ``Solution.sampled``."""
+    return tuple(
+        f"{name} is convex, and its gradient is right"
+        if name.startswith("Cost.smooth")
+        else f"{name} is known through sampled functions, which hide nothing between their samples"
+        for name in sampled
+    )
 
 
 @attrs.frozen

@@ -19,7 +19,6 @@ from lqdsl.model.standard import PathRows, PointRows
 from lqdsl.results.quantities import Bound, Catalogue, Panel, Quantity, Signals
 from lqdsl.results.text import for_plot, printable
 from lqdsl.results.traces import Trace
-from lqdsl.verification.verdict import ALLOWANCE
 
 # No red and no amber: those mean a broken hard limit and a soft one.
 _COLOURS = ("#1f66b3", "#1a9e77", "#8b55c0", "#2b2b2b", "#3fb6d9", "#8c6239", "#dd7fbf", "#8fa31e")
@@ -189,9 +188,8 @@ class _Painter:
         if bound.path.name in trace.holds or not inside.any():
             return
         level = bound.level(times)
-        scale = max(np.abs(values[inside]).max(), np.abs(level[inside]).max())
         excess = np.where(inside, bound.side * (values - level), -np.inf)
-        if not (broken := excess > ALLOWANCE * scale).any():
+        if not (broken := bound.unit * excess > trace.allowances.get(bound.path.name, 0.0)).any():
             return
         soft, worst = bound.path.penalty is not None, int(excess.argmax())
         colour = _AMBER if soft else _RED

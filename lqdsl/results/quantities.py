@@ -20,11 +20,16 @@ _MOST_APART = 4  # of one kind that then still get a panel each
 
 @attrs.frozen(eq=False)
 class Bound:
-    """A limit on a quantity: ``side * (quantity - level(t)) <= 0`` within the window of ``path``."""
+    """A limit on a quantity: ``side * (quantity - level(t)) <= 0`` within the window of ``path``.
+
+    Attributes:
+        unit: The excess of the constraint when the quantity is beyond its level by 1.
+    """
 
     path: PathRows
     side: float
     level: Piecewise
+    unit: float = 1.0
 
 
 @attrs.frozen
@@ -134,7 +139,9 @@ class Catalogue:
                 label = label if weights.is_constant else f"{path.name}: {label}"
                 fresh = Quantity(label, functools.partial(_combination, path, weights))
                 quantity, factor = self._expressions.setdefault(key, fresh), sign
-            quantity.bounds.append(Bound(path, float(np.sign(factor)), _row(path, row, -1, -1.0 / factor)))
+            quantity.bounds.append(
+                Bound(path, float(np.sign(factor)), _row(path, row, -1, -1.0 / factor), abs(factor))
+            )
 
     def _add_point(self, point: PointRows) -> None:
         padding = np.zeros(len(self._variables) - self._n)

@@ -16,7 +16,7 @@ from lqdsl.results.solution import Solution
 from lqdsl.verification.verdict import Margin
 
 FORMAT = "lqdsl-solution"
-VERSION = 1
+VERSION = 2
 SENSES = {"equal": "==", "below": "<=", "cone": "cone"}
 
 _NPY_HEADER_BYTES = 128
@@ -81,6 +81,7 @@ class _Writer:
             "distance_bound": solution.distance_bound,
             "faults": solution.faults,
             "sampled": solution.sampled,
+            "assumptions": solution.assumptions,
             "has_tail": tail is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},
@@ -123,6 +124,7 @@ class _Writer:
                 "time": margin.time,
                 "scale": margin.scale,
                 "holds": margin.holds,
+                "allowance": margin.allowance,
             },
             "multiplier": None if multiplier is None else self._multiplier(index, multiplier),
         }

@@ -74,6 +74,7 @@ class Solution(Sealed):
         margins: Each path constraint's least slack and its time, by name.
         sampled: The data that are known through samples of Python functions only. If there are any, the
             guarantee and the bounds rest on the approximation of those functions.
+        assumptions: What the guarantee and the bounds rest on beyond the checks, in words. Usually empty.
         knots: The cell boundaries.
         states: The names of the states.
         inputs: The names of the inputs.
@@ -89,6 +90,7 @@ class Solution(Sealed):
     faults: tuple[str, ...]
     margins: dict[str, Margin]
     sampled: tuple[str, ...]
+    assumptions: tuple[str, ...]
     knots: Floats
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -163,7 +165,8 @@ class Solution(Sealed):
         special += [end for path in self._internals.paths for end in path.window if np.isfinite(end)]
         times = np.union1d(trace_times(trajectory), special)
         holds = frozenset(name for name, margin in self.margins.items() if margin.holds)
-        return Trace(times, trajectory(times), label, holds)
+        allowances = {name: margin.allowance for name, margin in self.margins.items()}
+        return Trace(times, trajectory(times), label, holds, allowances)
 
     def plot(self, signals: Signals | None = None, *, ax: Any = None, label: str | None = None) -> Any:
         """Plot against time, with forbidden regions shaded, waypoints marked and violations highlighted.

@@ -15,13 +15,14 @@ from lqdsl.model.standard import PathRows, PointRows, Tail
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
-from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
+from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics, assumed
 from lqdsl.results.header import Node
 from lqdsl.results.saving import FORMAT, SENSES, VERSION
 from lqdsl.results.solution import Deferred, Internals, Solution
 from lqdsl.verification.verdict import Margin
 
 _MAX_DEGREE = 255  # far above any that lqdsl writes; integrating a series takes its square in memory
+_FIRST_ALLOWANCE = 1e-9  # of a constraint's scale, in every file of version 1
 _TIME_SLACK = 1e-9  # of the last knot: by this much, rounding may put a stored time outside the mesh
 
 
@@ -38,15 +39,14 @@ def load_solution(path: FilePath) -> Solution:
             raise Unreadable("it is not a file")
         with open(name, "rb") as stream:
             archive = Archive(stream)
-            _check_format(archive)
-            return _Reader(archive).solution()
+            return _Reader(archive, _version(archive)).solution()
     except Unreadable as error:
         raise StorageError(f"cannot load {name!r}: {error}") from None
     except OSError as error:
         raise StorageError(f"cannot load {name!r}: {error.strerror or error}") from error
 
 
-def _check_format(archive: Archive) -> None:
+def _version(archive: Archive) -> int:
     if "format" not in archive or "version" not in archive or archive.text("format") != FORMAT:
         raise Unreadable("it is a zip or .npz file, but not an lqdsl solution")
     version = archive.integer("version")
@@ -56,6 +56,7 @@ def _check_format(archive: Archive) -> None:
             "upgrade lqdsl"
         )
     _require(version >= 1, f"there is no version {version} of the format")
+    return version
 
 
 def _require(condition: object, trouble: str) -> None:
@@ -68,9 +69,10 @@ def _increasing(times: Floats) -> bool:
 
 
 class _Reader:
-    """Builds a solution from version 1 of the format, and checks that its parts fit together."""
+    """Builds a solution from any version of the format, and checks that its parts fit together."""
 
-    def __init__(self, archive: Archive) -> None:
+    def __init__(self, archive: Archive, version: int) -> None:
+        self._version = version
         self._archive, self._header = archive, Node.parse(archive.text("header"))
         self._states, self._inputs = self._header["states"].texts(), self._header["inputs"].texts()
         self._n, self._m = len(self._states), len(self._inputs)
@@ -140,7 +142,8 @@ class _Reader:
 
     def _margin(self, node: Node, path: PathRows) -> Margin:
         slack, time, scale = node["slack"].number(), self._time(node["time"]), node["scale"].number()
-        return Margin(slack, time, scale, node["holds"].flag(), path.penalty is not None)
+        allowance = node["allowance"].number() if self._version > 1 else _FIRST_ALLOWANCE * scale
+        return Margin(slack, time, scale, node["holds"].flag(), path.penalty is not None, allowance)
 
     def _point(self, index: int, node: Node) -> PointRows:
         labels, signs = self._rows(node)
@@ -205,6 +208,7 @@ class _Reader:
             gap is None or (lower_bound is not None and not faults),
             "it has a gap without a lower bound and a guarantee",
         )
+        sampled = header["sampled"].texts()
         internals = Internals(
             self._trajectory(),
             paths,
@@ -219,7 +223,8 @@ class _Reader:
             gap=gap,
             faults=faults,
             margins=margins,
-            sampled=header["sampled"].texts(),
+            sampled=sampled,
+            assumptions=header["assumptions"].texts() if self._version > 1 else assumed(sampled),
             knots=self._knots,
             states=self._states,
             inputs=self._inputs,

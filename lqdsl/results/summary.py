@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.model.standard import PathRows
 from lqdsl.results.layout import Stack, as_html, as_text, paragraph
 from lqdsl.results.quantities import slack
-from lqdsl.verification.verdict import ALLOWANCE, Margin
+from lqdsl.verification.verdict import Margin
 
 if TYPE_CHECKING:
     from lqdsl.results.solution import Solution
@@ -30,9 +31,7 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
     else:
         facts.append(("guaranteed", "no"))
     facts += [("fault", fault) for fault in solution.faults]
-    if solution.sampled:
-        what = "the guarantee rests" if solution.guaranteed else "the checks rest"
-        facts.append(("caveat", f"{what} on sampled functions: {', '.join(solution.sampled)}"))
+    facts += [("assumes", assumption) for assumption in solution.assumptions]
     facts += [
         ("soft limit", _exceeded(solution, path, soft[path.name]))
         for path in solution._internals.paths
@@ -54,7 +53,7 @@ def _counted(count: int, noun: str) -> str:
 def _exceeded(solution: "Solution", path: PathRows, margin: Margin) -> str:
     text = f"{path.name!r} is exceeded by up to {-margin.slack:.3g}, at t = {margin.time:.6g}"
     trace = solution._trace()
-    spans = _spans(trace.times, slack(path, trace.times, trace.values) < -ALLOWANCE * margin.scale)
+    spans = _spans(trace.times, slack(path, trace.times, trace.values) < -margin.allowance)
     named = [f"[{start:.3g}, {end:.3g}]" for start, end in spans[:_MOST_INTERVALS]]
     more = f" and {len(spans) - _MOST_INTERVALS} more" if len(spans) > _MOST_INTERVALS else ""
     return f"{text}; in all during about {', '.join(named)}{more}" if named else text
@@ -73,6 +72,7 @@ def _margins(solution: "Solution") -> list[Stack]:
         Stack("constraint", list(solution.margins), numeric=False),
         Stack("least slack", [f"{margin.slack:z.4g}" for margin in margins], numeric=True),
         Stack("at time", [f"{margin.time:.6g}" for margin in margins], numeric=True),
+        Stack("allowance", [f"{margin.allowance:.2g}" for margin in margins], numeric=True),
         Stack("verdict", states, numeric=False),
     ]
 
@@ -108,10 +108,8 @@ def plain_summary(solution: "Solution") -> dict[str, Any]:
         "guaranteed": solution.guaranteed,
         "faults": solution.faults,
         "sampled": solution.sampled,
-        "margins": {
-            name: {"slack": m.slack, "time": m.time, "scale": m.scale, "holds": m.holds, "soft": m.soft}
-            for name, m in solution.margins.items()
-        },
+        "assumptions": solution.assumptions,
+        "margins": {name: attrs.asdict(margin) for name, margin in solution.margins.items()},
         "horizon": solution.horizon,
         "states": solution.states,
         "inputs": solution.inputs,

@@ -20,12 +20,14 @@ class Trace:
         values: The states and then the inputs, shape (k, n + m).
         label: For the legend.
         holds: The constraints known to hold, on which no violation is looked for.
+        allowances: By constraint, the excess that is not yet a violation.
     """
 
     times: Floats
     values: Floats
     label: str | None = None
     holds: frozenset[str] = frozenset()
+    allowances: dict[str, float] = attrs.field(factory=dict)
 
 
 def last_time(trajectory: Trajectory) -> float:

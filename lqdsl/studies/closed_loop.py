@@ -21,7 +21,6 @@ from lqdsl.results.tables import data_frame, distinct
 from lqdsl.results.text import for_html
 from lqdsl.results.traces import Trace
 from lqdsl.studies.legs import Leg
-from lqdsl.verification.verdict import ALLOWANCE
 
 _PER_STEP, _PER_CELL = 100, 8  # samples, at least
 _EXPORTED_PER_STEP = 10
@@ -32,7 +31,7 @@ class Excess:
     """How far a closed loop went beyond a path constraint, at the worst of the sampled times.
 
     Attributes:
-        amount: In the constraint's units; 0 if every sample kept it, to 1e-9 of its scale.
+        amount: In the constraint's units; 0 if every sample kept it, to within its plan's allowance.
         time: Of that sample, or else of the one nearest to the bound.
         soft: Whether the constraint has a penalty.
     """
@@ -113,7 +112,7 @@ class ClosedLoop:
                 g = np.einsum("tkv,tv->tk", rows[..., :-1], trace.values[inside]) + rows[..., -1]
                 beyond = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
                 peak = float(beyond.max())
-                amount = peak if peak > ALLOWANCE * leg.plan.margins[path.name].scale else 0.0
+                amount = peak if peak > leg.plan.margins[path.name].allowance else 0.0
                 found = Excess(amount, float(began + times[beyond.argmax()]), path.penalty is not None)
                 known = worst.get(path.name)
                 if known is None or (amount, peak) > (known[1].amount, known[0]):
@@ -132,9 +131,12 @@ class ClosedLoop:
             for began, end, trace in zip(self.times, self.times[1:], self._samples, strict=False)
         ]
         kept = frozenset(name for name, excess in self.excess.items() if not excess.amount)
-        whole = Trace(
-            np.concatenate(times), np.vstack([trace.values for trace in self._samples]), label, kept
-        )
+        allowances = {
+            name: min(plan.margins[name].allowance for plan in self.solutions if name in plan.margins)
+            for name in self.excess
+        }
+        values = np.vstack([trace.values for trace in self._samples])
+        whole = Trace(np.concatenate(times), values, label, kept, allowances)
         paths = [
             self._joined(index)
             for index, path in enumerate(self.solutions[0]._internals.paths)

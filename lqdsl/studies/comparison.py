@@ -126,10 +126,8 @@ class Comparison(Table[ComparisonRow]):
         for message, labels in troubles.items():
             named = len(labels) == 1 and labels[0] in message
             notes.append(message[0].upper() + message[1:] if named else f"{', '.join(labels)}: {message}")
-        sampled = dict.fromkeys(name for row in self if row.solution for name in row.solution.sampled)
-        if sampled:
-            notes.append(f"Guarantees and bounds rest on sampled functions: {', '.join(sampled)}.")
-        return notes
+        assumed = dict.fromkeys(text for row in self if row.solution for text in row.solution.assumptions)
+        return notes + [f"Assumed: {text}." for text in assumed]
 
     def plot(self, signals: Signals | None = None, *, ax: Any = None) -> Any:
         """Overlay the solutions. The arguments and the result are as for ``Solution.plot``.

@@ -17,12 +17,13 @@ from lqdsl.conic import Backend
 from lqdsl.errors import SolverError
 from lqdsl.model.standard import PathRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.verification.verdict import ALLOWANCE
 
 # The margins that are tried, as multiples of the constraints' scales.
 _SMALLEST, _LARGEST = 1e-6, 1e3
 _STRIDE = 8.0  # the factor between trials, until the margin is bracketed
 _MOST_TRIALS = 60
+
+_ROUNDING = 1e-9  # a slack below this share of the terms that make it up counts as none
 
 
 @attrs.frozen(eq=False)
@@ -112,7 +113,7 @@ class MarginSearch:
             terms = np.abs(outputs.coefficients(when)[row, : form.n]) @ np.abs(pins.states[index])
             slack = -float(pins.excess[index, limit])
             name = scope.covered[outputs.owners[limit]].name
-            found.append(Pinned(slack if abs(slack) > ALLOWANCE * terms else 0.0, float(when), name))
+            found.append(Pinned(slack if abs(slack) > _ROUNDING * terms else 0.0, float(when), name))
         at_start = [pin for pin in found if pin.time <= self._workspace.space.resolution]
         self.pinned, self.start = (
             min(group, key=lambda pin: pin.slack, default=None) for group in (found, at_start)
@@ -135,7 +136,8 @@ class MarginSearch:
             if self._limits.any():
                 # The enclosure bounds the excess, so this holds even where the allowance was used.
                 kept = margin - float(found.verdict.excess[self._limits].max())
-                if kept > ALLOWANCE * found.verdict.scales[self._limits].min():
+                margins = [found.verdict.margins[path.name] for path in self._scope.covered]
+                if kept > min(each.allowance for each in margins):
                     self.kept = max(self.kept, kept)
             return found
         if isinstance(found, Certificate | Breach):

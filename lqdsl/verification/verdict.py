@@ -36,8 +36,9 @@ class Margin:
         slack: The least distance to the bound over the window; negative where the bound is exceeded.
         time: When that happens.
         scale: The size against which an excess is judged.
-        holds: Whether the enclosure showed an excess of at most 1e-9 of the scale at every instant.
+        holds: Whether the enclosure showed an excess of at most the allowance at every instant.
         soft: Whether the constraint has a penalty, and so is left out of the guarantee.
+        allowance: The excess that the check allowed.
     """
 
     slack: float
@@ -45,6 +46,7 @@ class Margin:
     scale: float
     holds: bool
     soft: bool = False
+    allowance: float = 0.0
 
 
 @attrs.frozen(eq=False)
@@ -156,7 +158,12 @@ def verify(survey: Survey, outputs: Outputs) -> Verdict:
         worst = among[highest[among].argmax()]
         soft = path.penalty is not None
         margin = Margin(
-            -float(highest[worst]), float(times[worst]), float(scales[worst]), not len(broken), soft
+            -float(highest[worst]),
+            float(times[worst]),
+            float(scales[worst]),
+            not len(broken),
+            soft,
+            float(allowed[worst]),
         )
         margins[path.name] = margin
         if not margin.holds and not soft:

@@ -52,6 +52,16 @@ def launch(*arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, timeout=120)
 
 
+@pytest.mark.parametrize("command", ["solve p.py", "compare p.py -f discretized"])
+def test_verbose_shows_the_log_on_standard_error(command, folder, capfd):
+    script = BOUNCE + "import logging\nlogging.getLogger('lqdsl.part').debug('a detail')"
+    (folder / "p.py").write_text(script, encoding="utf-8")
+    for flags, count in [(["--verbose"], 1), ([], 0)]:
+        assert main([*command.split(), *flags]) == 0
+        shown = capfd.readouterr()
+        assert (shown.err.count("a detail"), shown.out.count("a detail")) == (count, 0)
+
+
 def test_solve_is_certified_even_if_the_script_has_formulations(run):
     code, report = run("solve p.py", BOUNCE + "formulations = [lq.Discretized(2)]")
     assert (code, report["formulation"], report["guaranteed"]) == (0, "Certified()", True)

@@ -50,6 +50,7 @@ def test_everything_comes_back(name, tmp_path):
     assert readings(loaded) == readings(original)
     assert (loaded.margins, loaded.history) == (original.margins, original.history)
     assert (loaded.statistics, loaded.horizon) == (original.statistics, original.horizon)
+    assert loaded.assumptions == original.assumptions
     assert str(loaded) == str(original)
     loaded.save(str(tmp_path / "second.dat"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first", "second.dat"]
@@ -70,6 +71,15 @@ def test_version_1_files_still_load(path):
     for key, values in expected.items():
         close = [pytest.approx(v, rel=1e-12, abs=1e-12) if isinstance(v, float) else v for v in values]
         assert found[key] == close, key
+
+
+def test_version_1_gets_its_allowances_and_assumptions(tmp_path):
+    changes = with_header({**header_of(), "sampled": ["PathConstraint 'gentle'", "Cost.smooth at t = 1"]})
+    solution = lq.load_solution(rewritten(tmp_path / "s", changes))
+    assert solution.margins["gentle"].allowance == 1e-9 * solution.margins["gentle"].scale > 0
+    assert "'gentle' is known through sampled functions" in solution.assumptions[0]
+    assert "Cost.smooth at t = 1 is convex" in solution.assumptions[1]
+    assert lq.load_solution(REGULATED).assumptions == ()
 
 
 def test_version_1_keeps_the_tail_and_the_instants():
@@ -121,7 +131,7 @@ def test_paths_that_are_no_files_are_refused(tmp_path):
     ("changes", "message"),
     [
         ({"format": None}, "not an lqdsl solution"),
-        ({"version": np.array(2)}, "version 2, is newer than version 1.*upgrade"),
+        ({"version": np.array(3)}, "version 3, is newer than version 2.*upgrade"),
         ({"version": np.array(0)}, "no version 0"),
         ({"header": np.array(b"[" * 100_000)}, "not JSON"),
         ({"tail.gain": None}, "'tail.gain' is missing"),

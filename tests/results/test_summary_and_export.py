@@ -22,13 +22,13 @@ def test_the_summary_gives_the_bounds_and_the_guarantee():
     assert float(re.search(r"cost (\S+)", text)[1]) == pytest.approx(2.24, rel=1e-6)
     assert float(re.search(r"lower bound (\S+)", text)[1]) == pytest.approx(2.24, rel=1e-6)
     assert "guaranteed yes: every constraint holds" in text
-    assert re.search(r"wall \S+ 0\.[45]\d* holds", text)
-    assert "sampled" not in text
+    assert re.search(r"wall \S+ 0\.[45]\d* \S+e-\d+ holds", text)
+    assert "assumes" not in text
 
 
-def test_the_summary_gives_faults_and_caveats():
+def test_the_summary_gives_faults_and_assumptions():
     assert "guaranteed no fault PathConstraint 'wall' is exceeded by" in words(solved("unsafe"))
-    assert "the guarantee rests on sampled functions: PathConstraint 'wall'" in words(solved("sampled"))
+    assert "assumes PathConstraint 'wall' is known through sampled functions" in words(solved("sampled"))
 
 
 def test_the_summary_says_how_far_and_when_a_soft_limit_is_exceeded():
