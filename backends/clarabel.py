@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import types
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -31,6 +32,7 @@ _FALLBACK_REGULARISATION = 1e-7
 # Nearly dependent equalities, as from one input and many fixed states, drown in the regularisation unless weighted.
 _MISSED_EQUALITY, _EQUALITY_WEIGHT = 1e-10, 300.0
 _LONG_SOLVE = 50_000  # nonzeros from which a solve may outlast a user's patience with Ctrl-C
+_BYTES_PER_NONZERO = 140  # about what Clarabel takes for its copies, its KKT matrix and the factor
 
 _STATUS = {
     "Solved": Status.OPTIMAL,
@@ -116,13 +118,20 @@ class Clarabel(BackendOptions):
         import clarabel
 
         cones = [clarabel.ZeroConeT(program.cones.zero), clarabel.NonnegativeConeT(program.cones.nonnegative)]
-        cones += [clarabel.SecondOrderConeT(size) for size in program.cones.second_order]
-        upper = sparse.triu(program.P, format="csc")
+        of_size = {size: clarabel.SecondOrderConeT(size) for size in set(program.cones.second_order)}
+        cones += [of_size[size] for size in program.cones.second_order]
+        # P is symmetric, so its rows are its columns. Clarabel drops the lower triangle itself.
+        P, A = _by_columns(program.P), _by_columns(program.A.tocsc())
         settings = self._settings(program, overrides)
         build = functools.partial(
-            clarabel.DefaultSolver, upper, program.q, program.A.tocsc(), program.b, cones, settings
+            clarabel.DefaultSolver, P, program.q.data, A, program.b.data, cones, settings
         )
-        answer = _interruptible(build) if program.A.nnz > _LONG_SOLVE else build().solve()
+        if program.A.nnz > _LONG_SOLVE:
+            # Rust ends the process when an allocation fails, where NumPy raises MemoryError. No page is touched.
+            np.empty(_BYTES_PER_NONZERO * program.A.nnz, np.uint8)
+            answer = _interruptible(build)
+        else:
+            answer = build().solve()
         status = _STATUS.get(str(answer.status), Status.FAILED)
         solved = status in (Status.OPTIMAL, Status.INACCURATE)
         return ConicResult(
@@ -132,6 +141,17 @@ class Clarabel(BackendOptions):
             iterations=answer.iterations,
             message=str(answer.status),
         )
+
+
+def _by_columns(matrix: sparse.csc_array | sparse.csr_array) -> Any:
+    """What Clarabel reads of a CSC matrix. It copies number by number, which is much faster from a memoryview."""
+    return types.SimpleNamespace(
+        data=matrix.data.data,
+        indices=matrix.indices.data,
+        indptr=matrix.indptr.data,
+        shape=matrix.shape,
+        has_canonical_format=bool(matrix.has_canonical_format),
+    )
 
 
 def _interruptible(build: Callable[[], Any]) -> Any:
