@@ -61,10 +61,10 @@ def ray(program: ConicProgram, seconds: float | None) -> Floats | None:
 
 def _minimise(cost: Floats, kernel: Any, seconds: float | None, **limits: Any) -> Floats | None:
     """Minimise over the null space of ``kernel``, within ``linprog``'s inequalities and bounds."""
+    if seconds == 0 or not cost.any():
+        return None
     from scipy.optimize import linprog
 
-    if not cost.any():
-        return None
     options = {
         "primal_feasibility_tolerance": _LP_TOLERANCE,
         "dual_feasibility_tolerance": _LP_TOLERANCE,
@@ -72,4 +72,6 @@ def _minimise(cost: Floats, kernel: Any, seconds: float | None, **limits: Any) -
         "time_limit": seconds,
     }
     answer = linprog(cost, A_eq=kernel, b_eq=np.zeros(kernel.shape[0]), options=options, **limits)
+    if "memory limit" in answer.message.lower():  # HiGHS catches std::bad_alloc, and reports it as a status
+        raise MemoryError(f"HiGHS: {answer.message}")
     return None if answer.x is None else np.asarray(answer.x, dtype=np.float64)

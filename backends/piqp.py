@@ -1,10 +1,10 @@
 """PIQP, a proximal interior-point solver for QPs. On the programs of ``Certified`` it is the fastest."""
 
+import time
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from lqdsl.conic import (
     Availability,
@@ -12,17 +12,24 @@ from lqdsl.conic import (
     Capabilities,
     ConicProgram,
     ConicResult,
+    Floats,
     ModelError,
     SolverError,
     Status,
 )
 
 from . import _evidence, _kkt
+from ._checked import Budget
+from ._piqp_data import PiqpData
 
 _TOLERANCE = 1e-11  # on the residuals, which verification needs to about this
 _GAP_FACTOR = 100.0  # the duality gap only has to be well below the tolerance of Certified
 _ITERATIONS = 60  # it converges in 10 to 40, or stalls
-_EVIDENCE_SECONDS = 2.0  # for the LP that confirms PIQP's word; on a large program it could run for hours
+# The LP that confirms PIQP's word could run for hours. It gets as long as PIQP took, within these seconds.
+_EVIDENCE_SECONDS = 0.25, 2.0
+# A run is timed before it is trusted with a deadline if the program has this many nonzeros, and the time left
+# is below this multiple of the set-up's. A whole run usually takes 1 to 100 times as long as its set-up.
+_LARGE, _SET_UPS = 10_000, 1000.0
 # The multistage factorisation works on dense blocks. It wins when the rows are this long on average, and
 # none of them reaches across more than a few stages.
 _DENSE_ROW, _WIDEST_STAGES = 9, 12
@@ -34,10 +41,6 @@ class Piqp(BackendOptions):
 
     name: ClassVar[str] = "piqp"
     capabilities: ClassVar[Capabilities] = Capabilities(second_order_cones=False, priority=60)
-
-    def __attrs_post_init__(self) -> None:
-        if self.time_limit is not None:
-            raise ModelError("Piqp: PIQP has no time limit; set max_iterations instead")
 
     def availability(self) -> Availability:
         """Whether the package imports."""
@@ -53,20 +56,26 @@ class Piqp(BackendOptions):
 
         if (refusal := self.capabilities.refusal(program)) is not None:
             raise SolverError(f"backend 'piqp' cannot solve this: {refusal}. Use backend='clarabel'")
-        solver, zero, P = piqp.SparseSolver(), program.cones.zero, program.P
+        budget, solver = Budget(self, started=time.perf_counter()), piqp.SparseSolver()
         self._configure(solver.settings, program)
-        equalities, inequalities = _rows(program.A, 0, zero), _rows(program.A, zero, program.rows)
-        hessian = sparse.csc_matrix((P.data, P.indices, P.indptr), shape=P.shape)  # it is symmetric
-        solver.setup(hessian, program.q, equalities, program.b[:zero], inequalities, None, program.b[zero:])
+        data = PiqpData.of(program)
+        solver.setup(*data.arguments)
+        wanted = solver.settings.max_iter
+        allowed = _affordable(solver, budget, large=program.A.nnz + program.P.nnz > _LARGE)
+        if allowed == 0:
+            return ConicResult(Status.LIMIT, message=f"time limit of {self.time_limit:g} s reached")
+        solver.settings.max_iter = allowed
         word, found = solver.solve().name, solver.result
-        x, z = np.array(found.x), np.concatenate([found.y, found.z_u])
+        x, z, iterations = np.array(found.x), data.duals(found), found.info.iter
         if word == "PIQP_SOLVED":
-            result = ConicResult(Status.OPTIMAL, x, z, message=word)
-        elif word == "PIQP_MAX_ITER_REACHED" and self.max_iterations is not None:
-            result = ConicResult(Status.LIMIT, message=word)
-        else:
-            result = _settled(program, x, z, self.tolerance or _TOLERANCE, word)
-        return attrs.evolve(result, iterations=found.info.iter)
+            return ConicResult(Status.OPTIMAL, x, z, iterations, word)
+        if word == "PIQP_MAX_ITER_REACHED" and allowed < wanted:
+            message = f"time limit of {self.time_limit:g} s reached, after {iterations} iterations"
+            return ConicResult(Status.LIMIT, iterations=iterations, message=message)
+        if word == "PIQP_MAX_ITER_REACHED" and self.max_iterations is not None:
+            return ConicResult(Status.LIMIT, iterations=iterations, message=word)
+        result = _settled(program, x, z, self.tolerance or _TOLERANCE, word, budget)
+        return attrs.evolve(result, iterations=iterations)
 
     def _configure(self, settings: Any, program: ConicProgram) -> None:
         import piqp
@@ -91,12 +100,23 @@ class Piqp(BackendOptions):
                 raise ModelError(f"Piqp: cannot set option {key!r} to {value!r}: {error}") from None
 
 
-def _rows(A: sparse.csr_array, first: int, last: int) -> sparse.csc_matrix:
-    """A[first:last] by columns, without the checks of slicing, which cost more than a small solve."""
-    entries, pointers = slice(A.indptr[first], A.indptr[last]), A.indptr[first : last + 1] - A.indptr[first]
-    return sparse.csr_matrix(
-        (A.data[entries], A.indices[entries], pointers), (last - first, A.shape[1])
-    ).tocsc()
+def _affordable(solver: Any, budget: Budget, *, large: bool) -> int:
+    """How many of its iterations a solver that is set up has time for.
+
+    PIQP has no clock and no callback, holds the interpreter's lock, and starts afresh at every call. So the only
+    way to stop it is a count of iterations, chosen beforehand from the time of a run of one.
+    """
+    wanted, left = int(solver.settings.max_iter), budget.seconds
+    if left == 0:
+        return 0
+    began = time.perf_counter()
+    if left is None or not large or left > _SET_UPS * (began - budget.started):
+        return wanted
+    solver.settings.max_iter = 1
+    solver.solve()
+    took = time.perf_counter() - began
+    # The starting point takes a factorisation too, so k iterations last (k + 1) / 2 times as long as that run.
+    return max(0, min(wanted, int(2 * (left - took) / took) - 1))
 
 
 def _is_staged(program: ConicProgram) -> bool:
@@ -108,18 +128,20 @@ def _is_staged(program: ConicProgram) -> bool:
     return bool(spans.max() <= _WIDEST_STAGES * counts.max())
 
 
-def _settled(program: ConicProgram, x: Any, z: Any, tolerance: float, word: str) -> ConicResult:
+def _settled(
+    program: ConicProgram, x: Floats, z: Floats, tolerance: float, word: str, budget: Budget
+) -> ConicResult:
     """What a run that did not converge still shows."""
     if np.isfinite(x).all() and np.isfinite(z).all():
         if _evidence.is_certificate(program, z):
             return ConicResult(Status.INFEASIBLE, z=z, message=word)
         if (result := _kkt.graded(program, x, z, tolerance, word)).solved:
             return result
-    if (
-        word == "PIQP_PRIMAL_INFEASIBLE"
-        and (z := _evidence.certificate(program, _EVIDENCE_SECONDS)) is not None
-    ):
-        return ConicResult(Status.INFEASIBLE, z=z, message=word)
-    if word == "PIQP_DUAL_INFEASIBLE" and (x := _evidence.ray(program, _EVIDENCE_SECONDS)) is not None:
-        return ConicResult(Status.UNBOUNDED, x=x, message=word)
-    return ConicResult(Status.FAILED, message=word)
+    seconds = float(np.clip(time.perf_counter() - budget.started, *_EVIDENCE_SECONDS))
+    if (left := budget.seconds) is not None:
+        seconds = min(seconds, left)
+    if word == "PIQP_PRIMAL_INFEASIBLE" and (farkas := _evidence.certificate(program, seconds)) is not None:
+        return ConicResult(Status.INFEASIBLE, z=farkas, message=word)
+    if word == "PIQP_DUAL_INFEASIBLE" and (ray := _evidence.ray(program, seconds)) is not None:
+        return ConicResult(Status.UNBOUNDED, x=ray, message=word)
+    return budget.exhausted() or ConicResult(Status.FAILED, message=word)
