@@ -4,9 +4,10 @@ from lqdsl.model.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.cost import Cost
 from lqdsl.model.declaration import Declaration
 from lqdsl.model.expressions import Parameter, norm, sum_squares
-from lqdsl.model.schedules import phases, t, table
+from lqdsl.model.schedules import phases, t
 from lqdsl.model.signals import Varying
 from lqdsl.model.system import System
+from lqdsl.model.tables import table
 
 __all__ = [
     "Cost",

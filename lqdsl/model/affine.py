@@ -10,8 +10,11 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import Sealed, brief, real_array, shorten
-from lqdsl.model.signals import Data, Derived, Signal, as_data, combine, degree_of, describe, holds
+from lqdsl.model.arithmetic import reordered
+from lqdsl.model.axes import UNNAMED, Axis, split_labels
+from lqdsl.model.checks import TABLE_ADVICE, Sealed, brief, real_array, shorten
+from lqdsl.model.labelled import Labelled, as_labelled
+from lqdsl.model.signals import Data, Derived, Signal, combine, degree_of, describe, holds
 from lqdsl.model.symbolic import Symbolic, grouped
 
 
@@ -31,11 +34,18 @@ class Space:
 
 @attrs.frozen(unsafe_hash=True)
 class Slot(Sealed):
-    """The columns of one parameter."""
+    """The columns of one parameter.
+
+    Attributes:
+        labels: Those of its entries, if it has any, in the order of ``value`` and of the columns.
+        order: The same labels in the order that a plain vector is read in: that of the system, once known.
+    """
 
     name: str
     value: Floats = attrs.field(eq=False)
     identity: bytes = attrs.field(factory=_identity)
+    labels: tuple[str, ...] = attrs.field(default=(), eq=False)
+    order: tuple[str, ...] = attrs.field(default=(), eq=False)
 
 
 # A float stands for the state at that time.
@@ -103,11 +113,16 @@ CONSTANT = Layout()
 
 @attrs.frozen(eq=False)
 class Affine(Sealed):
-    """A scalar, with data of shape (width,), or a vector, with data of shape (k, width)."""
+    """A scalar, with data of shape (width,), or a vector, with data of shape (k, width).
+
+    Attributes:
+        axis: The names of its entries, by which labelled data are matched with it.
+    """
 
     layout: Layout
     data: Data
     text: str = attrs.field(converter=shorten)
+    axis: Axis = UNNAMED
 
     @property
     def is_known(self) -> bool:
@@ -123,6 +138,12 @@ class Affine(Sealed):
             return _widen(places, layout.width, self.data)
         return combine(functools.partial(_widen, places, layout.width), self.data)
 
+    def arranged(self, axis: Axis, what: str = "") -> "Affine":
+        """The same with its entries, if they are labelled, in the order of another axis."""
+        order = self.axis.order(axis.names, what or self.text)
+        data = self.data if order is None else combine(functools.partial(reordered, [order]), self.data)
+        return Affine(self.layout, data, self.text, axis if self.axis.movable else self.axis)
+
     def plus(self, other: "Affine") -> "Affine":
         """The sum; a scalar is added to every entry of a vector."""
         return self._merge(np.add, other, f"{self.text} + {other.text}")
@@ -134,36 +155,51 @@ class Affine(Sealed):
     def _merge(self, function: np.ufunc, other: "Affine", text: str) -> "Affine":
         layout = self.layout.joined(other.layout)
         operation = functools.partial(_entrywise, function, self.text, other.text)
-        return Affine(layout, combine(operation, self.within(layout), other.within(layout)), text)
+        left, right, axis = matched(self, other)
+        return Affine(layout, combine(operation, left.within(layout), right.within(layout)), text, axis)
 
     def negated(self) -> "Affine":
         """Minus this."""
-        return Affine(self.layout, -self.data, f"-{grouped(self.text)}")
+        return Affine(self.layout, -self.data, f"-{grouped(self.text)}", self.axis)
 
-    def times(self, factor: Data) -> "Affine":
+    def times(self, factor: "Data | Labelled") -> "Affine":
         """The product with a number, or entry by entry with a vector."""
-        text = describe(factor)
-        operation = functools.partial(_entrywise, np.multiply, text, self.text)
-        data = combine(operation, known(factor).data, self.data, product=True)
-        return Affine(self.layout, data, f"{grouped(text)}*{grouped(self.text)}")
+        form, multiple, axis = matched(self, known(factor))
+        operation = functools.partial(_entrywise, np.multiply, multiple.text, self.text)
+        data = combine(operation, multiple.data, form.data, product=True)
+        return Affine(self.layout, data, f"{grouped(multiple.text)}*{grouped(self.text)}", axis)
 
-    def over(self, divisor: Data) -> "Affine":
+    def over(self, divisor: Labelled) -> "Affine":
         """The quotient by a number, or entry by entry by a vector."""
-        text = f"{grouped(self.text)}/{grouped(describe(divisor))}"
-        return Affine(self.layout, self.times(reciprocal(divisor, self.text)).data, text)
+        text = f"{grouped(self.text)}/{grouped(describe(divisor.data))}"
+        return attrs.evolve(
+            self.times(Labelled(reciprocal(divisor.data, self.text), divisor.axes)), text=text
+        )
 
-    def mapped(self, matrix: Data, *, on_right: bool = False) -> "Affine":
+    def mapped(self, matrix: Labelled, *, on_right: bool = False) -> "Affine":
         """``matrix @ self``, or ``self @ matrix``."""
-        factors = (grouped(describe(matrix)), grouped(self.text))
+        factors = (grouped(describe(matrix.data)), grouped(self.text))
         text = " @ ".join(factors[::-1] if on_right else factors)
-        data = combine(functools.partial(_map, on_right, text), matrix, self.data, product=True)
-        return Affine(self.layout, data, text)
+        if sorted(self.axis.names) in [sorted(axis.names) for axis in matrix.axes if axis]:
+            matrix = matrix.mirrored()
+        inner = 0 if on_right else len(matrix.axes) - 1
+        names = [self.axis.names if place == inner else None for place in range(len(matrix.axes))]
+        axis = Axis(matrix.axes[1 - inner].names, "headings") if len(matrix.axes) == 2 else UNNAMED
+        values = matrix.arranged(f"the matrix in {text}", *names)
+        data = combine(functools.partial(_map, on_right, text), values, self.data, product=True)
+        return Affine(self.layout, data, text, axis)
 
     def entries(self, key: int | slice | Sequence[int], text: str) -> "Affine":
         """One entry of a vector, or several."""
         if isinstance(self.data, Signal):
-            return Affine(self.layout, combine(functools.partial(_select, key, self.text), self.data), text)
-        return Affine(self.layout, _select(key, self.text, self.data[None])[0], text)
+            data = combine(functools.partial(_select, key, self.text), self.data)
+        else:
+            data = _select(key, self.text, self.data[None])[0]
+        try:
+            names = tuple(np.atleast_1d(np.array(self.axis.names, dtype=object)[key]).tolist())
+        except (IndexError, TypeError, ValueError):
+            names = ()
+        return Affine(self.layout, data, text, Axis(names, self.axis.kind))
 
     def scalar(self, advice: str = "") -> "Affine":
         """The same as a scalar; it must have one entry."""
@@ -181,31 +217,54 @@ class AffineLike(Symbolic):
     _affine: Affine
 
 
-def known(data: Data) -> Affine:
+def matched(left: Affine, right: Affine) -> tuple[Affine, Affine, Axis]:
+    """Two forms that meet entry by entry, with labelled entries put in place; and the names of the result."""
+    if not right.axis and right.layout.space is None:
+        return left, right, left.axis
+    if not left.axis and left.layout.space is None:
+        return left, right, right.axis
+    if right.axis.movable and (right.axis.kind == "labels" or left.axis.kind != "labels"):
+        return left, right.arranged(left.axis), left.axis
+    if left.axis.movable:
+        return left.arranged(right.axis), right, right.axis
+    return left, right, left.axis if left.axis == right.axis else UNNAMED
+
+
+def known(given: "Data | Labelled") -> Affine:
     """A number or a vector of numbers as an affine form."""
+    data, axis = (given.data, given.along) if isinstance(given, Labelled) else (given, UNNAMED)
     if not isinstance(data, Signal) and data.ndim < 2:
-        return Affine(CONSTANT, data[..., None], describe(data))
-    return Affine(CONSTANT, combine(functools.partial(_column, describe(data)), data), describe(data))
+        return Affine(CONSTANT, data[..., None], describe(data), axis)
+    return Affine(CONSTANT, combine(functools.partial(_column, describe(data)), data), describe(data), axis)
 
 
 def as_affine(value: Any, what: str, *, infinite: bool = False) -> Affine:
-    """An expression, data, or a list of scalar expressions, as an affine form."""
+    """An expression, data, or a list or a dict of scalar expressions, as an affine form."""
     if isinstance(value, AffineLike):
         return value._affine
     if type(value) is float or type(value) is int:
         return known(real_array(value, what, infinite=infinite))
-    if not holds(value, lambda entry: isinstance(entry, AffineLike)):
-        return known(as_data(value, what, infinite=infinite))
-    if any(isinstance(entry, list | tuple) for entry in value):
+    entries, axes = split_labels(value, what)
+    if not holds(entries, lambda entry: isinstance(entry, AffineLike)):
+        return known(as_labelled(value, what, infinite=infinite))
+    if any(isinstance(entry, list | tuple) for entry in entries):
         raise ModelError(f"{what} must be a flat list of expressions, but is {brief(value)}")
-    return stacked([as_affine(entry, what, infinite=infinite) for entry in value])
+    parts = [as_affine(entry, what, infinite=infinite) for entry in entries]
+    if axes:
+        return attrs.evolve(stacked([part.scalar() for part in parts]), axis=axes[0])
+    for part in parts:
+        if part.is_known:
+            part.arranged(UNNAMED)  # refuses labels, which a list has no use for
+    return stacked(parts)
 
 
 def stacked(parts: Sequence[Affine]) -> Affine:
     """The vector of all the entries of the parts."""
     layout = functools.reduce(Layout.joined, (part.layout for part in parts))
     data = combine(_concatenate, *(part.within(layout) for part in parts))
-    return Affine(layout, data, f"[{', '.join(part.text for part in parts)}]")
+    named = all(part.axis and not part.axis.movable for part in parts)
+    axis = Axis(tuple(name for part in parts for name in part.axis.names)) if named else UNNAMED
+    return Affine(layout, data, f"[{', '.join(part.text for part in parts)}]", axis)
 
 
 def reciprocal(divisor: Data, dividend: str) -> Data:
@@ -230,7 +289,7 @@ def _column(text: str, values: Floats) -> Floats:
     if values.ndim > 2:
         raise ModelError(
             f"expected a number or a vector, but {text} has shape {values.shape[1:]}; "
-            "a matrix multiplies an expression with @"
+            f"a matrix multiplies an expression with @, and {TABLE_ADVICE}"
         )
     return values[..., None]
 

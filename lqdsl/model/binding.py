@@ -10,7 +10,7 @@ from lqdsl.errors import ModelError
 from lqdsl.model.affine import Slot
 from lqdsl.model.checks import frozen, naming
 from lqdsl.model.context import finite
-from lqdsl.model.expressions import parameter_value
+from lqdsl.model.expressions import slot_columns
 from lqdsl.model.signals import Data, Sampler
 from lqdsl.model.standard import PathRows, PointCost, PointRows, Squares, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
@@ -120,9 +120,7 @@ class Template:
             if name not in names:
                 listed = f"its parameters are {', '.join(map(repr, names))}" if names else "it has none"
                 raise ModelError(f"Problem: unknown parameter {name!r}; {listed}")
-        parts = [
-            parameter_value(s, given[s.name]) if s.name in given else s.value.ravel() for s in self.slots
-        ]
+        parts = [slot_columns(s, given[s.name]) if s.name in given else s.value.ravel() for s in self.slots]
         values = np.concatenate(parts) if parts else np.zeros(0)
         for opposed in self.opposed:
             if not given or opposed.bounds.shape[-1] > 1:
@@ -135,6 +133,8 @@ class Template:
             form,
             squares=tuple(map(binder.squares, form.squares)),
             linear=binder.piecewise(form.linear),
+            linear_terms={name: binder.piecewise(part) for name, part in form.linear_terms.items()},
+            parameters=dict(zip(names, parts, strict=True)),
             point_costs=tuple(map(binder.point_cost, form.point_costs)),
             points=tuple(map(binder.point, form.points)),
             paths=tuple(map(binder.path, form.paths)),
@@ -154,7 +154,7 @@ class _Binder:
 
     def squares(self, term: Squares) -> Squares:
         rows = self.piecewise(term.rows)
-        return term if rows is term.rows else Squares(rows, term.weight)
+        return term if rows is term.rows else attrs.evolve(term, rows=rows)
 
     def point_cost(self, term: PointCost) -> PointCost:
         rows, linear = (contract(part, self.n + 1, self.values) for part in (term.rows, term.linear))

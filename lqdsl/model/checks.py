@@ -2,6 +2,8 @@
 
 import math
 import reprlib
+import sys
+import warnings
 from types import TracebackType
 from typing import Any
 
@@ -10,10 +12,14 @@ import scipy.sparse
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.foreign import as_pandas, counts_positions, is_pandas
+
+TABLE_ADVICE = "for samples over time, use lq.table"
 
 # A sparse matrix is made dense, so one far larger than any problem is refused first.
 _MAX_SPARSE_ENTRIES = 10_000_000
 _MAX_TEXT = 80
+_MAX_DEPTH = 3  # of lists in a list: a matrix for each time
 _LARGEST = 1e308
 _REPR = reprlib.Repr()
 _REPR.maxother = _REPR.maxstring = _MAX_TEXT
@@ -33,6 +39,14 @@ class naming:
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
         if isinstance(error, ModelError):
             error.args = (f"{self.owner}: {error}",)
+
+
+def warn(message: str) -> None:
+    """Warn of a likely mistake, at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("lqdsl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def brief(value: object) -> str:
@@ -85,8 +99,35 @@ def all_finite(values: Floats) -> bool:
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)
 
 
+def _refuse_losses(value: Any, what: str, place: tuple[int, ...] = ()) -> None:
+    """Refuse what a conversion to an array would silently leave behind: masks, labels and units."""
+    if isinstance(value, list | tuple):
+        for index, entry in enumerate(value if len(place) < _MAX_DEPTH else ()):
+            if type(entry) is not float and type(entry) is not int:
+                _refuse_losses(entry, what, (*place, index))
+        return
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return
+    if np.ma.is_masked(value):
+        first = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+        raise ModelError(f"{what}{[*place, *first] or ''} is masked; fill it or leave it out")
+    what = f"{what}{list(place) or ''}"
+    if any(hasattr(type(value), name) for name in ("to_base_units", "to_value")):  # pint and astropy
+        raise ModelError(
+            f"{what} has a unit, which lqdsl cannot convert; pass the number in the problem's units"
+        )
+    if is_pandas(value := as_pandas(value)):
+        for index in value.axes:
+            if len(index) > 1 and not counts_positions(index):
+                raise ModelError(
+                    f"{what} is labelled {brief(index.tolist())}, and labels cannot be matched here; "
+                    f".to_numpy() takes the entries by position, and {TABLE_ADVICE}"
+                )
+
+
 def to_floats(value: Any, what: str) -> Floats:
     """A new array of real floats, which may hold NaN and infinities."""
+    _refuse_losses(value, what)
     if type(value) not in (float, int, list, np.ndarray) and scipy.sparse.issparse(value):
         if math.prod(value.shape) > _MAX_SPARSE_ENTRIES:
             raise ModelError(
@@ -102,7 +143,14 @@ def to_floats(value: Any, what: str) -> Floats:
         return array.astype(float, copy=False)
     if kind == "c":
         raise ModelError(f"{what} must be real, but is complex: {brief(value)}")
+    if kind in "mM":
+        raise ModelError(
+            f"{what} must be made of real numbers, not of dates or durations; only lq.table takes those"
+        )
     if kind == "O" and not any(isinstance(entry, str | bytes | complex) for entry in array.flat):
+        for index, entry in np.ndenumerate(array):
+            if index and (entry is None or type(entry).__name__ == "NAType"):
+                raise ModelError(f"{what}{list(index)} is missing, but must be a number")
         try:
             return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
         except (ValueError, TypeError, OverflowError):

@@ -1,12 +1,15 @@
 """Conditions on the trajectory: over an interval, at one time, and between times."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, as_affine, stacked
+from lqdsl.model.affine import Affine, AffineLike, as_affine, stacked
+from lqdsl.model.axes import split_labels
 from lqdsl.model.checks import (
     Sealed,
     as_tuple,
@@ -18,7 +21,7 @@ from lqdsl.model.checks import (
     real_number,
 )
 from lqdsl.model.matrices import Matrices, checked_matrices
-from lqdsl.model.relations import Relation, checked_relation, refuse_pins
+from lqdsl.model.relations import Conjunction, Relation, as_condition, parts_of, refuse_pins
 from lqdsl.model.signals import Signal, holds
 
 # What is a rounding error depends on the horizon, so times nearer to 0 than this are left to the problem.
@@ -43,14 +46,18 @@ class PathConstraint:
     """A relation among states and inputs that holds at every instant of a closed window.
 
     Attributes:
-        relation: Such as ``speed <= 30``, ``abs(u) <= 1`` or ``lq.norm(u) <= 5``.
+        relation: Such as ``speed <= 30``, ``abs(u) <= 1`` or ``lq.norm(u) <= 5``, or several joined by ``&``.
         during: The window ``(start, end)``; by default the whole horizon.
         name: For messages, margins and plots; by default the text of the relation.
         penalty: A positive number makes the constraint soft: this multiple of the integral of its excess
             is added to the cost, in place of a hard bound.
+
+    Examples:
+        >>> lq.PathConstraint(speed <= 0.5, during=(0.8, 1.2), name="slow zone")
+        PathConstraint(speed <= 0.5, during=(0.8, 1.2), name='slow zone')
     """
 
-    relation: Relation | Matrices
+    relation: Relation | Conjunction | Matrices
     during: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
     name: str | None = attrs.field(default=None, kw_only=True)
     penalty: float | None = attrs.field(default=None, kw_only=True)
@@ -60,7 +67,9 @@ class PathConstraint:
         assign(self, name=_optional_name("PathConstraint", self.name))
         with naming(title("PathConstraint", self.name)):
             if not isinstance(self.relation, Matrices):
-                refuse_pins(checked_relation(self.relation).g.layout, self.relation.text)
+                assign(self, relation=as_condition(self.relation))
+                for part in parts_of(self.relation):
+                    refuse_pins(part.g.layout, part.text)
             if self.during is not None:
                 assign(self, during=_window(self.during))
             if self.penalty is not None:
@@ -100,6 +109,10 @@ class PathConstraint:
 
 
 def _window(during: object) -> tuple[float, float]:
+    if isinstance(during, np.ndarray) and during.size == 2:
+        during = list(during.flat)
+    if isinstance(during, set | frozenset | Mapping):
+        raise ModelError(f"during must be a pair (start, end), but is {brief(during)}")
     ends = as_tuple(during, "during")
     if len(ends) != 2:
         raise ModelError(f"during must be a pair (start, end), but is {brief(during)}")
@@ -126,12 +139,14 @@ class Target:
     Attributes:
         size: The number of entries, free ones included; ``None`` if none is free.
         fixed: The positions of those that are not free.
+        names: The names of those, in place of their positions, if the user gave them by name.
     """
 
     values: Affine | None
     text: str
     size: int | None = None
     fixed: tuple[int, ...] = ()
+    names: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return self.text
@@ -140,7 +155,15 @@ class Target:
 def _target(value: Any) -> Target:
     if value is None or isinstance(value, bool | np.bool_):
         raise ModelError(f"the target must be a state vector or a relation, but is {value}")
-    if holds(value, lambda entry: entry is None):
+    if isinstance(value, Mapping):
+        value = {repr(key) if isinstance(key, AffineLike) else key: entry for key, entry in value.items()}
+        given = split_labels(value, "the target")[1][0].names
+        named = {
+            name: as_affine(value[name], "the target").scalar() for name in given if value[name] is not None
+        }
+        text = f"{{{', '.join(f'{name!r}: {form.text}' for name, form in named.items())}}}"
+        target = Target(stacked(list(named.values())) if named else None, text, names=tuple(named))
+    elif holds(value, lambda entry: entry is None):
         entries = {i: as_affine(e, "the target").scalar() for i, e in enumerate(value) if e is not None}
         text = f"[{', '.join(entries[i].text if i in entries else 'None' for i in range(len(value)))}]"
         target = Target(
@@ -149,6 +172,9 @@ def _target(value: Any) -> Target:
     else:
         values = as_affine(value, "the target")
         target = Target(values, values.text)
+        if values.axis.kind == "labels" and values.axis:
+            text = f"{values.text} for {list(values.axis.names)}"
+            target = Target(values, text, names=values.axis.names)
     if target.values and target.values.layout.space is not None:
         raise ModelError(f"the target {target.text} is an expression; write a relation with ==, <= or >=")
     return target
@@ -160,15 +186,20 @@ class Waypoint(Sealed):
 
     Attributes:
         t: The time.
-        target: A state of shape (n,), in which ``None`` leaves an entry free; a ``Parameter``; or a relation
-            on the state, such as ``angle == 0`` or ``lq.norm(position) <= 1``.
+        target: A state of shape (n,), in which ``None`` leaves an entry free; a dict or a Series by state
+            name, which leaves the others free; a ``Parameter``; or a relation on the state, such as
+            ``angle == 0`` or ``lq.norm(position) <= 1``.
         name: For messages; by default made from the target and the time.
+
+    Examples:
+        >>> lq.Waypoint(0, [0, None]), lq.Waypoint(2, {"position": 1}), lq.Waypoint(1, speed >= 0.4)
+        (Waypoint(0, [0, None]), Waypoint(2, {'position': 1}), Waypoint(1, speed >= 0.4))
     """
 
     t: float
     target: Any
     name: str | None = attrs.field(default=None, kw_only=True)
-    _condition: Relation | Target = attrs.field(init=False)
+    _condition: Relation | Conjunction | Target = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         assign(self, name=_optional_name("Waypoint", self.name))
@@ -176,16 +207,18 @@ class Waypoint(Sealed):
             assign(self, t=real_number(self.t, "the time"))
             refuse_negative(self.t, "it is at")
         with naming(f"{title('Waypoint', self.name)} at t = {self.t:g}"):
-            if isinstance(self.target, Relation):
-                form = checked_relation(self.target).g
-                refuse_pins(form.layout, self.target.text)
-                refuse_inputs(form, self.target.text)
-                assign(self, _condition=self.target)
+            if isinstance(relation := as_condition(self.target), Relation | Conjunction):
+                for part in parts_of(relation):
+                    refuse_pins(part.g.layout, part.text)
+                    refuse_inputs(part.g, part.text)
+                assign(self, target=relation, _condition=relation)
                 return
             condition = _target(self.target)
         assign(self, _condition=condition)
         values = condition.values
-        if condition.size is None and values and values.is_known and not isinstance(values.data, Signal):
+        if condition.names or (values and values.axis):
+            assign(self, target=copy.copy(self.target))
+        elif condition.size is None and values and values.is_known and not isinstance(values.data, Signal):
             assign(self, target=values.data[..., 0])
         elif isinstance(self.target, list | np.ndarray):
             assign(self, target=tuple(self.target))
@@ -215,23 +248,40 @@ class Link:
     Attributes:
         relation: On expressions pinned with ``at``, such as ``x.at(T) == x.at(0)``.
         name: For messages; by default the text of the relation.
+
+    Examples:
+        >>> lq.Link(cart.x.at(2) == cart.x.at(0), name="periodic")
+        Link(x(2) == x(0), name='periodic')
     """
 
-    relation: Relation
+    relation: Relation | Conjunction
     name: str | None = None
 
     def __attrs_post_init__(self) -> None:
         assign(self, name=_optional_name("Link", self.name))
         with naming(title("Link", self.name)):
-            form = checked_relation(self.relation).g
-            if isinstance(form.data, Signal):
-                raise ModelError(
-                    f"{self.relation.text} has a function of t outside .at(), so its time is unknown"
-                )
-            if not form.layout.pins or form.data[..., : form.layout.one].any():
-                raise ModelError(
-                    f"every state in {self.relation.text} needs a time, as in x.at(1.0) == x.at(0.0)"
-                )
+            assign(self, relation=as_condition(self.relation))
+            for part in parts_of(self.relation):
+                form = part.g
+                if isinstance(form.data, Signal):
+                    raise ModelError(f"{part.text} has a function of t outside .at(), so its time is unknown")
+                if not form.layout.pins or form.data[..., : form.layout.one].any():
+                    raise ModelError(f"every state in {part.text} needs a time, as in x.at(1.0) == x.at(0.0)")
+
+    @property
+    def _times(self) -> list[float]:
+        return list(dict.fromkeys(time for part in parts_of(self.relation) for time in part.g.layout.pins))
 
     def __repr__(self) -> str:
         return f"Link({self.relation!r}{_keywords(name=self.name)})"
+
+
+def taken_apart(item: PathConstraint | Waypoint | Link) -> list[Any]:
+    """A declaration for each relation of a conjunction, with that relation added to a name that was given."""
+    field = "target" if isinstance(item, Waypoint) else "relation"
+    if not isinstance(condition := getattr(item, field), Conjunction):
+        return [item]
+    parts: list[dict[str, Any]] = [
+        {field: part, "name": item.name and f"{item.name}: {part.text}"} for part in condition.parts
+    ]
+    return [attrs.evolve(item, **changes) for changes in parts]

@@ -1,5 +1,6 @@
 """Costs, which add and scale."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
@@ -8,19 +9,41 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import as_affine
-from lqdsl.model.checks import Sealed, assign, brief, naming, positive_number, real_number
+from lqdsl.model.affine import Space, as_affine
+from lqdsl.model.checks import (
+    TABLE_ADVICE,
+    Sealed,
+    assign,
+    brief,
+    naming,
+    positive_number,
+    real_array,
+    real_number,
+    warn,
+)
 from lqdsl.model.constraints import refuse_inputs, refuse_negative
 from lqdsl.model.expressions import Expression
+from lqdsl.model.labelled import Labelled, named_data
 from lqdsl.model.quadratic import Quadratic, Square, as_quadratic, scaled
 from lqdsl.model.relations import refuse_pins
-from lqdsl.model.signals import Signal, combine, describe, named_data, sealed
+from lqdsl.model.signals import Signal, combine, describe, sealed
 from lqdsl.model.symbolic import Symbolic
 from lqdsl.model.weights import checked_weight
 
-_WEIGHTS = ("Q", "R", "N", "Qf", "qf")
-_REFERENCES = {"x_ref": "Q", "u_ref": "R"}
-_ARGUMENTS = ("Q", "R", "N", "x_ref", "u_ref", "Qf", "qf")
+# What each axis of a weight stands for.
+_WEIGHTS = {
+    "Q": ("states", "states"),
+    "R": ("inputs", "inputs"),
+    "N": ("states", "inputs"),
+    "Qf": ("states", "states"),
+    "qf": ("states",),
+}
+_REFERENCES = {"x_ref": ("Q", "N"), "u_ref": ("R", "N"), "xf_ref": ("Qf",)}
+_ARGUMENTS = ("Q", "R", "N", "x_ref", "u_ref", "Qf", "qf", "xf_ref")
+_FINAL_TARGET = (
+    "Cost: Qf pulls the final state towards 0, not towards x_ref. Give its target as xf_ref, "
+    "or xf_ref=0 if that is meant"
+)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -61,7 +84,9 @@ Term: TypeAlias = "Cost | Written | Smooth"
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Cost(Sealed):
-    """``∫ e'Qe + v'Rv + 2 e'Nv dt + x(T)'Qf x(T) + qf'x(T)``, with ``e = x - x_ref`` and ``v = u - u_ref``.
+    """``∫ e'Qe + v'Rv + 2 e'Nv dt + f'Qf f + qf'x(T)``.
+
+    Here ``e = x - x_ref``, ``v = u - u_ref`` and ``f = x(T) - xf_ref``.
 
     There is no factor ½. Each part is array-like or a function of one float t, and a scalar weight is that
     multiple of the identity. Costs add, and scale by a positive number.
@@ -75,8 +100,13 @@ class Cost(Sealed):
         N: Shape (n, m). The total ``[[Q, N], [N', R]]`` must be semidefinite.
         x_ref: Shape (n,), or a ``Parameter``.
         u_ref: Shape (m,), or a ``Parameter``.
-        Qf: Symmetric and semidefinite, shape (n, n). It weighs x(T) itself, not its distance from x_ref.
+        Qf: Symmetric and semidefinite, shape (n, n). Its target is xf_ref, never x_ref.
         qf: Shape (n,).
+        xf_ref: Shape (n,), or a ``Parameter``.
+
+    Examples:
+        >>> lq.Cost(R=1, Qf=100, xf_ref=[1, 0]) + lq.Cost.integral(speed**2)
+        Cost(R=1, Qf=100, xf_ref=[1, 0]) + Cost.integral(speed**2)
     """
 
     Q: Any = None
@@ -86,6 +116,7 @@ class Cost(Sealed):
     u_ref: Any = None
     Qf: Any = None
     qf: Any = None
+    xf_ref: Any = None
     _added: tuple[Term, ...] = attrs.field(default=(), alias="_added")
 
     __array_ufunc__ = None
@@ -94,13 +125,36 @@ class Cost(Sealed):
         with naming("Cost"):
             for name in _WEIGHTS:
                 if (value := getattr(self, name)) is not None:
-                    data = named_data(value, name)
-                    assign(
-                        self, **{name: data if name in ("N", "qf") else sealed(checked_weight(data, name))}
-                    )
+                    assign(self, **{name: _weight(value, name)})
             for name in _REFERENCES:
                 if (value := getattr(self, name)) is not None:
                     assign(self, **{name: _reference(value, name)})
+        if self._misses_target() and _moves(self.x_ref):
+            warn(_FINAL_TARGET)
+
+    def _misses_target(self) -> bool:
+        return _moves(self.Qf) and self.xf_ref is None
+
+    def _with(self, **changes: Any) -> "Cost":
+        """A copy with other values, which have been checked."""
+        changed = copy.copy(self)
+        assign(changed, **changes)
+        return changed
+
+    def _on(self, space: Space) -> "Cost":
+        """The same with every labelled weight in the order of the system's variables."""
+        weights = {}
+        with naming("Cost"):
+            for name, kinds in _WEIGHTS.items():
+                if isinstance(value := getattr(self, name), Labelled):
+                    names = [getattr(space, kind) for kind in kinds]
+                    if name == "N" and len(value.axes) == 1:
+                        names = [max(names, key=len)]
+                    weights[name] = (
+                        value.vector(name, *names) if len(names) == 1 else value.arranged(name, *names)
+                    )
+        added = tuple(term._on(space) if isinstance(term, Cost) else term for term in self._added)
+        return self._with(**weights, _added=added)
 
     @classmethod
     def integral(cls, expression: Any) -> Self:
@@ -137,26 +191,33 @@ class Cost(Sealed):
         """The parts of the sum. Of a ``Cost`` among them, only the matrices count."""
         if all(getattr(self, name) is None for name in _ARGUMENTS):
             return self._added
-        return (attrs.evolve(self, _added=()) if self._added else self, *self._added)
+        return (self._with(_added=()) if self._added else self, *self._added)
 
     def _matched_terms(self) -> list[Term]:
         """The same, once each reference without a weight has gone to the weights without a reference."""
         terms = list(self._terms())
-        for name, weight in _REFERENCES.items():
+        for name, weights in _REFERENCES.items():
             costs = {place: term for place, term in enumerate(terms) if isinstance(term, Cost)}
-            weighted = {
-                p for p, cost in costs.items() if getattr(cost, weight) is not None or cost.N is not None
-            }
+            weighted = {p for p, cost in costs.items() if any(getattr(cost, w) is not None for w in weights)}
             referring = {p for p, cost in costs.items() if getattr(cost, name) is not None}
             spare, wanting = referring - weighted, weighted - referring
             if not spare:
                 continue
             if len(spare) > 1 or not wanting:
                 fault = "is ambiguous, as it is given more than once" if wanting else "has no effect"
-                raise ModelError(f"Cost: {name} {fault} without {weight} in the same Cost")
+                advice = "; the target of Qf is xf_ref" if name == "x_ref" and not wanting else ""
+                raise ModelError(f"Cost: {name} {fault} without {weights[0]} in the same Cost{advice}")
             reference = getattr(costs[spare.pop()], name)
             for place in wanting:
-                terms[place] = attrs.evolve(costs[place], **{name: reference})
+                terms[place] = costs[place]._with(**{name: reference})
+        # A Cost that has both Qf and x_ref has warned already.
+        pairs: list[Any] = [
+            pair for pair in zip(self._terms(), terms, strict=True) if isinstance(pair[0], Cost)
+        ]
+        if any(_moves(own.x_ref) for own, _ in pairs) and any(
+            matched._misses_target() and own.x_ref is None for own, matched in pairs
+        ):
+            warn(_FINAL_TARGET)
         return terms
 
     def __add__(self, other: "Cost | int") -> "Cost":
@@ -174,11 +235,9 @@ class Cost(Sealed):
     def __mul__(self, factor: float) -> "Cost":
         number = positive_number(factor, "the factor of a Cost")
         weights = {
-            name: combine(scaled, np.array(number), value, text=f"{number:g}*{describe(value)}")
-            for name in _WEIGHTS
-            if (value := getattr(self, name)) is not None
+            name: _multiple(number, value) for name in _WEIGHTS if (value := getattr(self, name)) is not None
         }
-        return attrs.evolve(self, **weights, _added=tuple(term * number for term in self._added))
+        return self._with(**weights, _added=tuple(term * number for term in self._added))
 
     __rmul__ = __mul__
 
@@ -197,7 +256,9 @@ class Cost(Sealed):
 
     def __repr__(self) -> str:
         given = {name: value for name in _ARGUMENTS if (value := getattr(self, name)) is not None}
-        shown = (f"{k}={repr(v) if isinstance(v, Symbolic) else describe(v)}" for k, v in given.items())
+        shown = (
+            f"{k}={repr(v) if isinstance(v, Symbolic | Labelled) else describe(v)}" for k, v in given.items()
+        )
         own = [f"Cost({', '.join(shown)})"] if given or not self._added else []
         return " + ".join([*own, *map(repr, self._added)])
 
@@ -208,20 +269,43 @@ def _time(t: object) -> float:
     return time
 
 
+def _weight(value: Any, name: str) -> Any:
+    """Checked data, which keep their labels if they have any."""
+    given = named_data(value, name)
+    if name not in ("N", "qf"):
+        given = given.square(name)
+        given = Labelled(sealed(checked_weight(given.data, name)), given.axes)
+    return given if given.axes else given.data
+
+
+def _multiple(number: float, weight: Any) -> Any:
+    if isinstance(weight, Labelled):
+        return Labelled(_multiple(number, weight.data), weight.axes)
+    product = sealed(combine(scaled, np.array(number), weight, text=f"{number:g}*{describe(weight)}"))
+    if not isinstance(product, Signal):
+        real_array(product, "the multiple of a Cost")
+    return product
+
+
+def _moves(value: Any) -> bool:
+    """Whether a weight or a reference is given, and may be other than zero."""
+    return value is not None and (not isinstance(value, np.ndarray) or bool(value.any()))
+
+
 def _reference(value: Any, name: str) -> Any:
     if callable(value):
-        return named_data(value, name)
+        return named_data(value, name).data
     form = as_affine(value, name)
     if form.layout.space is not None:
         raise ModelError(f"{name} must not involve states or inputs, but is {form.text}; use Cost.integral")
-    if form.is_known:
-        return named_data(value, name) if isinstance(form.data, Signal) else form.data[..., 0]
+    if form.is_known and not form.axis:
+        return named_data(value, name).data if isinstance(form.data, Signal) else form.data[..., 0]
     return value if isinstance(value, Symbolic) else Expression(form)
 
 
 def _scalar_cost(expression: Any) -> Quadratic:
     cost = as_quadratic(expression, "the cost")
-    advice = "; add them up with sum(...) or lq.sum_squares(...)"
+    advice = f"; add them up with sum(...) or lq.sum_squares(...), or, {TABLE_ADVICE}"
     squares = tuple(Square(s.form.scalar(advice), s.weight) if s.entrywise else s for s in cost.squares)
     rest = cost.rest.scalar(advice) if cost.rest else None
     for form in (*(square.form for square in squares), rest):

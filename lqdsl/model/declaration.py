@@ -7,12 +7,15 @@ from typing import Any, Self
 import attrs
 
 from lqdsl.errors import ModelError
+from lqdsl.model.axes import split_labels
 from lqdsl.model.binding import Template
 from lqdsl.model.checks import as_tuple, assign, brief, naming, positive_number, real_number
-from lqdsl.model.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.constraints import Link, PathConstraint, Waypoint, taken_apart
 from lqdsl.model.cost import Cost
 from lqdsl.model.expressions import Parameter, parameter_of
+from lqdsl.model.foreign import is_pandas
 from lqdsl.model.reduction import reduce
+from lqdsl.model.relations import Conjunction, Relation, parts_of
 from lqdsl.model.standard import StandardForm
 from lqdsl.model.system import System
 
@@ -31,14 +34,14 @@ class Declaration:
         horizon: A positive number, or ``math.inf``.
         cost: Its total R must be definite, and its total ``[[Q, N], [N', R]]`` semidefinite.
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
-        constraints: Path constraints.
+        constraints: Path constraints, or bare relations, which hold at all times.
     """
 
     system: System
     horizon: float = attrs.field(kw_only=True)
     cost: Cost = attrs.field(kw_only=True)
     waypoints: Sequence[Waypoint | Link] = attrs.field(default=(), kw_only=True)
-    constraints: Sequence[PathConstraint] = attrs.field(default=(), kw_only=True)
+    constraints: Sequence[Any] = attrs.field(default=(), kw_only=True)
     _template: Template = attrs.field(init=False, repr=False, eq=False)
     _default: StandardForm = attrs.field(init=False, repr=False, eq=False)
     _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
@@ -85,6 +88,9 @@ class Declaration:
         """
         names = self._constraint_names
         with naming("Problem.tightened"):
+            if is_pandas(eps):
+                margins, axes = split_labels(eps, "eps")
+                eps = dict(zip(axes[0].names, margins, strict=False)) if axes else margins
             if isinstance(eps, Mapping):
                 for name in eps:
                     if name not in names:
@@ -122,15 +128,24 @@ class Declaration:
         return f"<table><caption>Problem</caption>{rows}</table>"
 
 
-def _items(given: object, what: str, kinds: tuple[type, ...]) -> tuple[Any, ...]:
+def _items(
+    given: object, what: str, kinds: tuple[type[Waypoint | Link | PathConstraint], ...]
+) -> tuple[Any, ...]:
     if given is None:
         return ()
-    items = (given,) if isinstance(given, Waypoint | Link | PathConstraint) else as_tuple(given, what)
-    for position, item in enumerate(items):
+    single = isinstance(given, Waypoint | Link | PathConstraint | Relation | Conjunction)
+    items: list[Any] = []
+    for position, item in enumerate((given,) if single else as_tuple(given, what)):
+        if isinstance(item, Relation | Conjunction):
+            if PathConstraint in kinds:
+                item = PathConstraint(item)
+            elif all(part.g.layout.pins for part in parts_of(item)):
+                item = Link(item)
         if not isinstance(item, kinds):
             expected = " or ".join(f"a {kind.__name__}" for kind in kinds)
             raise ModelError(f"{what}[{position}] must be {expected}, but is {brief(item)}")
-    return items
+        items += taken_apart(item)
+    return tuple(items)
 
 
 def _margin(value: object, what: str) -> float:

@@ -2,21 +2,23 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, AffineLike, Layout, Slot, as_affine
+from lqdsl.model.axes import Axis, split_labels
 from lqdsl.model.checks import Sealed, assign, brief, checked_name, frozen, real_array, real_number, show
+from lqdsl.model.labelled import Labelled, as_labelled
 from lqdsl.model.norms import Magnitude, absolute, euclidean
 from lqdsl.model.quadratic import Quadratic, product, squared
 from lqdsl.model.relations import Relation
-from lqdsl.model.signals import Sampler, Signal, as_data, holds, shape_of
-from lqdsl.model.symbolic import Symbolic, grouped
+from lqdsl.model.samples import doubt_multiples, refuse_series, term_beside
+from lqdsl.model.signals import Sampler, Signal, holds, means_matrix, shape_of
+from lqdsl.model.symbolic import NotAVector, Symbolic, grouped
 
 
 class _Operators(AffineLike):
@@ -26,7 +28,22 @@ class _Operators(AffineLike):
     _rank: ClassVar[int] = 1
 
     def _operand(self, other: Any, *, infinite: bool = False) -> Affine:
-        return as_affine(other, f"the operand of {self._affine.text}", infinite=infinite)
+        return term_beside(self._affine, other, f"the operand of {self._affine.text}", infinite=infinite)
+
+    def _factor(self, other: Any, what: str) -> Labelled:
+        what = f"the {what} of {self._affine.text}"
+        refuse_series(self._affine, other, what)
+        return as_labelled(other, what)
+
+    @property
+    def T(self) -> Self:
+        """The same expression: as in NumPy, a vector is its own transpose."""
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``()`` for a scalar, ``(k,)`` for a vector."""
+        return shape_of(self._affine.data)[:-1]
 
     def __add__(self, other: Any) -> Any:
         if self._outranked(other):
@@ -49,24 +66,30 @@ class _Operators(AffineLike):
     def __neg__(self) -> "Expression":
         return Expression(self._affine.negated())
 
-    def __mul__(self, other: Any) -> Any:
+    def _star(self, other: Any, *, on_right: bool) -> Any:
         if self._outranked(other):
             return NotImplemented
+        if means_matrix(other) and self.shape not in ((), (1,)):
+            return self._matrix_product(other, on_right=on_right)
         if _is_expression(other):
             return product(self._affine, self._operand(other), entrywise=True)
-        return Expression(self._affine.times(as_data(other, f"the factor of {self._affine.text}")))
+        return Expression(self._affine.times(self._factor(other, "factor")))
 
-    __rmul__ = __mul__
+    def __mul__(self, other: Any) -> Any:
+        return self._star(other, on_right=True)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self._star(other, on_right=False)
 
     def __truediv__(self, other: Any) -> "Expression":
         if isinstance(other, Symbolic) and not isinstance(other, Signal):
             raise ModelError(f"dividing {self._affine.text} by {other!r} is not affine")
-        return Expression(self._affine.over(as_data(other, f"the divisor of {self._affine.text}")))
+        return Expression(self._affine.over(self._factor(other, "divisor")))
 
     def _matrix_product(self, other: Any, *, on_right: bool) -> Any:
         if _is_expression(other):
             return product(self._affine, self._operand(other), entrywise=False)
-        matrix = as_data(other, f"the matrix that multiplies {self._affine.text}")
+        matrix = as_labelled(other, f"the matrix that multiplies {self._affine.text}")
         return Expression(self._affine.mapped(matrix, on_right=on_right))
 
     def __matmul__(self, other: Any) -> Any:
@@ -92,7 +115,9 @@ class _Operators(AffineLike):
             return NotImplemented
         left, right = self._affine, self._operand(other, infinite=symbol != "==")
         g = right.minus(left) if symbol == ">=" else left.minus(right)
-        return Relation(g, "equal" if symbol == "==" else "below", f"{left.text} {symbol} {right.text}")
+        text = f"{left.text} {symbol} {right.text}"
+        doubt_multiples(g, text)
+        return Relation(g, "equal" if symbol == "==" else "below", text)
 
     def __le__(self, other: Any) -> Any:
         return self._compare("<=", other)
@@ -111,6 +136,8 @@ class _Operators(AffineLike):
     def _numpy(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
         if function is np.linalg.norm and len(operands) == 1:
             return norm(self)
+        if function is np.transpose and len(operands) == 1:
+            return self
         return super()._numpy(function, operands)
 
     def _entry_names(self) -> tuple[str, ...]:
@@ -119,7 +146,7 @@ class _Operators(AffineLike):
     def __len__(self) -> int:
         shape = shape_of(self._affine.data)
         if len(shape) == 1:
-            raise _NotAVector(f"{self._affine.text} is a scalar, so it has no entries")
+            raise NotAVector(f"{self._affine.text} is a scalar, so it has no entries")
         return shape[0]
 
     def __iter__(self) -> Iterator["Expression"]:
@@ -150,10 +177,6 @@ class _Operators(AffineLike):
         index = self._position(key)
         named = -len(names) <= index < len(names)
         return Expression(form.entries(index, names[index] if named else f"{grouped(form.text)}[{index}]"))
-
-
-class _NotAVector(ModelError, TypeError):
-    """A scalar was asked for its length. Code that probes for sequences expects a ``TypeError``."""
 
 
 def _is_expression(value: Any) -> bool:
@@ -188,7 +211,7 @@ class Expression(_Operators):
             raise ModelError(f"{form.text} involves an input, which has no value at a single instant")
         pinned = np.concatenate([np.zeros_like(data[..., :n]), data[..., n:], data[..., :n]], axis=-1)
         layout = Layout(space, (*form.layout.extras, time))
-        return Expression(Affine(layout, pinned, f"{grouped(form.text)}({time:g})"))
+        return Expression(Affine(layout, pinned, f"{grouped(form.text)}({time:g})", form.axis))
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -200,57 +223,90 @@ class Parameter(_Operators, Sealed):
 
     Attributes:
         name: The keyword that sets it.
-        value: Its default: a finite number, or a vector of shape (k,).
+        value: Its default: a finite number, or a vector of shape (k,), which may be a dict or a Series by name.
+
+    Examples:
+        >>> top = lq.Parameter("top", 0.7)
+        >>> family = lq.Problem(cart, horizon=2, cost=lq.Cost(R=1), waypoints=ends, constraints=[speed <= top])
+        >>> round(family.compile().solve(top=1.0).cost, 4)
+        1.5
     """
 
     name: str
-    value: ArrayLike
+    value: Any
     _affine: Affine = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         name = checked_name(self.name, "Parameter: the name")
-        value = _flattened(real_array(self.value, f"Parameter {name!r}: the value"))
+        value, axis = _constant(self.value, f"Parameter {name!r}: the value")
         if value.ndim > 1:
             raise ModelError(f"Parameter {name!r} must be a number or a vector, but has shape {value.shape}")
         columns = np.eye(value.size, value.size + 1, 1)
-        form = Affine(Layout(None, (Slot(name, value),)), frozen(columns if value.ndim else columns[0]), name)
+        layout = Layout(None, (Slot(name, value, labels=axis.names, order=axis.names),))
+        form = Affine(layout, frozen(columns if value.ndim else columns[0]), name, axis)
         assign(self, name=name, value=value, _affine=form)
+
+    def _entry_names(self) -> tuple[str, ...]:
+        return self._affine.axis.names
 
     def __repr__(self) -> str:
         return f"Parameter({self.name!r}, {show(np.asarray(self.value))})"
 
 
-def _flattened(value: Floats) -> Floats:
-    """A row or a column as a flat vector."""
-    return value.ravel() if value.ndim == 2 and 1 in value.shape else value
+def _constant(value: Any, what: str) -> tuple[Floats, Axis]:
+    """Finite numbers, with a row or a column as a flat vector, and their labels."""
+    entries, axes = split_labels(value, what)
+    array = real_array(entries, what)
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array, Labelled(array, axes).along
 
 
 def parameter_of(slot: Slot) -> Parameter:
     """The parameter that a slot belongs to, interchangeable with the one that the user declared."""
-    parameter = Parameter(slot.name, slot.value)
-    assign(parameter, _affine=attrs.evolve(parameter._affine, layout=Layout(None, (slot,))))
+    places = [slot.labels.index(name) for name in slot.order] or slice(None)
+    parameter = Parameter(slot.name, slot.value[places] if slot.value.ndim else slot.value)
+    form = parameter._affine
+    rows = np.eye(slot.value.size, slot.value.size + 1, 1)[places] if slot.value.ndim else form.data
+    assign(parameter, _affine=Affine(Layout(None, (slot,)), rows, form.text, Axis(slot.order, "labels")))
     return parameter
 
 
 def parameter_value(slot: Slot, given: object) -> Floats:
-    """A new value for a parameter, checked and flat."""
-    value = real_array(given, f"Parameter {slot.name!r}: the value")
-    if _flattened(value).shape != slot.value.shape and not value.size == slot.value.size == 1:
+    """A new value for a parameter: checked, flat, and in the order of ``slot.order``."""
+    what = f"Parameter {slot.name!r}: the value"
+    value, axis = _constant(given, what)
+    if (order := axis.order(slot.order, what)) is not None:
+        value = value[order]
+    if value.shape != slot.value.shape and not value.size == slot.value.size == 1:
         raise ModelError(
             f"Parameter {slot.name!r} must have shape {slot.value.shape}, but is given shape {value.shape}"
         )
     return value.ravel()
 
 
+def slot_columns(slot: Slot, given: object) -> Floats:
+    """The same in the order of the slot's columns."""
+    value = parameter_value(slot, given)
+    return value if slot.labels == slot.order else value[[slot.order.index(name) for name in slot.labels]]
+
+
 def norm(expression: Any) -> Magnitude:
     """The Euclidean norm of a vector expression, or of a list of scalar ones.
 
     ``norm(e) <= b``, with b a constant, a function of t or a scalar expression, is a second-order cone.
+
+    Examples:
+        >>> lq.norm([position, speed]) <= 2
+        norm([position, speed]) <= 2
     """
     return euclidean(as_affine(expression, "the argument of norm"))
 
 
 def sum_squares(expression: Any) -> Quadratic:
-    """The sum of the squared entries of a vector expression, or of a list of scalar ones, for a cost."""
+    """The sum of the squared entries of a vector expression, or of a list of scalar ones, for a cost.
+
+    Examples:
+        >>> lq.Cost.integral(lq.sum_squares(cart.x - [1, 0]))
+        Cost.integral(sum_squares(x - [1, 0]))
+    """
     form = as_affine(expression, "the argument of sum_squares")
     return squared(form, f"sum_squares({form.text})", entrywise=False)

@@ -39,7 +39,7 @@ def last_event(
         elif term.Qf is not None or term.qf is not None:
             raise ModelError(f"{_PREFIX} there is no final state for Qf or qf to weigh; use Cost.at(t, ...)")
     for item in waypoints:
-        times += [item.t] if isinstance(item, Waypoint) else item.relation.g.layout.pins
+        times += [item.t] if isinstance(item, Waypoint) else item._times
     for constraint, name in zip(constraints, names, strict=True):
         if constraint.during is None or math.isinf(constraint.during[1]):
             raise ModelError(

@@ -9,10 +9,12 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, stacked
-from lqdsl.model.checks import Sealed
+from lqdsl.model.axes import UNNAMED, Axis
+from lqdsl.model.checks import TABLE_ADVICE, Sealed
+from lqdsl.model.labelled import Labelled, named_data
 from lqdsl.model.labels import row_text
 from lqdsl.model.relations import Relation
-from lqdsl.model.signals import Data, Signal, combine, describe, holds, named_data
+from lqdsl.model.signals import Data, Signal, combine, holds
 from lqdsl.model.system import System
 
 
@@ -20,13 +22,13 @@ from lqdsl.model.system import System
 class Matrices(Sealed):
     """``lower <= C x + D u <= upper``, before the system is known."""
 
-    C: "Data | None"
-    D: "Data | None"
+    C: Labelled | None
+    D: Labelled | None
     lower: Affine | None
     upper: Affine | None
 
     def __repr__(self) -> str:
-        terms = [f"{describe(M)} @ {v}" for M, v in ((self.C, "x"), (self.D, "u")) if M is not None]
+        terms = [f"{M!r} @ {v}" for M, v in ((self.C, "x"), (self.D, "u")) if M is not None]
         return self._bounding(" + ".join(terms))
 
     def _bounding(self, text: str) -> str:
@@ -34,13 +36,23 @@ class Matrices(Sealed):
             return f"{text} >= {self.lower.text}" if self.lower else text
         return (f"{self.lower.text} <= " if self.lower else "") + f"{text} <= {self.upper.text}"
 
+    def _blocks(self, system: System) -> tuple[list[Data], Axis]:
+        """C and D in the system's order, with 0 for one that is absent; and the names of their rows."""
+        given = [block for block in (self.C, self.D) if block is not None]
+        rows = next((block.axes[0] for block in given if len(block.axes) == 2 and block.axes[0]), UNNAMED)
+        blocks: list[Data] = []
+        for what, block, names in (("C", self.C, system._space.states), ("D", self.D, system._space.inputs)):
+            wanted = (rows.names, names) if block is not None and len(block.axes) == 2 else (names,)
+            blocks.append(np.array(0.0) if block is None else block.arranged(what, *wanted))
+        return blocks, Axis(rows.names)
+
     def in_names(self, system: System) -> str | None:
         """One constant row, written in the names of a system's variables."""
-        blocks = [np.array(0.0) if block is None else block for block in (self.C, self.D)]
-        if any(isinstance(block, Signal) for block in blocks):
+        if any(block is not None and isinstance(block.data, Signal) for block in (self.C, self.D)):
             return None
         space = system._space
         try:
+            blocks, _ = self._blocks(system)
             rows = np.asarray(
                 combine(functools.partial(_rows, len(space.states), len(space.inputs)), *blocks)
             )
@@ -54,8 +66,7 @@ class Matrices(Sealed):
 
     def on(self, system: System) -> Relation:
         """The relation among the variables of a system."""
-        absent = np.array(0.0)
-        blocks = (absent if self.C is None else self.C, absent if self.D is None else self.D)
+        blocks, rows = self._blocks(system)
         data = combine(
             functools.partial(_rows, len(system._space.states), len(system._space.inputs)), *blocks
         )
@@ -63,7 +74,7 @@ class Matrices(Sealed):
         sides = []
         for what, bound in (("upper", self.upper), ("lower", self.lower)):
             if bound is not None:
-                sized = combine(functools.partial(_bound, what), bound.data, data)
+                sized = combine(functools.partial(_bound, what), bound.arranged(rows, what).data, data)
                 limit = Affine(bound.layout, sized, bound.text)
                 sides.append(value.minus(limit) if what == "upper" else limit.minus(value))
         return Relation(stacked(sides), "below", repr(self), two_sided=len(sides) == 2)
@@ -101,7 +112,7 @@ def _bound(what: str, bound: Floats, rows: Floats) -> Floats:
     if bound.ndim == 3 and bound.shape[1] not in (1, rows.shape[1]):
         raise ModelError(
             f"{what} must have shape ({rows.shape[1]},), an entry for each row of C and D, "
-            f"but has shape ({bound.shape[1]},)"
+            f"but has shape ({bound.shape[1]},); {TABLE_ADVICE}"
         )
     return bound
 
@@ -112,7 +123,7 @@ def _side(value: Any, what: str, open_end: float) -> Affine | None:
     if holds(value, lambda entry: entry is None):
         value = [open_end if entry is None else entry for entry in value]
     if callable(value):
-        value = named_data(value, what)
+        value = named_data(value, what).data
     bound = as_affine(value, what, infinite=True)
     if bound.layout.space is not None:
         raise ModelError(f"{what} must not involve states or inputs, but is {bound.text}; write a relation")
@@ -122,7 +133,8 @@ def _side(value: Any, what: str, open_end: float) -> Affine | None:
 def _check_constant_parts(matrices: Matrices) -> None:
     """Refuse what is wrong whatever the system."""
     counts = {}
-    for what, block in (("C", matrices.C), ("D", matrices.D)):
+    for what, given in (("C", matrices.C), ("D", matrices.D)):
+        block = None if given is None else given.data
         if isinstance(block, np.ndarray) and block.ndim > 2:
             raise ModelError(f"{what} must be a matrix, but has shape {block.shape}")
         if isinstance(block, np.ndarray) and block.ndim == 2:
@@ -130,7 +142,8 @@ def _check_constant_parts(matrices: Matrices) -> None:
     bounds = []
     for what, side in (("lower", matrices.lower), ("upper", matrices.upper)):
         if side is not None and side.is_known and not isinstance(side.data, Signal):
-            bounds.append(side.data.ravel())
+            if not side.axis:
+                bounds.append(side.data.ravel())
             if side.data.size > 1:
                 counts[f"{what} has shape ({side.data.size},)"] = side.data.size
     if len(set(counts.values())) > 1:

@@ -7,10 +7,12 @@ import numpy as np
 
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, known, reciprocal, stacked
-from lqdsl.model.checks import real_number, shorten
+from lqdsl.model.checks import TABLE_ADVICE, real_number, shorten
+from lqdsl.model.labelled import as_labelled
 from lqdsl.model.quadratic import Quadratic, squared
 from lqdsl.model.relations import Relation
-from lqdsl.model.signals import Data, Signal, as_data, combine, describe
+from lqdsl.model.samples import refuse_series, term_beside
+from lqdsl.model.signals import Data, Signal, as_data, combine, describe, means_matrix
 from lqdsl.model.symbolic import Symbolic, grouped
 from lqdsl.model.weights import checked_multiple
 
@@ -44,7 +46,7 @@ class Magnitude(Symbolic):
 
     def _sum(self, other: Any, text: str, *, subtract: bool = False, infinite: bool = False) -> "Magnitude":
         if not isinstance(other, Magnitude):
-            term = as_affine(other, f"the term beside {self.text}", infinite=infinite)
+            term = term_beside(self.branches[0], other, f"the term beside {self.text}", infinite=infinite)
             merge = Affine.minus if subtract != self.concave else Affine.plus
             return Magnitude(tuple(merge(b, term) for b in self.branches), self.cone, text, self.concave)
         if (other.concave != subtract) != self.concave:
@@ -76,7 +78,11 @@ class Magnitude(Symbolic):
     def __mul__(self, other: Any) -> "Magnitude":
         if isinstance(other, Symbolic) and not isinstance(other, Signal):
             self._refuse(f"the product with {other!r}")
-        factor = as_data(other, f"the factor of {self.text}")
+        if means_matrix(other):
+            self._refuse("the product with a matrix")
+        what = f"the factor of {self.text}"
+        refuse_series(self.branches[0], other, what)
+        factor = as_labelled(other, what).vector(what, self.branches[0].axis.names)
         text = f"{grouped(describe(factor))}*{grouped(self.text)}"
         negative = not isinstance(factor, Signal) and bool((factor < 0).all())
         size: Data = combine(np.negative, factor) if negative else factor
@@ -98,6 +104,9 @@ class Magnitude(Symbolic):
     def __iter__(self) -> NoReturn:
         raise ModelError(f"{self.text} has no entries; take abs of each entry, as in abs(e[0]) + abs(e[1])")
 
+    def __getitem__(self, key: object) -> NoReturn:
+        self.__iter__()
+
     def _bounded(self, symbol: str, other: Any) -> Relation:
         text = f"{self.text} {symbol} {_text(other)}"
         if symbol != (">=" if self.concave else "<="):
@@ -107,7 +116,7 @@ class Magnitude(Symbolic):
         excess = self._sum(other, text, subtract=True, infinite=True)
         if excess.cone is None:
             return Relation(stacked(excess.branches), "below", text, two_sided=len(excess.branches) == 2)
-        bound = excess.branches[0].scalar("; a norm has one bound")
+        bound = excess.branches[0].scalar(f"; a norm has one bound, so {TABLE_ADVICE}")
         return Relation(stacked([bound, excess.cone]), "cone", text, norm_text=f"norm({excess.cone.text})")
 
     def __le__(self, other: Any) -> Relation:

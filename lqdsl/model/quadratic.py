@@ -9,8 +9,9 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, AffineLike, as_affine, as_rows, reciprocal
+from lqdsl.model.affine import Affine, AffineLike, as_affine, as_rows, matched, reciprocal
 from lqdsl.model.checks import Sealed, real_array, shorten
+from lqdsl.model.labelled import as_labelled
 from lqdsl.model.signals import (
     BadValue,
     Data,
@@ -112,7 +113,8 @@ class Quadratic(Symbolic):
         return iter([self[index] for index in range(shape[0])] if len(shape) > 1 else [self])
 
     def __matmul__(self, other: Any) -> Any:
-        weights, entries = real_array(other, f"the weights of {self.text}"), list(self)
+        what, entries = f"the weights of {self.text}", list(self)
+        weights = real_array(as_labelled(other, what).vector(what, self._vector().form.axis.names), what)
         if weights.shape != (len(entries),):
             raise ModelError(
                 f"the weights of {self.text} must have shape ({len(entries)},), not {weights.shape}"
@@ -154,6 +156,7 @@ def product(left: Affine, right: Affine, *, entrywise: bool) -> Quadratic:
     """``left * right`` or ``left @ right``, if one is a semidefinite multiple of the other."""
     text = f"{grouped(left.text)}{'*' if entrywise else ' @ '}{grouped(right.text)}"
     layout = left.layout.joined(right.layout)
+    left, right, _ = matched(left, right)
     if left.data is right.data:
         return squared(left, text, entrywise=entrywise)
     refusal = ModelError(f"{text} is not affine, nor the square of one expression")

@@ -9,13 +9,14 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_rows, stacked
+from lqdsl.model.axes import Axis
 from lqdsl.model.binding import ExactRows, Opposed
-from lqdsl.model.checks import all_finite, frozen, naming
+from lqdsl.model.checks import all_finite, brief, frozen, naming
 from lqdsl.model.constraints import Link, PathConstraint, Target, Waypoint, refuse_inputs, title
 from lqdsl.model.context import Context, finite
 from lqdsl.model.labels import label_cone, label_rows, steady_entries
 from lqdsl.model.matrices import Matrices
-from lqdsl.model.relations import Relation
+from lqdsl.model.relations import Relation, checked_relation
 from lqdsl.model.signals import BadValue, Signal, combine
 from lqdsl.model.standard import TIME_RESOLUTION, PathRows, PointRows
 from lqdsl.model.system import System
@@ -30,10 +31,10 @@ def default_name(item: PathConstraint | Waypoint | Link, position: int, system: 
     if isinstance(item, Waypoint):
         if isinstance(item._condition, Target):
             return f"x({item.t:g})"
-        text, fallback = f"{item._condition.text} at t={item.t:g}", f"waypoint at t={item.t:g}"
+        text, fallback = f"{item._condition!r} at t={item.t:g}", f"waypoint at t={item.t:g}"
     else:
         relation = item.relation
-        text = relation.in_names(system) or "" if isinstance(relation, Matrices) else relation.text
+        text = relation.in_names(system) or "" if isinstance(relation, Matrices) else repr(relation)
         fallback = f"{'link' if isinstance(item, Link) else 'constraint'} {position}"
     return text if 0 < len(text) <= _LONGEST_DEFAULT_NAME else fallback
 
@@ -110,9 +111,8 @@ def path_rows(
     owner, one, system = title("PathConstraint", name), context.n + context.m, context.system
     with naming(owner):
         window = _window(constraint, context)
-        relation = constraint.relation
-        if isinstance(relation, Matrices):
-            relation = relation.on(system)
+        given = constraint.relation
+        relation = given.on(system) if isinstance(given, Matrices) else checked_relation(given)
         g, cone = relation.g, relation.sense == "cone"
         if relation.sense == "equal":
             g = stacked([g, g.negated()])
@@ -186,11 +186,18 @@ def _target_rows(target: Target, time: float, context: Context) -> tuple[Floats,
         raise ModelError(f"the target must have shape ({n},), but has shape ({target.size},)")
     if target.values is None:
         return np.zeros((0, n + context.m + 1)), ()
-    values = context.sampler.at(context.columns(target.values), time)
+    states = context.space.states
+    for name in target.names:
+        if name not in states:
+            raise ModelError(
+                f"the target names {name!r}, which is no state; the states are {brief(list(states))}"
+            )
+    form = target.values if target.names else target.values.arranged(Axis(states), "the target")
+    values = context.sampler.at(context.columns(form), time)
     rows = 0.0 - np.atleast_2d(values)
-    if target.size is None and len(rows) != n:
+    if target.size is None and len(rows) != (len(target.names) or n):
         raise ModelError(f"the target must have shape ({n},), but has shape {values.shape[:-1]}")
-    fixed = target.fixed or range(n)
+    fixed = [states.index(name) for name in target.names] or target.fixed or range(n)
     for row, state in enumerate(fixed):
         rows[row, state] = 1.0
     return rows, fixed
@@ -199,9 +206,10 @@ def _target_rows(target: Target, time: float, context: Context) -> tuple[Floats,
 def point_rows(item: Waypoint | Link, name: str, context: Context) -> PointRows | None:
     """The rows of a waypoint or a link, unless it leaves everything free."""
     n, one, states = context.n, context.n + context.m, context.space.states
-    condition = item._condition if isinstance(item, Waypoint) else item.relation
+    given = item._condition if isinstance(item, Waypoint) else item.relation
+    condition = given if isinstance(given, Target) else checked_relation(given)
     with naming(title("Waypoint" if isinstance(item, Waypoint) else "Link", name)):
-        declared = [item.t] if isinstance(item, Waypoint) else item.relation.g.layout.pins
+        declared = [item.t] if isinstance(item, Waypoint) else item._times
         times = [context.time(time) for time in declared]
         if isinstance(condition, Target):
             rows, fixed = _target_rows(condition, times[0], context)

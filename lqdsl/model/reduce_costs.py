@@ -11,7 +11,7 @@ import scipy.linalg
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, as_rows, stacked
-from lqdsl.model.checks import frozen, naming, show, to_floats
+from lqdsl.model.checks import TABLE_ADVICE, frozen, naming, show, to_floats
 from lqdsl.model.constraints import refuse_inputs
 from lqdsl.model.context import Context, finite
 from lqdsl.model.convexity import RunningSquare, check_total
@@ -32,8 +32,9 @@ class ReducedCost:
     def __init__(self, cost: Cost, context: Context) -> None:
         self._context = context
         self._running: list[RunningSquare] = []
-        self._rests: list[Affine] = []
-        self._rows: list[tuple[Piecewise, str]] = []
+        self._rests: dict[str, Affine] = {}
+        self._names: set[str] = set()
+        self._rows: list[tuple[Piecewise, str, str]] = []
         self.point_costs: list[PointCost] = []
         self.smooth_costs: list[SmoothCost] = []
         crossed = False
@@ -51,16 +52,29 @@ class ReducedCost:
         with naming("Cost"):
             self.linear = Piecewise.constant(frozen(np.zeros(context.n + context.m + 1)))
             if self._rests:
-                self.linear = context.fit(context.columns(functools.reduce(Affine.plus, self._rests)), "Cost")
+                self.linear = context.fit(context.columns(functools.reduce(Affine.plus, self._rests.values())), "Cost")
+            self.linear_terms = {
+                name: self.linear if len(self._rests) == 1 else context.fit(context.columns(rest), "Cost")
+                for name, rest in self._rests.items()
+            }
         with naming("Problem"):
             check_total(self._running, context, crossed=crossed)
 
-    def _add_square(self, rows: Data, weight: Callable[[int], Data]) -> None:
+    def _term(self, text: str) -> str:
+        """A name for one term of the cost, which no other has."""
+        name, count = text, 1
+        while name in self._names:
+            count += 1
+            name = f"{text} #{count}"
+        self._names.add(name)
+        return name
+
+    def _add_square(self, term: str, rows: Data, weight: Callable[[int], Data]) -> None:
         """Add a running square, given its weight as a function of its number of rows."""
         context = self._context
         rows = combine(as_rows, rows)
         fitted = context.fit(rows, "Cost")
-        self._rows.append((fitted, self._owner))
+        self._rows.append((fitted, self._owner, term))
         self._running.append(RunningSquare(rows, weight(fitted.shape[0])))
 
     def _fit_weights(self) -> list[Squares]:
@@ -70,16 +84,16 @@ class ReducedCost:
         """
         context, squares = self._context, []
         terms = [
-            (rows, owner, square.weight)
-            for (rows, owner), square in zip(self._rows, self._running, strict=True)
+            (rows, owner, term, square.weight)
+            for (rows, owner, term), square in zip(self._rows, self._running, strict=True)
         ]
         relative = any(
             isinstance(weight, Signal) and rows.coefficients[..., context.n : context.n + context.m].any()
-            for rows, _, weight in terms
+            for rows, _, _, weight in terms
         )
-        for rows, owner, weight in terms:
+        for rows, owner, term, weight in terms:
             with naming(owner):
-                squares.append(Squares(rows, context.fit(weight, "Cost", keep_sign=relative)))
+                squares.append(Squares(rows, context.fit(weight, "Cost", keep_sign=relative), term))
         return squares
 
     def _add_matrices(self, cost: Cost) -> None:
@@ -90,33 +104,37 @@ class ReducedCost:
         if cost.N is not None:
             Q, R = (_ZERO if weight is None else weight for weight in (cost.Q, cost.R))
             block = combine(functools.partial(_block_weight, n, m), Q, R, cost.N)
-            self._add_square(context.columns(stacked([e, v])), lambda size: block)
+            self._add_square(self._term("Q, R and N"), context.columns(stacked([e, v])), lambda size: block)
         else:
             for what, form, weight in (("Q", e, cost.Q), ("R", v, cost.R)):
                 if weight is not None:
-                    self._add_square(context.columns(form), functools.partial(_sized, what, weight))
+                    self._add_square(self._term(what), context.columns(form), functools.partial(_sized, what, weight))
         if cost.Qf is not None or cost.qf is not None:
             end, size = context.horizon, 0 if cost.Qf is None else n
             Qf = np.zeros((0, 0)) if cost.Qf is None else context.value(_sized("Qf", cost.Qf, n), end)
-            linear = np.zeros(n + 1)
+            final = _deviation(context.system.x._affine, cost.xf_ref, "xf_ref", n)
+            rows = context.value(context.columns(final), end)[:size]
+            rows, linear = np.delete(rows, np.s_[n : n + m], axis=1), np.zeros(n + 1)
             if cost.qf is not None:
                 linear[:n] = context.value(combine(functools.partial(as_vector, "qf", n), cost.qf), end)
-            self.point_costs.append(PointCost(end, frozen(np.eye(size, n + 1)), frozen(Qf), frozen(linear)))
+            term = self._term(" and ".join(name for name in ("Qf", "qf") if getattr(cost, name) is not None))
+            self.point_costs.append(PointCost(end, frozen(rows), frozen(Qf), frozen(linear), term))
 
     def _add_written(self, term: Written) -> None:
         cost, context = term.expression, self._context
         if term.time is not None:
-            self._add_instant(context.time(term.time), cost)
+            self._add_instant(self._term(f"{cost.text} at t={term.time:g}"), context.time(term.time), cost)
             return
+        name = self._term(cost.text)
         for square in cost.squares:
             self._add_square(
-                context.columns(square.form), functools.partial(_sized, "the weight", square.weight)
+                name, context.columns(square.form), functools.partial(_sized, "the weight", square.weight)
             )
         if cost.rest:
             context.columns(cost.rest)
-            self._rests.append(cost.rest)
+            self._rests[name] = cost.rest
 
-    def _add_instant(self, time: float, cost: Quadratic) -> None:
+    def _add_instant(self, term: str, time: float, cost: Quadratic) -> None:
         context = self._context
         n = context.n
 
@@ -136,11 +154,11 @@ class ReducedCost:
             values = [context.value(block, time) for block in blocks]
             weight = values[0] if len(values) == 1 else scipy.linalg.block_diag(*values)
         linear = on_state(cost.rest) if cost.rest else np.zeros(n + 1)
-        self.point_costs.append(PointCost(time, frozen(rows), frozen(finite(weight)), frozen(linear)))
+        self.point_costs.append(PointCost(time, frozen(rows), frozen(finite(weight)), frozen(linear), term))
 
     def _add_smooth(self, term: Smooth) -> None:
-        guarded = _Guarded(term)
-        self.smooth_costs.append(SmoothCost(self._context.time(term.time), guarded.value, guarded.gradient))
+        guarded, name = _Guarded(term), self._term(repr(term))
+        self.smooth_costs.append(SmoothCost(self._context.time(term.time), guarded.value, guarded.gradient, name))
 
 
 def _sized(what: str, weight: Data, size: int) -> Data:
@@ -150,7 +168,7 @@ def _sized(what: str, weight: Data, size: int) -> Data:
 def _deviation(variable: Affine, reference: Any, what: str, size: int) -> Affine:
     if reference is None:
         return variable
-    form = as_affine(reference, what)
+    form = as_affine(reference, what).arranged(variable.axis, what)
     return variable.minus(
         Affine(form.layout, combine(functools.partial(_reference, what, size), form.data), what)
     )
@@ -158,7 +176,9 @@ def _deviation(variable: Affine, reference: Any, what: str, size: int) -> Affine
 
 def _reference(what: str, size: int, data: Floats) -> Floats:
     if data.ndim == 3 and data.shape[1] != size:
-        raise ModelError(f"{what} must have shape ({size},), but has shape ({data.shape[1]},)")
+        raise ModelError(
+            f"{what} must have shape ({size},), but has shape ({data.shape[1]},); {TABLE_ADVICE}"
+        )
     return data
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -14,6 +15,7 @@ from lqdsl.model.checks import naming
 from lqdsl.model.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.context import Context
 from lqdsl.model.cost import Cost, Written
+from lqdsl.model.expressions import Parameter
 from lqdsl.model.reduce_constraints import default_name, path_rows, point_rows, same_point
 from lqdsl.model.reduce_costs import ReducedCost
 from lqdsl.model.signals import Signal, combine
@@ -60,6 +62,7 @@ def reduce(
             raise _duplicate(name)
         seen.add(name)
 
+    cost = cost._on(system._space)
     endless = math.isinf(horizon)
     if endless:
         _require_constant(system, cost)
@@ -87,11 +90,34 @@ def reduce(
         paths=tuple(path for path, _ in paths if path is not None),
         tail=tail,
         sampled=context.sampled,
+        linear_terms=terms.linear_terms,
+        outputs=system._output_rows(),
     )
-    slots = tuple(extra for extra in context.layout.extras if isinstance(extra, Slot))
+    meanings = _meanings(system, cost, waypoints)
+    slots = tuple(
+        _named(extra, meanings, system) for extra in context.layout.extras if isinstance(extra, Slot)
+    )
     return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(
         path_names
     )
+
+
+def _meanings(system: System, cost: Cost, waypoints: Sequence[Waypoint | Link]) -> dict[str, tuple[str, ...]]:
+    """The names of the entries of each parameter that stands for a whole state or a whole input."""
+    space = system._space
+    uses = [(item.target, space.states) for item in waypoints if isinstance(item, Waypoint)]
+    for term in cost._terms():
+        if isinstance(term, Cost):
+            uses += [(term.x_ref, space.states), (term.xf_ref, space.states), (term.u_ref, space.inputs)]
+    return {value.name: names for value, names in uses if isinstance(value, Parameter)}
+
+
+def _named(slot: Slot, meanings: dict[str, tuple[str, ...]], system: System) -> Slot:
+    """The slot, ready to take values by name, and plain vectors in the system's order."""
+    variables, meant = system._space.states + system._space.inputs, meanings.get(slot.name, ())
+    labels = slot.labels or (meant if slot.value.shape == (len(meant),) else ())
+    order = tuple(sorted(labels, key=variables.index)) if set(labels) <= set(variables) else labels
+    return attrs.evolve(slot, labels=labels, order=order)
 
 
 def _side_by_side(A: Floats, B: Floats, drift: Floats) -> Floats:

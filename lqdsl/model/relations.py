@@ -1,16 +1,48 @@
 """What a comparison of expressions gives."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Literal, NoReturn
 
 import attrs
 
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, Layout
+from lqdsl.model.affine import Affine, Layout, stacked
 from lqdsl.model.checks import brief
 
 
+class _Condition:
+    """The operators of relations: ``&`` joins them, and all else is refused."""
+
+    __slots__ = ()
+
+    def __bool__(self) -> bool:
+        raise ModelError(
+            f"{self!r} has no truth value. Python cuts a chained comparison such as a <= e <= b in half, "
+            "as it does with 'and' and 'or': write (a <= e) & (e <= b), or abs(e) <= b"
+        )
+
+    def __le__(self, other: object) -> bool:
+        return bool(self)
+
+    __ge__ = __le__
+
+    def __and__(self, other: object) -> "Relation | Conjunction":
+        return conjunction([self, other])
+
+    def __rand__(self, other: object) -> "Relation | Conjunction":
+        return conjunction([other, self])
+
+    def __or__(self, other: object) -> NoReturn:
+        raise ModelError(f"an alternative to {self!r} is not convex; solve a problem for each side of |")
+
+    __ror__ = __xor__ = __or__
+
+    def __invert__(self) -> NoReturn:
+        raise ModelError(f"the negation of {self!r} is not a closed convex set; write the opposite bound")
+
+
 @attrs.frozen(eq=False, repr=False)
-class Relation:
+class Relation(_Condition):
     """A condition on ``g``, to be given to a ``PathConstraint``, a ``Waypoint`` or a ``Link``.
 
     Attributes:
@@ -30,16 +62,39 @@ class Relation:
     def __repr__(self) -> str:
         return self.text
 
-    def __bool__(self) -> bool:
-        raise ModelError(
-            f"{self.text} has no truth value. Python cuts a chained comparison such as a <= e <= b in half, "
-            "as it does with 'and' and 'or': declare each side by itself, or write abs(e) <= b"
-        )
 
-    def __le__(self, other: object) -> bool:
-        return bool(self)
+@attrs.frozen(eq=False, repr=False)
+class Conjunction(_Condition):
+    """Relations that hold together, but are not rows of one sense. A problem takes each as a constraint."""
 
-    __ge__ = __le__
+    parts: tuple[Relation, ...]
+
+    def __repr__(self) -> str:
+        return " & ".join(f"({part.text})" for part in self.parts)
+
+
+def parts_of(value: object) -> tuple[Relation, ...]:
+    """The relations of a conjunction, or the one relation."""
+    return value.parts if isinstance(value, Conjunction) else (checked_relation(value),)
+
+
+def conjunction(values: Sequence[object]) -> Relation | Conjunction:
+    """All of these relations at once: as one relation, if they are linear and of one sense."""
+    parts = tuple(part for value in values for part in parts_of(value))
+    if len(parts) == 1:
+        return parts[0]
+    if {part.sense for part in parts} not in ({"below"}, {"equal"}):
+        return Conjunction(parts)
+    text = " & ".join(part.text if " & " in part.text else f"({part.text})" for part in parts)
+    sense = parts[0].sense
+    return Relation(stacked([part.g for part in parts]), sense, text, two_sided=sense == "below")
+
+
+def as_condition(value: object) -> object:
+    """A list of relations as their conjunction; anything else as it is."""
+    if isinstance(value, list | tuple) and any(isinstance(entry, _Condition) for entry in value):
+        return conjunction(value)
+    return value
 
 
 def checked_relation(value: object) -> Relation:

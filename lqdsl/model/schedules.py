@@ -1,16 +1,16 @@
-"""Data that are known exactly at all times: time itself, phases and tables."""
+"""Data that are known exactly at all times: time itself, and phases."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, real_number, shorten
-from lqdsl.model.signals import Data, Sampler, Signal, as_data, breaks_of, degree_of, describe
+from lqdsl.model.checks import assign, brief, naming, real_number, shorten
+from lqdsl.model.labelled import as_labelled
+from lqdsl.model.signals import Data, Sampler, Signal, breaks_of, degree_of, describe, means_matrix
 from lqdsl.model.standard import TIME_RESOLUTION
 
 
@@ -74,68 +74,29 @@ def phases(values: Mapping[float, Any]) -> Signal:
     Args:
         values: By start time, an array-like or a function of t, all of one shape. A function takes the
             time of the problem, not the time since its phase began, and is called only within its phase.
+
+    Examples:
+        >>> limit = lq.phases({0: 0.7, 1.2: 0.5})
+        >>> float(limit(1.0)), float(limit(1.2))
+        (0.7, 0.5)
     """
     with naming("phases"):
         if not isinstance(values, Mapping) or not values:
             raise ModelError(
                 f"expected a dict {{start time: value}} that is not empty, but got {brief(values)}"
             )
-        data = {}
+        given = {}
         for key, value in values.items():
             start = real_number(key, "a start time")
-            data[start] = as_data(value, f"the value from t = {start:g}", infinite=True)
+            given[start] = as_labelled(value, f"the value from t = {start:g}", infinite=True)
+        axes, data = max((each.axes for each in given.values()), key=len), {}
+        for start, each in given.items():
+            what = f"the value from t = {start:g}"
+            if len(each.axes) != len(axes):
+                raise ModelError(f"{what} has no labels, but another phase has; label all or none")
+            data[start] = each.arranged(what, *(axis.names for axis in axes))
         _check_shapes({start: value.shape for start, value in data.items() if not isinstance(value, Signal)})
     starts = tuple(sorted(data))
-    return _Phases(starts, tuple(data[start] for start in starts))
-
-
-@attrs.frozen(eq=False, repr=False)
-class _Table(Signal, Sealed):
-    times: Floats
-    values: Floats
-    linear: bool
-
-    def __attrs_post_init__(self) -> None:
-        text = f"table({len(self.times)} times)"
-        assign(self, text=text, degree=int(self.linear), breaks=frozenset(self.times.tolist()))
-
-    def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
-        row = np.searchsorted(self.times[1:], times, side="right")
-        if not self.linear:
-            return self.values[row]
-        following = np.minimum(row + 1, len(self.times) - 1)
-        length = np.where(following > row, self.times[following] - self.times[row], np.inf)
-        share = np.maximum((times - self.times[row]) / length, 0.0).reshape(
-            -1, *(1,) * (self.values.ndim - 1)
-        )
-        return np.asarray(self.values[row] + share * (self.values[following] - self.values[row]))
-
-
-def table(
-    times: ArrayLike, values: ArrayLike, *, interpolation: Literal["linear", "hold"] = "linear"
-) -> Signal:
-    """Data tabulated over time. Before the first time and after the last, the nearest value holds.
-
-    Args:
-        times: Shape (k,), all different, in any order.
-        values: Shape (k, *shape): a number, a vector or a matrix for each time.
-        interpolation: ``"linear"`` joins the values with straight lines; ``"hold"`` keeps each one until
-            the next time.
-    """
-    with naming("table"):
-        if not isinstance(interpolation, str) or interpolation not in ("linear", "hold"):
-            raise ModelError(f"interpolation must be 'linear' or 'hold', but is {brief(interpolation)}")
-        moments = real_array(times, "times")
-        entries = real_array(values, "values", infinite=interpolation == "hold")
-        if moments.ndim != 1:
-            raise ModelError(f"times must have shape (k,), but has shape {moments.shape}")
-        if entries.shape[:1] != moments.shape:
-            raise ModelError(
-                f"values must have a row for each of {len(moments)} times, but has shape {entries.shape}"
-            )
-        order = np.argsort(moments)
-        moments, entries = moments[order], entries[order]
-        repeated = moments[1:][moments[1:] == moments[:-1]]
-        if repeated.size:
-            raise ModelError(f"the time {repeated[0]:g} is given twice; for a jump, use lq.phases")
-    return _Table(moments, entries, interpolation == "linear")
+    result = _Phases(starts, tuple(data[start] for start in starts))
+    assign(result, axes=axes, _is_matrix=any(map(means_matrix, values.values())))
+    return result

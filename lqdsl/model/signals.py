@@ -6,22 +6,23 @@ passed to ``combine`` therefore check shapes themselves, on arrays whose first a
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.arithmetic import ARITHMETIC, entry, entrywise, matrix_product, matrix_star, reordered, stack
+from lqdsl.model.axes import UNNAMED, Axes, Match, match_entries, match_factors, split_labels
+from lqdsl.model.calls import Calls
 from lqdsl.model.checks import assign, brief, frozen, real_array, real_number, shorten, show, to_floats
-from lqdsl.model.symbolic import Symbolic, grouped
+from lqdsl.model.foreign import is_matrix
+from lqdsl.model.symbolic import NotAVector, Symbolic, grouped
 
 Data: TypeAlias = "Floats | Signal"
 
 _MAX_NESTING = 2  # a list of rows of entries
-_MAX_REMEMBERED = 10_000_000  # floats kept of one function; beyond that, calling it again is the lesser cost
-# An entry with fewer values than this is a constant or a few steps, whatever its precision.
-_FEW_VALUES = 4
 _TRIAL_TIMES = (1.0, 0.5, 0.1, 2.0, 10.0, 100.0, 1000.0)
 
 
@@ -33,6 +34,9 @@ class Signal(Symbolic):
     # The degree between breaks, if it is a piecewise polynomial.
     degree: int | None = attrs.field(init=False, default=None)
     breaks: frozenset[float] = attrs.field(init=False, default=frozenset())
+    # The labels along each axis of a value, if it has any.
+    axes: Axes = attrs.field(init=False, default=())
+    _is_matrix: bool = attrs.field(init=False, default=False)
 
     def _operands(self) -> Sequence[Data]:
         return ()
@@ -47,20 +51,51 @@ class Signal(Symbolic):
     def __repr__(self) -> str:
         return self.text
 
+    def _refuse(self, operation: str) -> NoReturn:
+        raise ModelError(
+            f"{operation} cannot be applied to {self.text}; use lq.phases for cases, lq.table for samples, "
+            "or write lambda t: ..."
+        )
+
     def _binary(self, symbol: str, other: Any, *, reflected: bool = False) -> Any:
         if self._outranked(other):
             return NotImplemented
-        operand = as_data(other, f"the operand of {self.text}")
-        left, right = (operand, self) if reflected else (self, operand)
-        first, second = describe(left), describe(right)
+        matrix = self._is_matrix or means_matrix(other)
+        inner = symbol == "@" or (symbol == "*" and matrix)
+        operands = (other, self) if reflected else (self, other)
+        data, axes = _matched(operands, self.text, match_factors if inner else match_entries)
+        operation: Callable[..., Floats] = matrix_product if symbol == "@" else matrix_star
+        if not inner:
+            operation = functools.partial(entrywise, ARITHMETIC[symbol])
+        first, second = map(describe, data)
         if symbol in "+-":
             text = f"{first} {symbol} {grouped(second) if symbol == '-' else second}"
-            return combine(functools.partial(_entrywise, _ARITHMETIC[symbol]), left, right, text=text)
-        operation = _matrix_product if symbol == "@" else functools.partial(_entrywise, _ARITHMETIC[symbol])
-        degree = product_degree(left, right)
-        if symbol == "/" and degree_of(right) != 0:
-            degree = None
-        return Derived(operation, (left, right), degree, f"{grouped(first)}{symbol}{grouped(second)}")
+            result = combine(operation, *data, text=text)
+        else:
+            degree = None if symbol == "/" and degree_of(data[1]) != 0 else product_degree(*data)
+            result = Derived(operation, data, degree, f"{grouped(first)}{symbol}{grouped(second)}")
+        assign(result, axes=axes, _is_matrix=matrix)
+        return result
+
+    def _alike(self, result: Data) -> Data:
+        """A new signal that has the same entries as this one, with their labels."""
+        assign(result, axes=self.axes, _is_matrix=self._is_matrix)
+        return result
+
+    def __getitem__(self, key: int | str | slice) -> Any:
+        text, axis = f"{grouped(self.text)}[{key!r}]", self.axes[0] if self.axes else UNNAMED
+        if isinstance(key, str) and key in axis.names:
+            key = axis.names.index(key)
+        if not isinstance(key, int | np.integer | slice):
+            listed = f"; its entries are {', '.join(axis.names)}" if axis else ""
+            raise ModelError(f"{self.text} has no entry {brief(key)}{listed}")
+        result = combine(functools.partial(entry, key, self.text), self, text=text)
+        kept = (attrs.evolve(axis, names=axis.names[key]),) if axis and isinstance(key, slice) else ()
+        assign(result, axes=kept + self.axes[1:])
+        return result
+
+    def __iter__(self) -> NoReturn:
+        raise NotAVector(f"{self.text} cannot be unpacked; take each entry by its position or its name")
 
     def __add__(self, other: Any) -> Any:
         return self._binary("+", other)
@@ -93,7 +128,7 @@ class Signal(Symbolic):
         return self._binary("@", other, reflected=True)
 
     def __neg__(self) -> Any:
-        return combine(np.negative, self, text=f"-{grouped(self.text)}")
+        return self._alike(combine(np.negative, self, text=f"-{grouped(self.text)}"))
 
     def __abs__(self) -> Any:
         return self._numpy(np.absolute, (self,))
@@ -102,25 +137,52 @@ class Signal(Symbolic):
         power = real_number(other, f"the power of {self.text}")
         whole = power >= 0 and power.is_integer()
         degree = self.degree * int(power) if whole and self.degree is not None else None
-        operation = functools.partial(_entrywise, np.power)
-        return Derived(operation, (self, np.array(power)), degree, f"{grouped(self.text)}**{power:g}")
+        operation = functools.partial(entrywise, np.power)
+        return self._alike(
+            Derived(operation, (self, np.array(power)), degree, f"{grouped(self.text)}**{power:g}")
+        )
 
     def __le__(self, other: Any) -> Any:
         if self._outranked(other):
             return NotImplemented
         raise ModelError(
             f"comparing {self.text} with {brief(other)} involves no state or input; "
-            "to limit a constraint in time, give it during=(start, end)"
+            "for data that change at a time, use lq.phases({0: before, time: after}), "
+            "and to limit a constraint in time, give it during=(start, end)"
         )
 
-    __ge__ = __le__
+    __ge__ = __lt__ = __gt__ = __le__
+
+    def __eq__(self, other: object) -> Any:
+        return self <= other if isinstance(other, int | float | np.number | np.ndarray) else NotImplemented
+
+    __hash__ = Symbolic.__hash__
 
     def _numpy(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
         if not isinstance(function, np.ufunc) or function.nout != 1 or function is np.square:
             return super()._numpy(function, operands)
-        data = tuple(as_data(operand, f"the operand of numpy.{function.__name__}") for operand in operands)
+        data, axes = _matched(operands, f"numpy.{function.__name__}", match_entries)
         text = f"{function.__name__}({', '.join(map(describe, data))})"
-        return Derived(functools.partial(_entrywise, function), data, None, text)
+        result = Derived(functools.partial(entrywise, function), data, None, text)
+        assign(result, axes=axes)
+        return result
+
+
+def means_matrix(value: object) -> bool:
+    """Whether it is, or was made from, a ``numpy.matrix`` or its like, to which ``*`` is the matrix product."""
+    return value._is_matrix if isinstance(value, Signal) else is_matrix(value)
+
+
+def _matched(operands: Sequence[Any], owner: str, match: Match) -> tuple[tuple[Data, ...], Axes]:
+    """The operands of an operation with their labelled entries in place, and the labels of its result."""
+    what = f"the operand of {owner}"
+    given = [(each, each.axes) if isinstance(each, Signal) else split_labels(each, what) for each in operands]
+    orders, axes = match([axes for _, axes in given], what)
+    data = [value if isinstance(value, Signal) else as_data(value, what) for value, _ in given]
+    return tuple(
+        combine(functools.partial(reordered, order), each, text=describe(each)) if any(order) else each
+        for each, order in zip(data, orders, strict=True)
+    ), axes
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
@@ -134,7 +196,7 @@ class Derived(Signal):
         self, operation: Callable[..., Floats], operands: tuple[Data, ...], degree: int | None, text: str
     ) -> None:
         assign(self, operation=operation, operands=operands)
-        assign(self, text=shorten(text), degree=degree, breaks=breaks_of(operands))
+        assign(self, text=shorten(text), degree=degree, breaks=breaks_of(operands), axes=(), _is_matrix=False)
 
     def _operands(self) -> Sequence[Data]:
         return self.operands
@@ -170,7 +232,7 @@ class Varying(Signal):
         if not callable(self.function):
             raise ModelError(f"Varying: the function must be callable, but is {brief(self.function)}")
         jumps: Any = self.jumps
-        if isinstance(jumps, Iterable) and not isinstance(jumps, np.ndarray | str):
+        if isinstance(jumps, Iterable) and not isinstance(jumps, np.ndarray | str | Symbolic):
             jumps = list(jumps)
         times = to_floats(jumps, "Varying: jumps").ravel()
         if times.size:
@@ -179,19 +241,16 @@ class Varying(Signal):
         assign(
             self, jumps=tuple(sorted(set(times.tolist()))), text=f"{name if name.isidentifier() else 'f'}(t)"
         )
-        inherited = self.function.breaks if isinstance(self.function, Signal) else frozenset()
-        assign(self, breaks=inherited.union(self.jumps))
+        assign(self, breaks=frozenset(self.jumps))
+        if isinstance(self.function, Signal):
+            assign(self.function._alike(self), breaks=self.breaks | self.function.breaks)
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: "Sampler") -> Floats:
-        return sampler.call(self, times)
+        return sampler.call(self.function, self.text, times)
 
 
-class Sampler:
-    """Evaluates data, and remembers the values of the user's functions so that their uses share calls."""
-
-    def __init__(self) -> None:
-        # The function is held so that its id stays its own.
-        self._calls: dict[int, tuple[object, dict[float, Floats | float]]] = {}
+class Sampler(Calls):
+    """Evaluates data."""
 
     def at(self, data: Data, time: float) -> Floats:
         """The value at one time."""
@@ -218,64 +277,15 @@ class Sampler:
                 pending.pop()
         return done[id(data)]
 
-    def saw_single_precision(self) -> bool:
-        """Whether some function has an entry that varies, and whose every value so far is a float32."""
-        for _, known in self._calls.values():
-            values = np.array(list(known.values())).reshape(len(known), -1)
-            with np.errstate(over="ignore"):
-                rounded = values.astype(np.float32)
-            # Whole numbers are float32 too, but leave its last bit unused.
-            single = (rounded == values).all(axis=0) & (rounded.view(np.int32) & 1).any(axis=0)
-            ranked = np.sort(values[:, single], axis=0)
-            if ((ranked[1:] != ranked[:-1]).sum(axis=0) >= _FEW_VALUES).any():
-                return True
-        return False
-
-    def call(self, signal: Varying, times: Floats) -> Floats:
-        """The values of a function of the user's, checked."""
-        function = signal.function
-        known = self._calls.setdefault(id(function), (function, {}))[1]
-        shape = np.shape(next(iter(known.values()))) if known else None
-        moments: list[float] = times.tolist()
-        for time in moments:
-            if time in known:
-                continue
-            try:
-                value = function(time)
-            except Exception as error:
-                raise ModelError(
-                    f"the function {signal.text} raised {type(error).__name__} at t = {time:.9g}: {error}"
-                ) from error
-            found: tuple[int, ...] = ()
-            if not isinstance(value, float):
-                try:
-                    value = to_floats(value, "its value")
-                except ModelError as error:
-                    raise ModelError(f"the function {signal.text} at t = {time:.9g}: {error}") from None
-                found = value.shape
-            if found != shape:
-                if shape is not None:
-                    raise ModelError(
-                        f"the function {signal.text} changes shape: {found} at t = {time:.9g}, "
-                        f"but {shape} at t = {next(iter(known)):.9g}"
-                    )
-                if 0 in found:
-                    raise ModelError(f"the function {signal.text} returns an empty array at t = {time:.9g}")
-                shape = found
-            known[time] = value
-        values = np.array([known[time] for time in moments])
-        if len(known) * values[0].size > _MAX_REMEMBERED:
-            known.clear()
-            known[moments[0]] = values[0].copy()
-        if np.isnan(values).any():
-            time = times[np.argwhere(np.isnan(values))[0, 0]]
-            raise ModelError(f"the function {signal.text} returns NaN at t = {time:.9g}")
-        return values
-
 
 def as_data(value: Any, what: str, *, infinite: bool = False, depth: int = 0) -> Data:
-    """An array-like, a function of t, or a list that holds such functions, as data."""
+    """An array-like, a function of t, or a list that holds such functions, as data.
+
+    Labels that would be lost are refused: ``as_labelled`` is for callers that can match them.
+    """
     if isinstance(value, Signal):
+        for axis in value.axes:
+            axis.order((), f"{what}, {value.text},")
         return value
     if isinstance(value, Symbolic):
         raise ModelError(f"{what} must be numbers or a function of t, but is the expression {value!r}")
@@ -286,16 +296,8 @@ def as_data(value: Any, what: str, *, infinite: bool = False, depth: int = 0) ->
     except ModelError:
         if depth >= _MAX_NESTING or not holds(value, lambda e: callable(e) or isinstance(e, Symbolic)):
             raise
-    entries = [as_data(entry, what, infinite=infinite, depth=depth + 1) for entry in value]
-    return combine(functools.partial(_stack, what), *entries, text=f"[{', '.join(map(describe, entries))}]")
-
-
-def named_data(value: Any, name: str, *, infinite: bool = False) -> Data:
-    """The same for an argument such as A, whose function is then called A(t) in messages."""
-    data = as_data(value, name, infinite=infinite)
-    if isinstance(data, Varying) and data is not value:
-        assign(data, text=f"{name}(t)")
-    return data
+    entries = [as_data(part, what, infinite=infinite, depth=depth + 1) for part in value]
+    return combine(functools.partial(stack, what), *entries, text=f"[{', '.join(map(describe, entries))}]")
 
 
 def holds(value: Any, test: Callable[[Any], bool], depth: int = 0) -> bool:
@@ -358,30 +360,3 @@ def describe(data: Data) -> str:
 def sealed(data: Data) -> Data:
     """The same data, read-only."""
     return data if isinstance(data, Signal) else frozen(data)
-
-
-_ARITHMETIC: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
-
-
-def _entrywise(function: np.ufunc, *operands: Floats) -> Floats:
-    rank = max(operand.ndim for operand in operands)
-    aligned = [o.reshape(len(o), *(1,) * (rank - o.ndim), *o.shape[1:]) for o in operands]
-    try:
-        return np.asarray(function(*aligned), dtype=float)
-    except (ValueError, TypeError):
-        shapes = " and ".join(str(operand.shape[1:]) for operand in operands)
-        raise ModelError(f"cannot {function.__name__} real values of shape {shapes}") from None
-
-
-def _matrix_product(left: Floats, right: Floats) -> Floats:
-    if not {left.ndim, right.ndim} <= {2, 3} or left.shape[-1] != right.shape[1]:
-        raise ModelError(f"cannot multiply the shapes {left.shape[1:]} and {right.shape[1:]}")
-    product = left.reshape(len(left), -1, left.shape[-1]) @ right.reshape(*right.shape[:2], -1)
-    return product.reshape(left.shape[:-1] + right.shape[2:])
-
-
-def _stack(what: str, *entries: Floats) -> Floats:
-    shapes = sorted({entry.shape[1:] for entry in entries})
-    if len(shapes) > 1:
-        raise ModelError(f"{what} is ragged: its entries have the shapes {shapes[0]} and {shapes[-1]}")
-    return np.stack(entries, axis=1)

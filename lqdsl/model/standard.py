@@ -4,7 +4,7 @@ With n states and m inputs, rows over time act on ``y = [x; u; 1]`` and rows at 
 Everything is in the user's units. Functions of t have become piecewise polynomials.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 import attrs
@@ -80,10 +80,12 @@ class Squares:
     Attributes:
         rows: Shape (k, n + m + 1).
         weight: Symmetric, shape (k, k).
+        term: The part of the user's cost that it belongs to, as ``Solution.costs`` calls it.
     """
 
     rows: Piecewise
     weight: Piecewise
+    term: str = ""
 
 
 @attrs.frozen(eq=False)
@@ -95,12 +97,14 @@ class PointCost(Sealed):
         rows: Shape (k, n + 1); k may be 0.
         weight: Symmetric and semidefinite, shape (k, k).
         linear: Shape (n + 1,).
+        term: As for ``Squares``.
     """
 
     time: float
     rows: Floats
     weight: Floats
     linear: Floats
+    term: str = ""
 
 
 @attrs.frozen(eq=False)
@@ -114,6 +118,7 @@ class SmoothCost:
     time: float
     function: Callable[[Floats], float]
     gradient: Callable[[Floats], Floats]
+    term: str = ""
 
 
 @attrs.frozen(eq=False)
@@ -149,6 +154,9 @@ class StandardForm:
         tail: ``None`` for a finite horizon.
         sampled: Descriptions of the data known only through samples of a Python function, such as
             ``"PathConstraint 'ceiling'"``. Polynomials in ``lq.t``, tables and constant phases are exact.
+        linear_terms: The parts that add up to ``linear``, by term of the user's cost. For reports only.
+        outputs: The rows of the model's outputs by name, each (n + m + 1,); empty if they are the state.
+        parameters: The values that were set, by name, each flat and in the order of its columns.
     """
 
     states: tuple[str, ...]
@@ -163,6 +171,9 @@ class StandardForm:
     paths: tuple[PathRows, ...] = ()
     tail: Tail | None = None
     sampled: tuple[str, ...] = ()
+    linear_terms: Mapping[str, Piecewise] = attrs.field(factory=dict)
+    outputs: Mapping[str, Floats] = attrs.field(factory=dict)
+    parameters: Mapping[str, Floats] = attrs.field(factory=dict)
 
     @property
     def n(self) -> int:

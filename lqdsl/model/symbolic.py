@@ -1,11 +1,13 @@
 """The base of everything that has operators: how it meets NumPy, and what it refuses."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 
 from lqdsl.errors import ModelError
+from lqdsl.model.foreign import hand_over_products
 
 # For each NumPy function, the method of its left operand and that of its right operand.
 _OPERATORS = {
@@ -33,11 +35,20 @@ def grouped(text: str) -> str:
     return f"({text})" if " + " in text or " - " in text else text
 
 
+class Unsupported(ModelError, AttributeError):
+    """An attribute that arrays have and expressions do not. ``hasattr`` expects an ``AttributeError``."""
+
+
+class NotAVector(ModelError, TypeError):
+    """A scalar was asked for its entries. Code that probes for sequences expects a ``TypeError``."""
+
+
 class Symbolic:
     """Something written with operators. An operator that a subclass leaves out raises ``ModelError``."""
 
     __slots__ = ()
     __array_priority__ = 100.0
+    __pandas_priority__ = 5000  # above that of a DataFrame
 
     # In a mixed operation, the operand of higher rank does the work.
     _rank: ClassVar[int] = 0
@@ -60,7 +71,8 @@ class Symbolic:
         methods = _OPERATORS.get(function.__name__)
         if methods is None:
             return self._numpy(function, operands)
-        first, *rest = operands
+        # To NumPy's functions, unlike its operators, a matrix is an array like any other.
+        first, *rest = (np.asarray(each) if isinstance(each, np.matrix) else each for each in operands)
         if isinstance(first, Symbolic) and not any(first._outranked(other) for other in rest):
             return getattr(first, methods[0])(*rest)
         return getattr(rest[0], methods[1])(first)
@@ -78,10 +90,27 @@ class Symbolic:
         return self._dispatch(function, operands)
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray[Any, Any]:
+        # These two libraries would go on to multiply each of their entries by the whole of this object.
+        caller = sys._getframe(1)
+        module = caller.f_globals.get("__name__", "")
+        if module.startswith("numpy.ma"):
+            raise ModelError(
+                f"a masked array cannot stand to the left of {self!r}; fill it, or swap the sides"
+            )
+        if module.startswith("pandas.") and caller.f_code.co_name == "dot":
+            hand_over_products(Symbolic)
+            raise ModelError(f"pandas cannot multiply by {self!r}; write {self!r} @ frame.T")
         # As one opaque object, so that a sparse matrix on the left hands the product over.
         box = np.empty((), dtype=object)
         box[()] = self
         return box
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if name.startswith("_"):
+                raise AttributeError(name)
+            raise Unsupported(f"{self!r} has no .{name}: it is no array, but is written with operators")
 
     def __float__(self) -> float:
         raise ModelError(f"{self!r} is not a number; for other functions of time, write lambda t: ...")
@@ -109,6 +138,21 @@ class Symbolic:
 
     def __rmatmul__(self, other: Any) -> Any:
         self._refuse("this product")
+
+    def __floordiv__(self, other: Any) -> Any:
+        self._refuse("a whole quotient or a remainder")
+
+    __rfloordiv__ = __mod__ = __rmod__ = __floordiv__
+
+    def __xor__(self, other: Any) -> Any:
+        raise ModelError(f"^ on {self!r} is no power in Python: write **")
+
+    def __and__(self, other: Any) -> Any:
+        raise ModelError(
+            f"& joins relations, but {self!r} is none; put each in brackets: (a <= b) & (c <= d)"
+        )
+
+    __rand__ = __or__ = __ror__ = __and__
 
     def __lt__(self, other: Any) -> Any:
         raise ModelError(f"a strict inequality on {self!r} has no optimum on its boundary: write <= or >=")

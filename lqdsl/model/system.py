@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -12,16 +13,31 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.limits import MAX_INPUTS, MAX_STATES
 from lqdsl.model.affine import Affine, Layout, Space
-from lqdsl.model.checks import Sealed, as_tuple, assign, brief, checked_name, frozen, naming, real_array
+from lqdsl.model.axes import Axis
+from lqdsl.model.checks import (
+    TABLE_ADVICE,
+    Sealed,
+    as_tuple,
+    assign,
+    brief,
+    checked_name,
+    frozen,
+    naming,
+    real_array,
+)
 from lqdsl.model.expressions import Expression
-from lqdsl.model.signals import Data, Sampler, combine, describe, named_data, sealed
+from lqdsl.model.foreign import hand_over_products
+from lqdsl.model.labelled import named_data
+from lqdsl.model.signals import Data, Sampler, combine, describe, sealed
+from lqdsl.model.symbolic import Symbolic
 
 
 @attrs.frozen(eq=False, repr=False)
 class System(Sealed):
     """The dynamics ``x' = A x + B u + drift``, with n states and m inputs.
 
-    Each of A, B and the drift is array-like or a function of one float t.
+    Each of A, B and the drift is array-like or a function of one float t. The labels of a DataFrame or a
+    Series are matched with the names, or give the names if there are none.
 
     Attributes:
         A: Shape (n, n).
@@ -33,6 +49,12 @@ class System(Sealed):
     Attributes:
         x: The state as a vector expression, which can be indexed by position or by name.
         u: The input, likewise.
+
+    Examples:
+        >>> cart = lq.System([[0, 1], [0, 0]], [0, 1], states=["position", "speed"], inputs=["force"])
+        >>> position, speed = cart.x
+        >>> position + 2 * cart.u["force"]
+        position + 2*force
     """
 
     A: Any
@@ -48,20 +70,29 @@ class System(Sealed):
     def __attrs_post_init__(self) -> None:
         with naming("System"):
             sampler = Sampler()
-            A = _shaped(_square, named_data(self.A, "A"))
-            n = len(sampler.at(A, 0.0))
-            B = _shaped(functools.partial(_input_matrix, n), named_data(self.B, "B"))
-            m = sampler.at(B, 0.0).shape[1]
+            dynamics, control = named_data(self.A, "A").square("A"), named_data(self.B, "B")
+            n = len(sampler.at(_shaped(_square, dynamics.data), 0.0))
+            shaped = functools.partial(_input_matrix, n)
+            m = sampler.at(_shaped(shaped, control.data), 0.0).shape[1]
+            rows, columns = control.axes if len(control.axes) == 2 else (control.axis(0), Axis())
+            labels = dynamics.axis(0).names or (rows.names if len(rows.names) == n else ())
+            space = Space(
+                _names(self.states, "states", "x", n, labels),
+                _names(self.inputs, "inputs", "u", m, columns.names),
+            )
+            A = _shaped(_square, dynamics.arranged("A", space.states, space.states))
+            B = _shaped(shaped, control.arranged("B", space.states, space.inputs))
             drift = None
             if self.drift is not None:
-                drift = _shaped(functools.partial(as_vector, "drift", n), named_data(self.drift, "drift"))
+                given = named_data(self.drift, "drift").vector("drift", space.states)
+                drift = _shaped(functools.partial(as_vector, "drift", n), given)
                 sampler.at(drift, 0.0)
-            space = Space(_names(self.states, "states", "x", n), _names(self.inputs, "inputs", "u", m))
             _refuse_repeats(space.states + space.inputs)
-        layout, rows = Layout(space), frozen(np.eye(n + m, n + m + 1))
+        hand_over_products(Symbolic)
+        layout, units = Layout(space), frozen(np.eye(n + m, n + m + 1))
         assign(self, A=A, B=B, drift=drift, states=space.states, inputs=space.inputs, _space=space)
-        assign(self, x=Expression(Affine(layout, rows[:n], "x"), space.states))
-        assign(self, u=Expression(Affine(layout, rows[n:], "u"), space.inputs))
+        assign(self, x=Expression(Affine(layout, units[:n], "x", Axis(space.states)), space.states))
+        assign(self, u=Expression(Affine(layout, units[n:], "u", Axis(space.inputs)), space.inputs))
 
     @classmethod
     def from_model(cls, model: Any) -> Self:
@@ -94,13 +125,18 @@ class System(Sealed):
             names = _names(outputs, "outputs", "y", len(C))
             _refuse_repeats(names)
         rows = frozen(np.hstack([C, D, np.zeros((len(C), 1))]))
-        assign(system, _y=Expression(Affine(system.x._affine.layout, rows, "y"), names))
+        assign(system, _y=Expression(Affine(system.x._affine.layout, rows, "y", Axis(names)), names))
         return system
 
     @property
     def y(self) -> Expression:
         """The outputs of the model given to ``from_model``, as a vector expression; else the state."""
         return self.x if self._y is None else self._y
+
+    def _output_rows(self) -> dict[str, Floats]:
+        if self._y is None:
+            return {}
+        return dict(zip(self._y._names, np.asarray(self._y._affine.data), strict=True))
 
     def __repr__(self) -> str:
         drift = "" if self.drift is None else f", drift={describe(self.drift)}"
@@ -113,7 +149,12 @@ def _state_space(model: Any) -> Any:
         try:
             model = model.to_ss()
         except Exception as error:
-            raise ModelError(f"the model has no state-space form: {error}") from error
+            advice = ""
+            if "slycot" in str(error).lower():
+                advice = (
+                    ". A transfer function with several inputs or outputs needs Slycot: pip install slycot"
+                )
+            raise ModelError(f"the model has no state-space form: {error}{advice}") from error
     if not all(hasattr(model, name) for name in "ABCD"):
         raise ModelError(
             f"expected a linear state-space model or a transfer function, but got {brief(model)}"
@@ -153,13 +194,14 @@ def as_vector(what: str, size: int, values: Floats) -> Floats:
     """Vectors, rows or columns over time, flat; shape (times, size)."""
     shape = values.shape[1:]
     if shape not in ((size,), (size, 1), (1, size)) and (shape, size) != ((), 1):
-        raise ModelError(f"{what} must have shape ({size},), but has shape {shape}")
+        advice = f"; {TABLE_ADVICE}" if math.prod(shape) > size else ""
+        raise ModelError(f"{what} must have shape ({size},), but has shape {shape}{advice}")
     return values.reshape(-1, size)
 
 
-def _names(given: Any, what: str, letter: str, count: int) -> tuple[str, ...]:
+def _names(given: Any, what: str, letter: str, count: int, labels: tuple[str, ...] = ()) -> tuple[str, ...]:
     if given is None:
-        return tuple([f"{letter}{index}" for index in range(count)])
+        return labels or tuple([f"{letter}{index}" for index in range(count)])
     if isinstance(given, set | frozenset):
         raise ModelError(f"{what} must be a list, since a set has no order")
     names = (given,) if isinstance(given, str) else as_tuple(given, what)

@@ -85,7 +85,7 @@ def test_a_reference_finds_its_weight(cost, optimum):
 @pytest.mark.parametrize(
     ("cost", "message"),
     [
-        (lq.Cost(R=1, Qf=1, x_ref=[1]), "x_ref has no effect without Q"),
+        (lq.Cost(R=1, Qf=1, x_ref=[1], xf_ref=0), "x_ref has no effect without Q"),
         (lq.Cost(R=1, u_ref=[1]) + lq.Cost(u_ref=[2]), "u_ref has no effect without R"),
         (lq.Cost(Q=1, R=1) + lq.Cost(x_ref=[1]) + lq.Cost(x_ref=[2]), "x_ref is ambiguous"),
     ],

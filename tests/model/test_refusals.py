@@ -73,7 +73,7 @@ CASES = [
     (lambda: Path(p.at(0) <= 1), "only a Link"),
     (lambda: declare(Path(p <= 1, during=(0, 2))), "the window's end 2 is outside the horizon [0, 1]"),
     (lambda: declare(Path(p <= 1, name="w"), Path(v <= 1, name="w")), "duplicate name 'w'"),
-    (lambda: declare(p <= 1), "constraints[0] must be a PathConstraint"),
+    (lambda: declare(p), "constraints[0] must be a PathConstraint"),
     (lambda: declare(Path(p <= -inf)), "nothing can meet"),
     (lambda: declare(Path(abs(p) <= -1)), "the lower bound 1 of p is above its upper bound -1"),
     (lambda: Matrices([1, 0], lower=2, upper=1), "the lower bound 2 is above the upper bound 1"),

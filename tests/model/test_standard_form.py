@@ -187,7 +187,7 @@ def test_running_costs(cost, expected):
 
 def test_costs_at_instants():
     cost = (
-        lq.Cost(Q=1, R=1, x_ref=[5, 5], Qf=Q, qf=[1, 2])
+        lq.Cost(Q=1, R=1, x_ref=[5, 5], Qf=Q, qf=[1, 2], xf_ref=0)
         + lq.Cost.at(0.5, lq.t * (p - lq.Parameter("goal", 0)) ** 2 + 3 * v**2 - v)
         + 2 * lq.Cost.smooth(1, lambda z: np.exp(z).sum(), np.exp)
     )

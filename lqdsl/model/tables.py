@@ -1,0 +1,140 @@
+"""Data tabulated over time, from arrays or from pandas."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.axes import UNNAMED, Axis, axis_of, refuse_missing
+from lqdsl.model.checks import Sealed, assign, brief, naming, real_array
+from lqdsl.model.clocks import elapsed
+from lqdsl.model.foreign import as_pandas, counts_positions, is_pandas
+from lqdsl.model.signals import Sampler, Signal
+
+
+@attrs.frozen(eq=False, repr=False)
+class _Table(Signal, Sealed):
+    times: Floats
+    values: Floats
+    linear: bool
+
+    def __attrs_post_init__(self) -> None:
+        text = f"table({len(self.times)} times)"
+        assign(self, text=text, degree=int(self.linear), breaks=frozenset(self.times.tolist()))
+
+    def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
+        row = np.searchsorted(self.times[1:], times, side="right")
+        if not self.linear:
+            return self.values[row]
+        following = np.minimum(row + 1, len(self.times) - 1)
+        length = np.where(following > row, self.times[following] - self.times[row], np.inf)
+        share = np.maximum((times - self.times[row]) / length, 0.0).reshape(
+            -1, *(1,) * (self.values.ndim - 1)
+        )
+        return np.asarray(self.values[row] + share * (self.values[following] - self.values[row]))
+
+
+def table(
+    times: Any,
+    values: Any = None,
+    interpolation: Literal["linear", "hold"] = "linear",
+    *,
+    unit: Literal["s", "min", "h", "d"] | None = None,
+    origin: Any = None,
+) -> Signal:
+    """Data tabulated over time. Before the first time and after the last, the nearest value holds.
+
+    Args:
+        times: Shape (k,), all different, in any order: numbers, durations or dates. Or, in place of both
+            times and values, a Series or a DataFrame with such an index, or a dict by time.
+        values: Shape (k, *shape): a number, a vector or a matrix for each time. The columns of a DataFrame
+            are matched by name with the states or inputs that the table meets.
+        interpolation: ``"linear"`` joins the values with straight lines; ``"hold"`` keeps each one until
+            the next time.
+        unit: The problem's unit of time. Dates and durations need it.
+        origin: The date, duration or number that is t = 0; by default the earliest date, or 0.
+
+    Examples:
+        >>> price = lq.table([0, 6, 22], [0.2, 0.3, 0.2], "hold")
+        >>> float(price(12))
+        0.3
+        >>> outside = lq.table(["2026-01-05 00:00", "2026-01-05 06:00"], [-2, 4], unit="h")
+        >>> float(outside(3))
+        1.0
+    """
+    with naming("table"):
+        times, values = as_pandas(times), as_pandas(values)
+        if isinstance(values, str) and (is_pandas(times) or isinstance(times, Mapping)):
+            values, interpolation = None, values
+        if not isinstance(interpolation, str) or interpolation not in ("linear", "hold"):
+            raise ModelError(f"interpolation must be 'linear' or 'hold', but is {brief(interpolation)}")
+        indexed = values is None
+        times, values = _split(times) if indexed else (times, _paired(times, values))
+        columns = UNNAMED
+        if is_pandas(values):
+            refuse_missing(values, "values")
+            columns = _columns(values, indexed=indexed)
+            values = values.to_numpy()
+        moments = elapsed(times, unit, origin)
+        entries = real_array(values, "values", infinite=interpolation == "hold")
+        result = _Table(*_sorted(moments, entries), interpolation == "linear")
+    assign(result, axes=(columns,) if columns else ())
+    return result
+
+
+def _split(data: Any) -> tuple[Any, Any]:
+    """The times and the values of something that holds both."""
+    if isinstance(data, Mapping):
+        return list(data), list(data.values())
+    if not is_pandas(data):
+        raise ModelError(f"give times and values, or a Series or a DataFrame, not only {brief(data)}")
+    if data.ndim == 2 and counts_positions(data.index):
+        for name, kind in data.dtypes.items():
+            if kind.kind in "mM" or str(name).strip().lower() in ("t", "time", "times", "date", "timestamp"):
+                raise ModelError(
+                    f"the frame's index only counts its rows; make {name!r} the index with .set_index({name!r})"
+                )
+    return data.index, data
+
+
+def _paired(times: Any, values: Any) -> Any:
+    """The values in the order of the times, if both are columns with the same rows in different orders."""
+    if is_pandas(values) and values.index.is_unique and hasattr(type(times), "to_numpy"):
+        rows = times.index if is_pandas(times) else times
+        if len(rows) == len(values) and values.index.isin(rows).all():
+            return values.loc[rows]
+    return values
+
+
+def _columns(values: Any, *, indexed: bool) -> Axis:
+    """Beside times of their own, columns that name nothing in the problem are taken by position."""
+    if values.ndim == 1 or not (indexed or all(isinstance(name, str) for name in values.columns)):
+        return UNNAMED
+    return attrs.evolve(axis_of(values.columns, "the frame"), kind="labels" if indexed else "headings")
+
+
+def _sorted(times: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Increasing times, (k,), and their values. MATLAB's rows and columns are vectors."""
+    if times.ndim == 2 and 1 in times.shape:
+        times = times.ravel()
+    if times.ndim != 1:
+        raise ModelError(f"times must have shape (k,), but has shape {times.shape}")
+    if len(times) > 1 and values.shape == (1, len(times)):
+        values = values.ravel()
+    if values.shape[:1] != times.shape:
+        advice = "; transpose it" if values.shape[-1:] == times.shape else ""
+        raise ModelError(
+            f"values must have a row for each of {len(times)} times, but has shape {values.shape}{advice}"
+        )
+    order = np.argsort(times)
+    times, values = times[order], values[order]
+    repeated = times[1:][times[1:] == times[:-1]]
+    if repeated.size:
+        raise ModelError(
+            f"the time {repeated[0]:g} is given twice; for a jump, use lq.phases, and if the clocks were "
+            "put back, give the dates their time zone"
+        )
+    return times, values
