@@ -17,6 +17,7 @@ from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import ConicProgram
 from lqdsl.errors import ModelError
 from lqdsl.formulations.duals import distance_bound, find_duals
+from lqdsl.results.costs import cost_terms, smooth_terms
 from lqdsl.results.findings import Representer, Statistics, assumed
 from lqdsl.results.solution import Deferred, Internals, Solution
 from lqdsl.verification.verdict import Verdict
@@ -106,6 +107,7 @@ def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began
     """The solution that the user gets. ``began`` is the clock's reading when the work started."""
     form, verdict, program = workspace.form, outcome.verdict, outcome.iterate.program
     lower, bound, gap = outcome.lower, outcome.lower_bound, outcome.gap
+    known = smooth_terms(form, verdict.trajectory)
     internals = Internals(
         verdict.trajectory,
         tuple(attrs.evolve(path, exact=path.rows) for path in form.paths),
@@ -115,6 +117,9 @@ def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began
             lambda: None if gap is None or bound is None else distance_bound(workspace, verdict.cost - bound)
         ),
         Deferred(outcome.representer),
+        Deferred(lambda: cost_terms(form, verdict.trajectory, verdict.cost, known)),
+        form.outputs,
+        form.parameters,
     )
     knots = program.layout.mesh.knots.copy()
     knots.flags.writeable = False

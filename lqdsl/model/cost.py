@@ -306,7 +306,9 @@ def _reference(value: Any, name: str) -> Any:
 def _scalar_cost(expression: Any) -> Quadratic:
     cost = as_quadratic(expression, "the cost")
     advice = f"; add them up with sum(...) or lq.sum_squares(...), or, {TABLE_ADVICE}"
-    squares = tuple(Square(s.form.scalar(advice), s.weight) if s.entrywise else s for s in cost.squares)
+    squares = tuple(
+        Square(s.form.scalar(advice), s.weight, text=s.text) if s.entrywise else s for s in cost.squares
+    )
     rest = cost.rest.scalar(advice) if cost.rest else None
     for form in (*(square.form for square in squares), rest):
         if form is not None:

@@ -37,11 +37,13 @@ class Square(Sealed):
 
     Attributes:
         entrywise: Whether it came from ``e ** 2``, which for a vector is a vector and no cost as yet.
+        text: As the user wrote it.
     """
 
     form: Affine
     weight: Data = _UNIT
     entrywise: bool = False
+    text: str = attrs.field(default="", converter=shorten)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -87,7 +89,11 @@ class Quadratic(Symbolic):
             self._refuse(f"the product with {other!r}")
         factor = checked_multiple(as_data(other, f"the factor of {self.text}"), self.text)
         squares = tuple(
-            attrs.evolve(square, weight=combine(scaled, factor, square.weight, product=True))
+            attrs.evolve(
+                square,
+                weight=combine(scaled, factor, square.weight, product=True),
+                text=f"{grouped(describe(factor))}*{square.text}",
+            )
             for square in self.squares
         )
         rest = self.rest.times(factor) if self.rest else None
@@ -106,7 +112,8 @@ class Quadratic(Symbolic):
     def __getitem__(self, index: int) -> "Quadratic":
         square = self._vector()
         entry = square.form.entries(index, f"{grouped(square.form.text)}[{index}]")
-        return Quadratic((attrs.evolve(square, form=entry),), None, f"({self.text})[{index}]")
+        text = f"({self.text})[{index}]"
+        return Quadratic((attrs.evolve(square, form=entry, text=text),), None, text)
 
     def __iter__(self) -> Iterator["Quadratic"]:
         shape = shape_of(self._vector().form.data)
@@ -149,7 +156,7 @@ def as_quadratic(value: Any, what: str) -> Quadratic:
 
 def squared(form: Affine, text: str, *, entrywise: bool) -> Quadratic:
     """The squares of the entries of a form, apart or summed."""
-    return Quadratic((Square(form, entrywise=entrywise),), None, text)
+    return Quadratic((Square(form, entrywise=entrywise, text=text),), None, text)
 
 
 def product(left: Affine, right: Affine, *, entrywise: bool) -> Quadratic:
@@ -173,7 +180,7 @@ def product(left: Affine, right: Affine, *, entrywise: bool) -> Quadratic:
         except ModelError:
             continue
         return Quadratic(
-            (Square(base, checked_weight(weight, f"the weight in {text}"), entrywise),), None, text
+            (Square(base, checked_weight(weight, f"the weight in {text}"), entrywise, text),), None, text
         )
     raise refusal
 

@@ -52,7 +52,9 @@ class ReducedCost:
         with naming("Cost"):
             self.linear = Piecewise.constant(frozen(np.zeros(context.n + context.m + 1)))
             if self._rests:
-                self.linear = context.fit(context.columns(functools.reduce(Affine.plus, self._rests.values())), "Cost")
+                self.linear = context.fit(
+                    context.columns(functools.reduce(Affine.plus, self._rests.values())), "Cost"
+                )
             self.linear_terms = {
                 name: self.linear if len(self._rests) == 1 else context.fit(context.columns(rest), "Cost")
                 for name, rest in self._rests.items()
@@ -108,7 +110,9 @@ class ReducedCost:
         else:
             for what, form, weight in (("Q", e, cost.Q), ("R", v, cost.R)):
                 if weight is not None:
-                    self._add_square(self._term(what), context.columns(form), functools.partial(_sized, what, weight))
+                    self._add_square(
+                        self._term(what), context.columns(form), functools.partial(_sized, what, weight)
+                    )
         if cost.Qf is not None or cost.qf is not None:
             end, size = context.horizon, 0 if cost.Qf is None else n
             Qf = np.zeros((0, 0)) if cost.Qf is None else context.value(_sized("Qf", cost.Qf, n), end)
@@ -125,14 +129,15 @@ class ReducedCost:
         if term.time is not None:
             self._add_instant(self._term(f"{cost.text} at t={term.time:g}"), context.time(term.time), cost)
             return
-        name = self._term(cost.text)
         for square in cost.squares:
             self._add_square(
-                name, context.columns(square.form), functools.partial(_sized, "the weight", square.weight)
+                self._term(square.text),
+                context.columns(square.form),
+                functools.partial(_sized, "the weight", square.weight),
             )
         if cost.rest:
             context.columns(cost.rest)
-            self._rests[name] = cost.rest
+            self._rests[self._term(cost.rest.text)] = cost.rest
 
     def _add_instant(self, term: str, time: float, cost: Quadratic) -> None:
         context = self._context
@@ -158,7 +163,9 @@ class ReducedCost:
 
     def _add_smooth(self, term: Smooth) -> None:
         guarded, name = _Guarded(term), self._term(repr(term))
-        self.smooth_costs.append(SmoothCost(self._context.time(term.time), guarded.value, guarded.gradient, name))
+        self.smooth_costs.append(
+            SmoothCost(self._context.time(term.time), guarded.value, guarded.gradient, name)
+        )
 
 
 def _sized(what: str, weight: Data, size: int) -> Data:

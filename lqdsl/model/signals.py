@@ -85,7 +85,7 @@ class Signal(Symbolic):
     def __getitem__(self, key: int | str | slice) -> Any:
         text, axis = f"{grouped(self.text)}[{key!r}]", self.axes[0] if self.axes else UNNAMED
         if isinstance(key, str) and key in axis.names:
-            key = axis.names.index(key)
+            text, key = key, axis.names.index(key)
         if not isinstance(key, int | np.integer | slice):
             listed = f"; its entries are {', '.join(axis.names)}" if axis else ""
             raise ModelError(f"{self.text} has no entry {brief(key)}{listed}")

@@ -9,7 +9,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.axes import UNNAMED, Axis, axis_of, refuse_missing
-from lqdsl.model.checks import Sealed, assign, brief, naming, real_array
+from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, shorten
 from lqdsl.model.clocks import elapsed
 from lqdsl.model.foreign import as_pandas, counts_positions, is_pandas
 from lqdsl.model.signals import Sampler, Signal
@@ -73,7 +73,7 @@ def table(
             raise ModelError(f"interpolation must be 'linear' or 'hold', but is {brief(interpolation)}")
         indexed = values is None
         times, values = _split(times) if indexed else (times, _paired(times, values))
-        columns = UNNAMED
+        columns, name = UNNAMED, values.name if indexed and is_pandas(values) and values.ndim == 1 else None
         if is_pandas(values):
             refuse_missing(values, "values")
             columns = _columns(values, indexed=indexed)
@@ -81,7 +81,11 @@ def table(
         moments = elapsed(times, unit, origin)
         entries = real_array(values, "values", infinite=interpolation == "hold")
         result = _Table(*_sorted(moments, entries), interpolation == "linear")
-    assign(result, axes=(columns,) if columns else ())
+    assign(
+        result,
+        axes=(columns,) if columns else (),
+        text=shorten(name) if isinstance(name, str) else result.text,
+    )
     return result
 
 

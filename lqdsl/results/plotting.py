@@ -1,41 +1,37 @@
 """Drawing sampled trajectories against their constraints and waypoints."""
 
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.checks import naming
 from lqdsl.model.standard import PathRows, PointRows
-from lqdsl.results.quantities import Bound, Catalogue, Panel, Quantity, Signals
-from lqdsl.results.text import for_plot, printable
+from lqdsl.results.catalogue import Catalogue, Signals
+from lqdsl.results.plane import paint_plane
+from lqdsl.results.quantities import Bound, Panel, Quantity
+from lqdsl.results.style import (
+    AMBER,
+    COLOURS,
+    GREY,
+    RED,
+    REGIONS,
+    Legends,
+    curve_style,
+    legend_columns,
+    name_curves,
+    wrapped_label,
+)
 from lqdsl.results.traces import Trace
 
-# No red and no amber: those mean a broken hard limit and a soft one.
-_COLOURS = ("#1f66b3", "#1a9e77", "#8b55c0", "#2b2b2b", "#3fb6d9", "#8c6239", "#dd7fbf", "#8fa31e")
-_DASHES = ("-", "--", ":", "-.")
-_RED, _AMBER, _GREY = "#d62020", "#e08a00", "#707070"
-_REGIONS: dict[bool, dict[str, Any]] = {
-    False: {"facecolor": (0.5, 0.5, 0.5, 0.25), "linewidth": 0},
-    True: {
-        "facecolor": (0.95, 0.65, 0.1, 0.1),
-        "edgecolor": (0.88, 0.54, 0, 0.4),
-        "hatch": "///",
-        "linewidth": 0,
-    },
-}
 _MARKERS = {"equal": ("o", "waypoint"), "below": ("v", "at most"), "above": ("^", "at least")}
-_ONE_COLUMN = 5  # panels, above which they stand in two columns
-_LETTERS_PER_INCH, _HANDLE_LETTERS = 15, 8  # in a legend
+_ONE_COLUMN, _TWO_COLUMNS = 5, 12  # the most panels that stand in so many
 _LABEL_LETTERS = 22  # that fit along the height of a panel
 _NEAR = 4.0  # a bound further than this many ranges of the curve away is left out of view
 
@@ -47,10 +43,13 @@ def draw(
     inputs: Sequence[str],
     paths: Sequence[PathRows] = (),
     points: Sequence[PointRows] = (),
+    outputs: Mapping[str, Floats] | None = None,
+    parameters: Mapping[str, Floats] | None = None,
     signals: Signals | None = None,
+    against: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Overlay trajectories of one system. ``signals``, ``ax`` and the result are as for ``Solution.plot``.
+    """Overlay trajectories of one system. The other arguments and the result are as for ``Solution.plot``.
 
     Args:
         traces: At least one.
@@ -58,37 +57,48 @@ def draw(
         inputs: The names of the m inputs.
         paths: The constraints to shade, each within its window.
         points: The waypoints to mark.
+        outputs: As for ``Scope``.
+        parameters: Likewise.
     """
-    panels = Catalogue(states, inputs, paths, points).panels(signals)
+    catalogue = Catalogue(states, inputs, paths, points, outputs=outputs, parameters=parameters)
+    with naming("plot"):
+        across = None if against is None else catalogue.scalar(against)
+        panels = catalogue.panels(signals, without=across)
     if isinstance(ax, Axes) and len(panels) > 1:
         panels = [Panel("", [quantity for panel in panels for quantity in panel.quantities])]
-    axes = _new_axes(len(panels)) if ax is None else _given_axes(ax, panels)
-    curves: dict[str, Artist] = {}
-    key: dict[str, Artist] = {}
-    for target, panel in zip(axes, panels, strict=False):
-        _Painter(target, traces, curves, key).paint(panel)
-        if panel is panels[-1] or _is_lowest(target):
-            target.set_xlabel("time")
+    axes = _new_axes(len(panels), square=across is not None) if ax is None else _given_axes(ax, panels)
+    legends = Legends(own=ax is None)
+    with naming("plot"):
+        for target, panel in zip(axes, panels, strict=False):
+            if across is not None:
+                paint_plane(target, panel, across, traces, paths, legends)
+                continue
+            _Painter(target, traces, legends).paint(panel)
+            if panel is panels[-1] or _is_lowest(target):
+                target.set_xlabel("time")
     if ax is None:
-        _finish(axes, curves, key)
-    elif curves:
+        _finish(axes, legends)
+    elif legends.curves:
         axes[0].legend(fontsize="small", loc="best" if len(panels[0].quantities) == 1 else "lower right")
     return ax if isinstance(ax, Axes) else axes
 
 
-def _new_axes(count: int) -> Any:
+def _new_axes(count: int, *, square: bool) -> Any:
+    """Panels of one size, column by column."""
     from matplotlib import pyplot
 
-    columns = 1 if count <= _ONE_COLUMN else 2
+    columns = 1 + (count > _ONE_COLUMN) + (count > _TWO_COLUMNS)
     rows = -(-count // columns)
-    size = (8.0 if columns == 1 else 12.0, 1.2 + max(1.7 * rows, 2.8))
+    size = (4.0 + 4.0 * columns, 1.2 + max(1.7 * rows, 2.8))
+    if square:
+        rows = -(-count // (columns := min(count, 3)))
+        size = (2.0 + 4.0 * columns, 1.2 + 3.6 * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
     grid, axes = figure.add_gridspec(rows, columns), np.empty(count, dtype=object)
     for index in range(count):
         column, row = divmod(index, rows)
-        below = rows if index == count - 1 else row + 1  # the last panel fills its column
-        axes[index] = figure.add_subplot(grid[row:below, column], sharex=axes[0])
-        axes[index].tick_params(labelbottom=below == rows)
+        axes[index] = figure.add_subplot(grid[row, column], sharex=None if square else axes[0])
+        axes[index].tick_params(labelbottom=square or row == rows - 1 or index == count - 1)
     return axes
 
 
@@ -109,26 +119,22 @@ def _given_axes(ax: Any, panels: Sequence[Panel]) -> Any:
     return axes
 
 
-def _finish(axes: Any, curves: dict[str, Artist], key: dict[str, Artist]) -> None:
+def _finish(axes: Any, legends: Legends) -> None:
     """The legend of the curves goes on top; that of the symbols there too if it is alone, and else below."""
     figure: Figure = axes[0].figure
     figure.align_ylabels()
     places: list[Any] = ["outside upper center", "outside lower center"]
-    for legend, place in zip(filter(None, [curves, key]), places, strict=False):
-        room = _LETTERS_PER_INCH * figure.get_figwidth() // (max(map(len, legend)) + _HANDLE_LETTERS)
-        lines = -(-len(legend) // max(1, int(room)))
-        figure.set_figheight(figure.get_figheight() + 0.2 * (lines - 1))
-        columns = -(-len(legend) // lines)
+    for legend, place in zip(filter(None, [legends.curves, legends.symbols]), places, strict=False):
+        columns = legend_columns(list(legend), figure.get_figwidth())
+        figure.set_figheight(figure.get_figheight() + 0.2 * ((len(legend) - 1) // columns))
         figure.legend(legend.values(), legend, loc=place, ncols=columns, frameon=False, fontsize="small")
 
 
 class _Painter:
     """Draws one panel, and adds what it drew to the legends of the curves and of the symbols."""
 
-    def __init__(
-        self, ax: Axes, traces: Sequence[Trace], curves: dict[str, Artist], key: dict[str, Artist]
-    ) -> None:
-        self._ax, self._traces, self._curves, self._key = ax, traces, curves, key
+    def __init__(self, ax: Axes, traces: Sequence[Trace], legends: Legends) -> None:
+        self._ax, self._traces, self._legends, self._key = ax, traces, legends, legends.symbols
         self._span = (min(trace.times[0] for trace in traces), max(trace.times[-1] for trace in traces))
         # What earlier calls drew on these axes.
         self._earlier = sum(line.get_gid() == "trajectory" for line in ax.lines)
@@ -140,59 +146,30 @@ class _Painter:
         for position, quantity in enumerate(quantities):
             for index, trace in enumerate(self._traces):
                 values = quantity.evaluate(trace.times, trace.values)
-                line = self._curve(trace, values, index, position, len(quantities))
+                style = curve_style(self._earlier, index, len(self._traces), position, len(quantities))
+                (line,) = ax.plot(trace.times, values, gid="trajectory", **style)
+                self._legends.add_curve(trace, line, position)
                 lines += [line] if index == 0 else []
                 for bound in quantity.bounds:
                     self._violations(trace, values, bound)
-            self._waypoints(quantity, crowded=len(quantities) > len(_COLOURS))
-        self._regions(quantities)
-        if 1 < len(quantities) <= (len(_COLOURS) if len(self._traces) == 1 else len(_DASHES)):
-            names = [for_plot(quantity.label) for quantity in quantities]
-            legend = ax.legend(lines, names, fontsize="small", ncols=2, loc="upper right")
-            if self._curves:  # the legend of the curves must not replace it
-                ax.add_artist(legend)
-                ax.legend_ = None
-        label = textwrap.wrap(printable(panel.label), _LABEL_LETTERS, break_on_hyphens=False)
-        ax.set_ylabel("\n".join(map(for_plot, label)))
+            self._waypoints(quantity, crowded=len(quantities) > len(COLOURS))
+        self._regions(quantities, [line.get_color() for line in lines])
+        name_curves(ax, lines, quantities, self._legends)
+        ax.set_ylabel(wrapped_label(panel.label, _LABEL_LETTERS))
         ax.margins(x=0.015, y=0.12)
         ax.grid(alpha=0.25, linewidth=0.5)
-
-    def _curve(self, trace: Trace, values: Floats, index: int, position: int, count: int) -> Line2D:
-        """Colour tells the traces apart if there are several, and else the quantities."""
-        several = len(self._traces) > 1
-        turn = self._earlier + (index if several else position)
-        colour: Any = _COLOURS[turn % len(_COLOURS)]
-        dashes = _DASHES[(position if several and count > 1 else turn // len(_COLOURS)) % len(_DASHES)]
-        if count > len(_COLOURS):
-            dashes = "-"
-            colour = colour if several else matplotlib.colormaps["viridis"](0.9 * position / count)
-        width = 1.5 if count <= len(_COLOURS) else 0.8
-        # The first trace lies on top: it is the one that the others are compared with.
-        (line,) = self._ax.plot(
-            trace.times,
-            values,
-            color=colour,
-            linestyle=dashes,
-            linewidth=width,
-            zorder=2.5 + 0.4 / (1 + index),
-        )
-        line.set_gid("trajectory")
-        if trace.label is not None and position == 0:
-            line.set_label(for_plot(trace.label))
-            self._curves.setdefault(for_plot(trace.label), line)
-        return line
 
     def _violations(self, trace: Trace, values: Floats, bound: Bound) -> None:
         times, (start, end) = trace.times, bound.path.window
         inside = (times >= start) & (times <= end) & np.isfinite(values)
         if bound.path.name in trace.holds or not inside.any():
             return
-        level = bound.level(times)
+        level = bound.at(times, trace.values)
         excess = np.where(inside, bound.side * (values - level), -np.inf)
         if not (broken := bound.unit * excess > trace.allowances.get(bound.path.name, 0.0)).any():
             return
         soft, worst = bound.path.penalty is not None, int(excess.argmax())
-        colour = _AMBER if soft else _RED
+        colour = AMBER if soft else RED
         # A halo leaves the curve its own colour, and the cross shows an excess too brief for the halo.
         halo = np.where(broken, values, np.nan)
         width = 4.5 if len(self._traces) == 1 else 2.8  # a wide one would also surround the safe curves
@@ -205,7 +182,7 @@ class _Painter:
     def _waypoints(self, quantity: Quantity, *, crowded: bool) -> None:
         for mark in dict.fromkeys(quantity.marks):
             if mark.level is None:
-                line = self._ax.axvline(mark.time, color=_GREY, linestyle=":", linewidth=1, gid="waypoint")
+                line = self._ax.axvline(mark.time, color=GREY, linestyle=":", linewidth=1, gid="waypoint")
                 self._key.setdefault("joint condition", line)
                 continue
             marker, meaning = _MARKERS[mark.sense]
@@ -215,7 +192,7 @@ class _Painter:
             line.set(gid="waypoint", markeredgewidth=0.5 if crowded else 1.2)
             self._key.setdefault(meaning, line)
 
-    def _regions(self, quantities: Sequence[Quantity]) -> None:
+    def _regions(self, quantities: Sequence[Quantity], colours: Sequence[Any]) -> None:
         """Shade what is forbidden to every quantity of the panel, and draw a line for each other bound."""
         low, high = self._ax.dataLim.intervaly
         if not np.isfinite([low, high]).all():
@@ -223,18 +200,30 @@ class _Painter:
         outlines: dict[bytes, tuple[Bound, Floats, set[int]]] = {}
         for position, quantity in enumerate(quantities):
             for bound in quantity.bounds:
-                if (outline := self._outline(bound)) is not None:
+                for outline in self._outlines_of(bound):
                     identity = outline.tobytes() + bytes([bound.side > 0, bound.path.penalty is None])
                     outlines.setdefault(identity, (bound, outline, set()))[2].add(position)
         for bound, outline, owners in outlines.values():
-            if len(owners) == len(quantities) or len(quantities) <= len(_COLOURS):
-                self._region(bound, outline, low, high, shaded=len(owners) == len(quantities))
+            shared = len(owners) == len(quantities)
+            if shared or len(quantities) <= len(COLOURS):
+                colour = AMBER if bound.path.penalty is not None else GREY
+                if not shared and len(owners) == len(self._traces) == 1:
+                    colour = colours[min(owners)]
+                shaded = shared and (bound.moving is None or len(self._traces) == 1)
+                self._region(bound, outline, low, high, colour, shaded=shaded)
 
-    def _outline(self, bound: Bound) -> Floats | None:
-        """The bound's graph over the part of its window that is in view, shape (k, 2)."""
+    def _outlines_of(self, bound: Bound) -> list[Floats]:
+        """The bound's graph where it is in view, shape (k, 2); one for each trace if it moves with the state."""
         start, end = max(bound.path.window[0], self._span[0]), min(bound.path.window[1], self._span[1])
         if start >= end:
-            return None
+            return []
+        if bound.moving is not None:
+            graphs = [np.column_stack([t.times, bound.at(t.times, t.values)]) for t in self._traces]
+            return [
+                inside
+                for graph in graphs
+                if len(inside := graph[(graph[:, 0] >= start) & (graph[:, 0] <= end)])
+            ]
         times = np.array([start, end])
         if bound.level.coefficients[:, 1:].any() or np.ptp(bound.level.coefficients[:, 0]):
             breaks = np.union1d(bound.level.breaks.clip(start, end), times)
@@ -243,9 +232,11 @@ class _Painter:
             times = np.union1d(
                 np.append(inner, np.nextafter(breaks[1:], start)), np.linspace(start, end, 400)
             )
-        return np.column_stack([times, bound.level(times)])
+        return [np.column_stack([times, bound.level(times)])]
 
-    def _region(self, bound: Bound, outline: Floats, low: float, high: float, *, shaded: bool) -> None:
+    def _region(
+        self, bound: Bound, outline: Floats, low: float, high: float, colour: Any, *, shaded: bool
+    ) -> None:
         ax, soft, levels = self._ax, bound.path.penalty is not None, outline[:, 1]
         size = max(abs(low), abs(high))
         reach = high - low if high - low > 1e-6 * size else size or np.abs(levels).max() or 1.0
@@ -253,11 +244,11 @@ class _Painter:
         ax.update_datalim(outline[gaps <= (reach if gaps.min() <= reach < gaps.max() else _NEAR * reach)])
         if any(np.array_equal(outline, drawn) for drawn in self._outlines):
             return
-        edge = Line2D(*outline.T, color=_AMBER if soft else _GREY, linewidth=1, zorder=2, gid="bound")
+        edge = Line2D(*outline.T, color=colour, linewidth=1, zorder=2, gid="bound")
         edge.set_linestyle("--" if soft or not shaded else "-")
         ax.add_artist(edge)
         if shaded:
             far = bound.side * (100 * (np.abs(levels).max() + size + reach))
             corners = np.vstack([outline, [[outline[-1, 0], far], [outline[0, 0], far]]])
-            ax.add_collection(PolyCollection([corners], gid="forbidden", **_REGIONS[soft]), autolim=False)
-            self._key.setdefault("soft limit" if soft else "forbidden", Patch(**_REGIONS[soft]))
+            ax.add_collection(PolyCollection([corners], gid="forbidden", **REGIONS[soft]), autolim=False)
+            self._legends.add_region(soft=soft)

@@ -1,4 +1,4 @@
-"""What there is to plot: states, inputs and constrained expressions, each with its bounds and waypoints."""
+"""What a problem has to plot: states, inputs and constrained expressions, each with its bounds and waypoints."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -8,14 +8,11 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.errors import ModelError
+from lqdsl.model.checks import shorten
 from lqdsl.model.standard import PathRows, PointRows
 from lqdsl.numerics.piecewise import Piecewise
 
-Signals: TypeAlias = str | Sequence[str | Sequence[str]]
-
-_MOST_PANELS = 12  # beyond these, quantities share panels
-_MOST_APART = 4  # of one kind that then still get a panel each
+Curve: TypeAlias = Callable[[Floats, Floats], Floats]  # from times (k,) and [x; u] (k, n + m) to (k,)
 
 
 @attrs.frozen(eq=False)
@@ -24,12 +21,18 @@ class Bound:
 
     Attributes:
         unit: The excess of the constraint when the quantity is beyond its level by 1.
+        moving: The part of the limit that depends on the trajectory, as the right side of a cone may.
     """
 
     path: PathRows
     side: float
     level: Piecewise
     unit: float = 1.0
+    moving: Curve | None = None
+
+    def at(self, times: Floats, values: Floats) -> Floats:
+        """The limit along a trajectory."""
+        return self.level(times) + (0.0 if self.moving is None else self.moving(times, values))
 
 
 @attrs.frozen
@@ -48,12 +51,14 @@ class Quantity:
     Attributes:
         evaluate: From times (k,) and values of [x; u] (k, n + m) to the quantity (k,), with NaN where it is
             not defined.
+        variable: Its place in [x; u], if it is a state or an input.
     """
 
     label: str
-    evaluate: Callable[[Floats, Floats], Floats]
+    evaluate: Curve
     bounds: list[Bound] = attrs.field(factory=list)
     marks: list[Mark] = attrs.field(factory=list)
+    variable: int | None = None
 
 
 @attrs.frozen(eq=False)
@@ -90,6 +95,11 @@ def _cone(path: PathRows, times: Floats, values: Floats) -> Floats:
     return total if path.rows.is_constant else _within(path, times, total)
 
 
+def _norm(path: PathRows, times: Floats, values: Floats) -> Floats:
+    total: Floats = np.linalg.norm(_apply(path.rows, times, values)[:, 1:], axis=1)
+    return total if path.rows.is_constant else _within(path, times, total)
+
+
 def slack(path: PathRows, times: Floats, values: Floats) -> Floats:
     """The distance to the constraint's nearest bound, (k,), given [x; u], (k, n + m); NaN off its window."""
     g = _apply(path.rows, times, values)
@@ -100,8 +110,15 @@ def _row(path: PathRows, row: int, columns: int | slice, factor: float = 1.0) ->
     return Piecewise(path.rows.breaks, factor * path.rows.coefficients[:, :, row, columns] + 0.0)
 
 
-class Catalogue:
-    """The quantities of one problem, and the ways to arrange them in panels."""
+class Quantities:
+    """The quantities of one problem.
+
+    Attributes:
+        variables: The states, then the inputs.
+        expressions: The other constrained expressions. Of a cone, that is its norm.
+        slacks: By constraint name.
+        aliases: Further quantities that can be asked for by name.
+    """
 
     def __init__(
         self,
@@ -111,12 +128,13 @@ class Catalogue:
         points: Sequence[PointRows],
     ) -> None:
         self._n = len(states)
-        self._variables = [
-            Quantity(name, functools.partial(_variable, index))
+        self.variables = [
+            Quantity(name, functools.partial(_variable, index), variable=index)
             for index, name in enumerate([*states, *inputs])
         ]
-        self._expressions: dict[Hashable, Quantity] = {}
-        self._slacks: dict[str, Quantity] = {}
+        self.expressions: dict[Hashable, Quantity] = {}
+        self.slacks: dict[str, Quantity] = {}
+        self.aliases: dict[str, Quantity] = {}
         for path in paths:
             self._add_path(path)
         for point in points:
@@ -124,27 +142,35 @@ class Catalogue:
 
     def _add_path(self, path: PathRows) -> None:
         zero = Bound(path, -1.0, Piecewise.constant(np.zeros(())))
-        self._slacks[path.name] = Quantity(f"slack of {path.name}", functools.partial(slack, path), [zero])
+        self.slacks[path.name] = Quantity(f"slack of {path.name}", functools.partial(slack, path), [zero])
         if path.cone:
-            bound = Bound(path, 1.0, _row(path, 0, -1, -1.0))
-            self._expressions[path.name] = Quantity(path.labels[0], functools.partial(_cone, path), [bound])
+            self._add_cone(path)
             return
         for row, (label, sign) in enumerate(zip(path.labels, path.signs.tolist(), strict=True)):
             weights = _row(path, row, slice(-1), sign).columns(slice(None))
             (used,) = np.nonzero(weights.coefficients[0, 0])
             if weights.is_constant and len(used) == 1:
-                quantity, factor = self._variables[used[0]], sign * float(weights.coefficients[0, 0, used[0]])
+                quantity, factor = self.variables[used[0]], sign * float(weights.coefficients[0, 0, used[0]])
             else:
                 key = (weights.coefficients.tobytes(), None if weights.is_constant else path.name)
                 label = label if weights.is_constant else f"{path.name}: {label}"
                 fresh = Quantity(label, functools.partial(_combination, path, weights))
-                quantity, factor = self._expressions.setdefault(key, fresh), sign
+                quantity, factor = self.expressions.setdefault(key, fresh), sign
             quantity.bounds.append(
                 Bound(path, float(np.sign(factor)), _row(path, row, -1, -1.0 / factor), abs(factor))
             )
 
+    def _add_cone(self, path: PathRows) -> None:
+        bound, text = Bound(path, 1.0, _row(path, 0, -1, -1.0)), path.labels[0]
+        self.aliases[text] = Quantity(text, functools.partial(_cone, path), [bound])
+        if (weights := _row(path, 0, slice(-1), -1.0)).coefficients.any():
+            bound = attrs.evolve(bound, moving=functools.partial(_combination, path, weights))
+            text = shorten(f"norm([{', '.join(path.labels[1:])}])")
+        label = text if "norm(" in path.name else f"{path.name}: {text}"
+        self.expressions[path.name] = Quantity(label, functools.partial(_norm, path), [bound])
+
     def _add_point(self, point: PointRows) -> None:
-        padding = np.zeros(len(self._variables) - self._n)
+        padding = np.zeros(len(self.variables) - self._n)
         for time, matrix in zip(point.times.tolist(), point.matrices, strict=True):
             for weights, offset in zip(matrix, point.offset.tolist(), strict=True):
                 (used,) = np.nonzero(weights)
@@ -154,64 +180,14 @@ class Catalogue:
                         sign: (np.append(sign * weights + 0.0, padding).tobytes(), None) for sign in (1, -1)
                     }
                     found = [
-                        (self._expressions[key], sign)
-                        for sign, key in keys.items()
-                        if key in self._expressions
+                        (self.expressions[key], sign) for sign, key in keys.items() if key in self.expressions
                     ]
                     if len(used) == 1:
-                        found = [(self._variables[used[0]], float(weights[used[0]]))]
+                        found = [(self.variables[used[0]], float(weights[used[0]]))]
                 for quantity, factor in found:
                     side: Literal["below", "above"] = "below" if factor > 0 else "above"
                     quantity.marks.append(
                         Mark(time, -offset / factor, "equal" if point.sense == "equal" else side)
                     )
                 for state in () if found else used:
-                    self._variables[state].marks.append(Mark(time))
-
-    def panels(self, signals: Signals | None) -> list[Panel]:
-        """A panel for each entry of ``signals``, or by default for as much as stays readable."""
-        if signals is None:
-            return self._overview()
-        panels = []
-        for entry in _entries(signals):
-            quantities = [self._find(name) for name in _entries(entry)]
-            panels.append(Panel(quantities[0].label if len(quantities) == 1 else "", quantities))
-        return panels
-
-    def _overview(self) -> list[Panel]:
-        def apart(quantities: Sequence[Quantity]) -> list[Panel]:
-            return [Panel(quantity.label, [quantity]) for quantity in quantities]
-
-        def grouped(quantities: Sequence[Quantity], noun: str) -> list[Panel]:
-            few = len(quantities) <= _MOST_APART
-            return apart(quantities) if few else [Panel(f"{len(quantities)} {noun}", quantities)]
-
-        expressions = list(self._expressions.values())
-        for rest in (apart(expressions), grouped(self._slacks_of(expressions), "slacks")):
-            if len(self._variables) + len(rest) <= _MOST_PANELS:
-                return apart(self._variables) + rest
-        states, inputs = self._variables[: self._n], self._variables[self._n :]
-        crowded = [quantity for kind in (states, inputs) if len(kind) > _MOST_APART for quantity in kind]
-        slacks = self._slacks_of(crowded + expressions)
-        return grouped(states, "states") + grouped(inputs, "inputs") + grouped(slacks, "slacks")
-
-    def _slacks_of(self, quantities: Sequence[Quantity]) -> list[Quantity]:
-        names = {bound.path.name for quantity in quantities for bound in quantity.bounds}
-        return [quantity for name, quantity in self._slacks.items() if name in names]
-
-    def _find(self, name: object) -> Quantity:
-        labelled = {quantity.label: quantity for quantity in [*self._expressions.values(), *self._variables]}
-        known = {**self._slacks, **{each.label: each for each in self._slacks.values()}, **labelled}
-        if not isinstance(name, str) or name not in known:
-            choices = dict.fromkeys(
-                [*(variable.label for variable in self._variables), *labelled, *self._slacks]
-            )
-            raise ModelError(f"plot: there is no signal {name!r}; choose from {list(choices)}")
-        return known[name]
-
-
-def _entries(signals: object) -> list[object]:
-    entries = list(signals) if isinstance(signals, list | tuple | np.ndarray) else [signals]
-    if not entries:
-        raise ModelError("plot: signals is empty; give at least one name, or None for all")
-    return entries
+                    self.variables[state].marks.append(Mark(time))

@@ -69,6 +69,11 @@ class _Writer:
             self._series("costate", duals.costate)
         if (representer := solution.representer) is not None:
             self._add("representer", times=representer.times, coefficients=representer.coefficients)
+        outputs, parameters, costs = internals.outputs, internals.parameters, internals.costs()
+        for index, row in enumerate((outputs or {}).values()):
+            self._add(f"output.{index}", row=row)
+        for index, value in enumerate((parameters or {}).values()):
+            self._add(f"parameter.{index}", value=value)
         multipliers = {} if duals is None else duals.multipliers
         return {
             "states": solution.states,
@@ -82,6 +87,9 @@ class _Writer:
             "faults": solution.faults,
             "sampled": solution.sampled,
             "assumptions": solution.assumptions,
+            "outputs": None if outputs is None else list(outputs),
+            "parameters": None if parameters is None else list(parameters),
+            "costs": None if costs is None else list(costs.items()),
             "has_tail": tail is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
 import attrs
@@ -11,13 +11,14 @@ from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
 from lqdsl.errors import ModelError
 from lqdsl.kernel.trajectory import Trajectory, checked_times
-from lqdsl.model.checks import Sealed
+from lqdsl.model.checks import Sealed, naming
 from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.results.catalogue import Signals
 from lqdsl.results.files import FilePath, write_csv, write_json
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
-from lqdsl.results.quantities import Signals
 from lqdsl.results.tables import data_frame, distinct
-from lqdsl.results.traces import Trace, sample_times, trace_times
+from lqdsl.results.traces import Trace, export_times, last_time, sample_times, trace_times
+from lqdsl.results.values import Evaluator, Scope, as_symbolic, is_constant
 from lqdsl.verification.verdict import Margin
 
 Value = TypeVar("Value")
@@ -51,6 +52,8 @@ class Internals:
     Attributes:
         paths: The problem's path constraints, for plots.
         points: Its waypoints and links, for plots.
+        outputs: As for ``Scope``.
+        parameters: Likewise.
     """
 
     trajectory: Trajectory
@@ -59,6 +62,9 @@ class Internals:
     duals: Deferred[Duals | None] = attrs.field(factory=functools.partial(Deferred.of, None))
     distance_bound: Deferred[float | None] = attrs.field(factory=functools.partial(Deferred.of, None))
     representer: Deferred[Representer | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    costs: Deferred[dict[str, float] | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    outputs: Mapping[str, Floats] | None = None
+    parameters: Mapping[str, Floats] | None = None
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -82,6 +88,13 @@ class Solution(Sealed):
         backend: The name of the backend that solved the last program.
         statistics: Sizes and times.
         history: The rounds of ``Certified``; empty for other formulations.
+
+    Examples:
+        >>> solution = problem.solve()
+        >>> solution.guaranteed, round(solution.cost, 4)
+        (True, 1.5244)
+        >>> solution.x(1.0).round(3), solution.value(position + 2 * speed, 1.0).round(3)
+        (array([0.5, 0.7]), np.float64(1.9))
     """
 
     cost: float
@@ -117,6 +130,49 @@ class Solution(Sealed):
     def u(self, t: Any) -> Floats:
         """The control: shape (m,) for one time, (len(t), m) for an array. It may jump at a knot."""
         return self._internals.trajectory(checked_times(t, self.horizon, "u(t)"))[..., len(self.states) :]
+
+    def y(self, t: Any) -> Floats:
+        """The outputs ``system.y``: shape (p,) for one time, (len(t), p) for an array."""
+        if (outputs := self._internals.outputs) is None:
+            raise ModelError("y(t): this solution comes from a file of version 1, which has no outputs")
+        values = self._internals.trajectory(checked_times(t, self.horizon, "y(t)"))
+        if not outputs:
+            return values[..., : len(self.states)]
+        rows = np.array(list(outputs.values()))
+        return np.asarray(values @ rows[:, :-1].T + rows[:, -1])
+
+    def value(self, expression: Any, t: Any = None) -> Any:
+        """An expression along the trajectory, with the parameters as they were in the solve.
+
+        Args:
+            expression: Affine, an ``abs``, a ``norm`` or a square; a table; or the name of a state, an input
+                or an output.
+            t: A time or an array of times. Only what is constant, such as ``x.at(1)``, needs none.
+
+        Returns:
+            The shape of t, followed by (k,) for a vector.
+        """
+        internals = self._internals
+        scope = Scope(self.states, self.inputs, internals.outputs, internals.parameters)
+        times = checked_times(0.0 if t is None else t, self.horizon, "value(e, t)")
+        with naming("value(e, t)"):
+            item = expression if isinstance(expression, str) else as_symbolic(expression)
+            if t is None and (isinstance(item, str) or not is_constant(item)):
+                raise ModelError(f"{expression!r} changes with time, so give t: a time or an array of times")
+            flat = times.ravel() if times.size else np.zeros(1)
+            values = internals.trajectory(flat)
+            if isinstance(item, str):
+                found = values @ scope.row(item)[:-1] + scope.row(item)[-1]
+            else:
+                found = Evaluator(scope, flat, values, self.x)(item)
+        return found[: times.size].reshape(times.shape + found.shape[1:])[()]
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """The terms that add up to ``cost``: ``"Q"``, ``"R"``, each expression by its text, and each penalty."""
+        if (terms := self._internals.costs()) is None:
+            raise ModelError("costs: this solution comes from a file of version 1, which has only their sum")
+        return dict(terms)
 
     def _duals(self) -> Duals:
         duals = self._internals.duals()
@@ -162,20 +218,25 @@ class Solution(Sealed):
         """Samples for a drawing, with the windows' ends and the worst instant of each constraint."""
         trajectory = self._internals.trajectory
         special = [margin.time for margin in self.margins.values()]
+        special += [time for point in self._internals.points for time in point.times.tolist()]
         special += [end for path in self._internals.paths for end in path.window if np.isfinite(end)]
         times = np.union1d(trace_times(trajectory), special)
         holds = frozenset(name for name, margin in self.margins.items() if margin.holds)
         allowances = {name: margin.allowance for name, margin in self.margins.items()}
         return Trace(times, trajectory(times), label, holds, allowances)
 
-    def plot(self, signals: Signals | None = None, *, ax: Any = None, label: str | None = None) -> Any:
+    def plot(
+        self, signals: Signals | None = None, *, against: Any = None, ax: Any = None, label: str | None = None
+    ) -> Any:
         """Plot against time, with forbidden regions shaded, waypoints marked and violations highlighted.
 
         Args:
-            signals: A name or a list of names, with a panel for each: a state, an input, a constrained
-                expression as its panel is labelled, or a constraint, which shows its slack. The names of an
-                inner list share a panel. By default, all states, inputs and constrained expressions; if
-                those are more than 12, each kind shares a panel.
+            signals: A signal or a list of them, with a panel for each. A signal is an expression, a table, or
+                the name of a state, an input, an output, a constrained expression as its panel is labelled,
+                or a constraint, which shows its slack. Those of an inner list share a panel, and a dict gives
+                the panels their labels. By default, all states, inputs and constrained expressions; if those
+                are more than 18, they share panels.
+            against: A scalar signal for the horizontal axis, in place of time.
             ax: Matplotlib axes to draw on: a sequence with one for each panel, or a single one for
                 everything. By default a new pyplot figure.
             label: For the legend, to tell apart solutions that are drawn on the same axes.
@@ -191,19 +252,18 @@ class Solution(Sealed):
             inputs=self.inputs,
             paths=self._internals.paths,
             points=self._internals.points,
+            outputs=self._internals.outputs,
+            parameters=self._internals.parameters,
             signals=signals,
+            against=against,
             ax=ax,
         )
 
-    def _samples(self, t: Any, what: str) -> Floats:
+    def _samples(self, t: Any, step: float | None, what: str) -> Floats:
         """A row [t, x, u] for each time."""
         trajectory = self._internals.trajectory
-        if t is None:
-            times = sample_times(trajectory, uniform=201, per_piece=4)
-        else:
-            times = np.atleast_1d(checked_times(t, self.horizon, what))
-            if times.ndim > 1:
-                raise ModelError(f"{what}: t must be a time or a list of times, but has shape {times.shape}")
+        default = functools.partial(sample_times, trajectory, uniform=201, per_piece=4)
+        times = export_times(what, t, step, horizon=self.horizon, last=last_time(trajectory), default=default)
         return np.column_stack([times, trajectory(times)])
 
     def _headings(self) -> list[str]:
@@ -211,24 +271,25 @@ class Solution(Sealed):
         *names, time = distinct([*self.states, *self.inputs, "t"])
         return [time, *names]
 
-    def to_dataframe(self, t: Any = None) -> Any:
+    def to_dataframe(self, t: Any = None, *, step: float | None = None) -> Any:
         """A pandas DataFrame of shape (times, 1 + n + m): the column ``t``, the states, then the inputs.
 
         Args:
             t: The times. By default 201 uniform ones and more on each piece of the trajectory, so that fast
                 features show; on an infinite horizon, until the regulator has settled.
+            step: In place of t: a row every so often, and one at the end.
         """
-        return data_frame(self._samples(t, "to_dataframe"), self._headings())
+        return data_frame(self._samples(t, step, "to_dataframe"), self._headings())
 
-    def to_csv(self, path: FilePath, t: Any = None) -> None:
+    def to_csv(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
         """Write the table of ``to_dataframe(t)`` as CSV. It does not need pandas.
 
         Raises:
             StorageError: If the file cannot be written. An existing one stays whole.
         """
-        write_csv(path, self._headings(), self._samples(t, "to_csv").tolist())
+        write_csv(path, self._headings(), self._samples(t, step, "to_csv").tolist())
 
-    def to_json(self, path: FilePath, t: Any = None) -> None:
+    def to_json(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
         """Write the figures of the summary, with ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
 
         The times are as for ``to_dataframe``.
@@ -238,7 +299,7 @@ class Solution(Sealed):
         """
         from lqdsl.results.summary import plain_summary
 
-        times, x, u = np.split(self._samples(t, "to_json"), [1, 1 + len(self.states)], axis=1)
+        times, x, u = np.split(self._samples(t, step, "to_json"), [1, 1 + len(self.states)], axis=1)
         write_json(path, {**plain_summary(self), "t": times[:, 0], "x": x, "u": u})
 
     def save(self, path: FilePath) -> None:

@@ -188,6 +188,20 @@ class _Reader:
         coefficients = self._archive.floats("representer.coefficients", len(times), self._n)
         return Representer(times, coefficients, node["norm_weight"].number())
 
+    def _optional(self, key: str) -> Node | None:
+        """An entry that version 1 lacks, and that is ``null`` once such a file has been saved again."""
+        return None if self._version == 1 or self._header[key].is_null else self._header[key]
+
+    def _named(self, key: str, array: str, length: int | None) -> dict[str, Floats] | None:
+        if (node := self._optional(key)) is None:
+            return None
+        return {name: self._archive.floats(array.format(i), length) for i, name in enumerate(node.texts())}
+
+    def _costs(self) -> dict[str, float] | None:
+        if (node := self._optional("costs")) is None:
+            return None
+        return {name.text(): value.number() for name, value in (pair.entries(2) for pair in node.entries())}
+
     def solution(self) -> Solution:
         header, constraints = self._header, self._header["constraints"].entries()
         paths = tuple(self._path(index, node) for index, node in enumerate(constraints))
@@ -216,6 +230,9 @@ class _Reader:
             Deferred.of(self._duals()),
             Deferred.of(header["distance_bound"].optional_number()),
             Deferred.of(self._representer()),
+            Deferred.of(self._costs()),
+            self._named("outputs", "output.{}.row", self._n + self._m + 1),
+            self._named("parameters", "parameter.{}.value", None),
         )
         return Solution(
             cost=header["cost"].number(),

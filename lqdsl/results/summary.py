@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.model.standard import PathRows
-from lqdsl.results.layout import Stack, as_html, as_text, paragraph
+from lqdsl.model.standard import TIME_RESOLUTION, PathRows
+from lqdsl.results.display import Stack, as_html, as_list, as_text, paragraph
 from lqdsl.results.quantities import slack
 from lqdsl.verification.verdict import Margin
 
@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from lqdsl.results.solution import Solution
 
 _MOST_INTERVALS = 4  # named for one soft limit
-_LABEL_WIDTH = 13
+_MOST_TERMS = 8  # of the cost, listed one by one
+_ROUNDING = 1e-9  # in the projection of a unit vector
 
 
 def _facts(solution: "Solution") -> list[tuple[str, str]]:
     statistics = solution.statistics
     facts = [("cost", f"{solution.cost:.9g}")]
+    facts += _terms(solution._internals.costs() or {})
     if solution.lower_bound is not None:
         facts.append(("lower bound", f"{solution.lower_bound:.9g}"))
     if solution.gap is not None:
@@ -31,6 +33,8 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
     else:
         facts.append(("guaranteed", "no"))
     facts += [("fault", fault) for fault in solution.faults]
+    if free := _free_at_start(solution):
+        facts.append(("start", f"free, so the solver chose {free}; a Waypoint at 0 fixes it"))
     facts += [("assumes", assumption) for assumption in solution.assumptions]
     facts += [
         ("soft limit", _exceeded(solution, path, soft[path.name]))
@@ -44,6 +48,38 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
         ("program", f"{size}, {_counted(statistics.rows, 'row')}{rounds}"),
         ("time", f"{statistics.compile_seconds:.3f} s to compile, {statistics.solve_seconds:.3f} s to solve"),
     ]
+
+
+def _terms(costs: dict[str, float]) -> list[tuple[str, str]]:
+    shown = sorted(costs, key=lambda name: -abs(costs[name]))[:_MOST_TERMS] if len(costs) > 1 else []
+    lines = [f"{value:<11.6g} {name}" for name, value in costs.items() if name in shown]
+    if shown and len(costs) > len(shown):
+        rest = sum(value for name, value in costs.items() if name not in shown)
+        lines.append(f"{rest:<11.6g} {len(costs) - len(shown)} more: see .costs")
+    return [("" if index else "of which", line) for index, line in enumerate(lines)]
+
+
+def _free_at_start(solution: "Solution") -> str:
+    """The initial values of the states that no equality of the waypoints and links determines."""
+    n, points = len(solution.states), [p for p in solution._internals.points if p.sense == "equal"]
+    close = TIME_RESOLUTION * solution.knots[-1]
+    linked = {0.0, *(time for p in points if len(p.times) > 1 for time in p.times.tolist() if time > close)}
+    times, blocks = np.array(sorted(linked)), [np.zeros((1, len(linked) * n))]
+    for point in points:
+        block = np.zeros((len(point.offset), len(times), n))
+        for time, matrix in zip(point.times, point.matrices, strict=True):
+            block[:, np.abs(times - time).argmin()] += matrix
+        if np.abs(times - point.times[0]).min() <= close:
+            blocks.append(block.reshape(len(block), -1))
+    rows = np.vstack(blocks)
+    for axis in (1, 0):  # so that the rank does not depend on units
+        sizes = np.abs(rows).max(axis=axis, keepdims=True)
+        rows = rows / np.where(sizes > 0, sizes, 1.0)
+    determined = (np.linalg.pinv(rows)[:n] * rows[:, :n].T).sum(axis=1) > 1 - _ROUNDING
+    start = solution.x(0.0)
+    values = [f"{solution.states[i]} = {start[i]:z.4g}" for i in np.flatnonzero(~determined)]
+    more = f" and {len(values) - _MOST_TERMS} more" if len(values) > _MOST_TERMS else ""
+    return ", ".join(values[:_MOST_TERMS]) + more
 
 
 def _counted(count: int, noun: str) -> str:
@@ -83,9 +119,7 @@ def _title(solution: "Solution") -> str:
 
 def text_summary(solution: "Solution") -> str:
     """What ``print`` shows."""
-    lines = [paragraph(_title(solution))]
-    for label, text in _facts(solution):
-        lines.append(paragraph(f"  {label:<{_LABEL_WIDTH}}{text}", " " * (2 + _LABEL_WIDTH)))
+    lines = [paragraph(_title(solution)), as_list(_facts(solution))]
     return "\n".join([*lines, "", as_text(_margins(solution))] if solution.margins else lines)
 
 
@@ -103,6 +137,7 @@ def plain_summary(solution: "Solution") -> dict[str, Any]:
         "formulation": solution.formulation,
         "backend": solution.backend,
         "cost": solution.cost,
+        "costs": solution._internals.costs(),
         "lower_bound": solution.lower_bound,
         "gap": solution.gap,
         "guaranteed": solution.guaranteed,

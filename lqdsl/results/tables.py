@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from lqdsl.errors import LqdslError
+from lqdsl.results.display import Stack, as_html, as_text, paragraph
 from lqdsl.results.files import FilePath, write_csv, write_json
-from lqdsl.results.layout import Stack, as_html, as_text, paragraph
 from lqdsl.results.text import for_html
 
 Row = TypeVar("Row")

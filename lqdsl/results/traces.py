@@ -1,13 +1,20 @@
 """Trajectories as samples, taken where their pieces need them."""
 
+from collections.abc import Callable
+from typing import Any
+
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.trajectory import Trajectory
+from lqdsl.errors import ModelError
+from lqdsl.kernel.trajectory import Trajectory, checked_times
+from lqdsl.model.checks import naming, positive_number, warn
 from lqdsl.model.standard import TIME_RESOLUTION
 
 _MOST_SAMPLES = 40_000  # that follow the pieces; no screen or page resolves more
+_MOST_ROWS = 10_000_000  # that a step may ask of an export
+_WHOLE = 1e-9  # a remainder below this share of a step is a rounding error
 _SETTLING = 5.0  # time constants of a regulator's slowest mode, after which under 1% of it is left
 
 
@@ -55,6 +62,32 @@ def sample_times(trajectory: Trajectory, *, uniform: int, per_piece: int) -> Flo
     return np.asarray(
         times[np.append(np.diff(times) > TIME_RESOLUTION * trajectory.end, True) | (times == 0)]
     )
+
+
+def export_times(
+    what: str, t: Any, step: Any, *, horizon: float, last: float, default: Callable[[], Floats]
+) -> Floats:
+    """The times of an export, (k,): those given, or every ``step`` and then ``last``, or else the default."""
+    if step is not None:
+        with naming(what):
+            if t is not None:
+                raise ModelError("give the times t or a step, not both")
+            length = positive_number(step, "step")
+            if last / length > _MOST_ROWS:
+                raise ModelError(
+                    f"step = {length:g} gives {last / length:.3g} rows, above the limit of {_MOST_ROWS}"
+                )
+        return np.append(length * np.arange(max(1, int(np.ceil(last / length - _WHOLE)))), last)
+    if t is None:
+        return default()
+    times = checked_times(t, horizon, what)
+    if times.ndim == 0 and 0 < times < last:
+        warn(
+            f"{what}: t={times:g} is one time, and gives one row; for a row every {times:g}, write step={times:g}"
+        )
+    if sum(length > 1 for length in times.shape) > 1:
+        raise ModelError(f"{what}: t must be a time or a list of times, but has shape {times.shape}")
+    return times.ravel()
 
 
 def trace_times(trajectory: Trajectory) -> Floats:

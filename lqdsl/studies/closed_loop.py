@@ -14,12 +14,12 @@ from lqdsl.model.standard import TIME_RESOLUTION, PathRows
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, subdivide
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.results.catalogue import Signals
+from lqdsl.results.display import paragraph
 from lqdsl.results.files import FilePath, write_csv, write_json
-from lqdsl.results.layout import paragraph
-from lqdsl.results.quantities import Signals
 from lqdsl.results.tables import data_frame, distinct
 from lqdsl.results.text import for_html
-from lqdsl.results.traces import Trace
+from lqdsl.results.traces import Trace, export_times
 from lqdsl.studies.legs import Leg
 
 _PER_STEP, _PER_CELL = 100, 8  # samples, at least
@@ -119,7 +119,9 @@ class ClosedLoop:
                     worst[path.name] = (peak, found)
         return {name: found for name, (_, found) in worst.items()}
 
-    def plot(self, signals: Signals | None = None, *, ax: Any = None, label: str | None = None) -> Any:
+    def plot(
+        self, signals: Signals | None = None, *, against: Any = None, ax: Any = None, label: str | None = None
+    ) -> Any:
         """Plot against time. The arguments and the result are those of ``Solution.plot``.
 
         It shades the constraints whose windows cover a whole step, and highlights where they were exceeded.
@@ -142,7 +144,16 @@ class ClosedLoop:
             for index, path in enumerate(self.solutions[0]._internals.paths)
             if path.window[0] <= 0 and path.window[1] >= self._legs[0].length
         ]
-        return draw([whole], states=self.states, inputs=self.inputs, paths=paths, signals=signals, ax=ax)
+        return draw(
+            [whole],
+            states=self.states,
+            inputs=self.inputs,
+            paths=paths,
+            outputs=self.solutions[0]._internals.outputs,
+            signals=signals,
+            against=against,
+            ax=ax,
+        )
 
     def _joined(self, index: int) -> PathRows:
         """A constraint on the closed loop's clock: the first step of each plan's, end to end."""
@@ -165,33 +176,35 @@ class ClosedLoop:
             rows = Piecewise(np.concatenate([*starts, [end]]), np.concatenate(pieces))
         return attrs.evolve(paths[0], window=(0.0, end), rows=rows, exact=rows)
 
-    def _table(self, t: Any, what: str) -> Floats:
-        if t is None:
-            t = subdivide(self.times, np.full(len(self._legs), _EXPORTED_PER_STEP))
-        times = checked_times(t, float(self.times[-1]), what).ravel()
+    def _table(self, t: Any, step: float | None, what: str) -> Floats:
+        end, parts = float(self.times[-1]), np.full(len(self._legs), _EXPORTED_PER_STEP)
+        times = export_times(
+            what, t, step, horizon=end, last=end, default=lambda: subdivide(self.times, parts)
+        )
         return np.column_stack([times, self._at(times, what)])
 
     def _headings(self) -> list[str]:
         return distinct(["t", *self.states, *self.inputs])
 
-    def to_dataframe(self, t: Any = None) -> Any:
+    def to_dataframe(self, t: Any = None, *, step: float | None = None) -> Any:
         """A pandas DataFrame of shape (times, 1 + n + m): the column ``t``, the states, then the inputs.
 
         Args:
             t: The times; by default ten in each step, and the end.
+            step: In place of t: a row every so often, and one at the end.
         """
-        return data_frame(self._table(t, "to_dataframe"), self._headings())
+        return data_frame(self._table(t, step, "to_dataframe"), self._headings())
 
-    def to_csv(self, path: FilePath, t: Any = None) -> None:
+    def to_csv(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
         """Write the table of ``to_dataframe(t)`` as CSV. It does not need pandas."""
-        write_csv(path, self._headings(), self._table(t, "to_csv").tolist())
+        write_csv(path, self._headings(), self._table(t, step, "to_csv").tolist())
 
-    def to_json(self, path: FilePath, t: Any = None) -> None:
+    def to_json(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
         """Write ``guaranteed``, ``excess``, the names, ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
 
         The times are as for ``to_dataframe``.
         """
-        times, x, u = np.split(self._table(t, "to_json"), [1, 1 + len(self.states)], axis=1)
+        times, x, u = np.split(self._table(t, step, "to_json"), [1, 1 + len(self.states)], axis=1)
         excess = {name: attrs.asdict(found) for name, found in self.excess.items()}
         names = {"states": self.states, "inputs": self.inputs}
         write_json(

@@ -17,7 +17,7 @@ from lqdsl.errors import (
 )
 from lqdsl.formulations import SOC, Certified, Discretized, EpsilonTightened, Formulation
 from lqdsl.problem import Problem
-from lqdsl.results.quantities import Signals
+from lqdsl.results.catalogue import Signals
 from lqdsl.results.solution import Solution
 from lqdsl.results.tables import Column, Table
 
@@ -129,7 +129,7 @@ class Comparison(Table[ComparisonRow]):
         assumed = dict.fromkeys(text for row in self if row.solution for text in row.solution.assumptions)
         return notes + [f"Assumed: {text}." for text in assumed]
 
-    def plot(self, signals: Signals | None = None, *, ax: Any = None) -> Any:
+    def plot(self, signals: Signals | None = None, *, against: Any = None, ax: Any = None) -> Any:
         """Overlay the solutions. The arguments and the result are as for ``Solution.plot``.
 
         Raises:
@@ -150,7 +150,10 @@ class Comparison(Table[ComparisonRow]):
             inputs=first.inputs,
             paths=first._internals.paths,
             points=first._internals.points,
+            outputs=first._internals.outputs,
+            parameters=first._internals.parameters,
             signals=signals,
+            against=against,
             ax=ax,
         )
 

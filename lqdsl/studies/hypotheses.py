@@ -11,7 +11,7 @@ from lqdsl.errors import ModelError
 from lqdsl.formulations.base import checked_count, checked_number
 from lqdsl.model.checks import brief, naming, show
 from lqdsl.problem import Problem
-from lqdsl.results.layout import paragraph
+from lqdsl.results.display import paragraph
 from lqdsl.results.text import for_html
 from lqdsl.studies.curvature import flat_direction, least_control_weight
 from lqdsl.studies.interior import MarginSearch, Scope, split_scope
@@ -58,7 +58,9 @@ class Hypotheses:
     _sections: tuple[tuple[str, str], ...]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{heading}\n{paragraph(f'  {text}')}" for heading, text in self._sections)
+        return "\n".join(
+            f"{paragraph(heading)}\n{paragraph(f'  {text}')}" for heading, text in self._sections
+        )
 
     def _repr_html_(self) -> str:
         entries = (

@@ -69,6 +69,11 @@ def solved(name):
     return _CASES[name]()
 
 
+def additions(solution):
+    """What version 2 of the stored format added."""
+    return solution.assumptions, solution.costs, solution.y(0.5).tolist()
+
+
 def readings(solution):
     """What a user can read off a solution, as a flat dict of plain values."""
     times = np.linspace(0, min(solution.horizon, 3), 7)

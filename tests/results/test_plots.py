@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from solved import AWKWARD, bounce, force, position, solved, speed, wall
+from solved import AWKWARD, bounce, cart, force, position, solved, speed, wall
 
 import lqdsl as lq
 from lqdsl.results.plotting import draw
@@ -106,6 +106,63 @@ def test_fifty_sampled_states_share_a_panel():
     assert labels(axes) == ["50 states", "u0", "slack of top"]
     assert (len(drawn(axes[0], "trajectory")), len(drawn(axes[0], "violation"))) == (50, 9)
     assert drawn(axes[2], "trajectory")[0][:, 1] == pytest.approx(40 - 49 * times)
+
+
+def test_expressions_keep_the_limits_of_what_they_are_a_multiple_of():
+    solution = bounce(
+        wall(), lq.PathConstraint(abs(force) <= 3.5), lq.PathConstraint(speed + force >= -9)
+    ).solve()
+    axes = solution.plot([speed, -100 * position, abs(force), 2 * (speed + force), (1 + lq.t) * position])
+    assert labels(axes)[:3] == ["speed", "-100*position", "abs(force)"]
+    assert [forbidden(axes[1], 0.5, value) for value in (-21, -19)] == [True, False]
+    assert [forbidden(axes[2], 0.5, value) for value in (3.6, 3.4, -4)] == [True, False, False]
+    assert [forbidden(axes[3], 0.5, value) for value in (-19, -17)] == [True, False]
+    t, values = drawn(axes[4], "trajectory")[0].T
+    assert values == pytest.approx((1 + t) * solution.x(t)[:, 0])
+    assert not axes[4].collections
+
+
+def test_tables_and_vectors_share_a_labelled_panel():
+    (ax,) = solved("wall").plot({"all (m)": [cart.x, lq.table([0, 1], [3, 5])]})
+    assert labels([ax]) == ["all (m)"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "position",
+        "speed",
+        "table(2 times)",
+    ]
+    t, values = drawn(ax, "trajectory")[2].T
+    assert values == pytest.approx(3 + 2 * t)
+
+
+def test_a_norm_is_drawn_against_a_limit_that_moves_with_the_state():
+    solution = bounce(
+        lq.PathConstraint(lq.norm([speed, force]) <= 2 + 3 * position + lq.t, name="grip")
+    ).solve()
+    for ax in (solution.plot()[-1], solution.plot(lq.norm([force, speed]))[0]):
+        t, values = drawn(ax, "trajectory")[0].T
+        assert values == pytest.approx(np.hypot(solution.x(t)[:, 1], solution.u(t)[:, 0]))
+        assert drawn(ax, "bound")[0][:, 1] == pytest.approx(2 + 3 * solution.x(t)[:, 0] + t)
+
+
+def test_one_state_against_another():
+    (ax,) = solved("wall").plot(speed, against="position")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("position", "speed")
+    assert drawn(ax, "trajectory")[0][[0, -1]] == pytest.approx(np.array([[0, 1], [0, -1]]), abs=1e-9)
+    assert [forbidden(ax, value, 0) for value in (0.19, 0.21)] == [False, True]
+    assert labels(solved("wall").plot(against=position)) == ["speed", "force"]
+    assert drawn(solved("unsafe").plot("speed", against="position")[0], "violation")
+    with pytest.raises(lq.ModelError, match="against must be a scalar"):
+        solved("wall").plot(against=cart.x)
+
+
+@pytest.mark.parametrize("n", [6, 13, 21])
+def test_every_state_is_named_and_panels_have_one_size(n):
+    plant = lq.System(-np.eye(n), np.ones(n))
+    axes = draw([Trace(np.arange(2.0), np.ones((2, n + 1)))], states=plant.states, inputs=plant.inputs)
+    legends = [text.get_text() for ax in axes if ax.get_legend() for text in ax.get_legend().get_texts()]
+    assert set(plant.states) <= {*labels(axes), *legends}
+    axes[0].figure.canvas.draw()
+    assert np.ptp([ax.bbox.height for ax in axes]) < 1
 
 
 def test_signals_choose_and_order_the_panels():

@@ -14,10 +14,10 @@ import attrs
 import numpy as np
 import pytest
 from numpy.lib import format as npy
-from solved import NAMES, readings, solved
+from solved import NAMES, additions, readings, solved
 
 import lqdsl as lq
-from lqdsl.results.quantities import Catalogue
+from lqdsl.results.catalogue import Catalogue
 
 DATA = Path(__file__).parent / "data"
 KEPT = sorted(DATA.glob("version1_*.npz"))
@@ -50,7 +50,7 @@ def test_everything_comes_back(name, tmp_path):
     assert readings(loaded) == readings(original)
     assert (loaded.margins, loaded.history) == (original.margins, original.history)
     assert (loaded.statistics, loaded.horizon) == (original.statistics, original.horizon)
-    assert loaded.assumptions == original.assumptions
+    assert additions(loaded) == additions(original)
     assert str(loaded) == str(original)
     loaded.save(str(tmp_path / "second.dat"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first", "second.dat"]
@@ -80,6 +80,16 @@ def test_version_1_gets_its_allowances_and_assumptions(tmp_path):
     assert "'gentle' is known through sampled functions" in solution.assumptions[0]
     assert "Cost.smooth at t = 1 is convex" in solution.assumptions[1]
     assert lq.load_solution(REGULATED).assumptions == ()
+
+
+def test_version_1_says_what_it_lacks_even_after_it_is_saved_again(tmp_path):
+    lq.load_solution(REGULATED).save(tmp_path / "s")
+    for solution in (lq.load_solution(REGULATED), lq.load_solution(tmp_path / "s")):
+        assert solution.value("speed", 1.0) == solution.x(1.0)[1]
+        with pytest.raises(lq.ModelError, match="version 1"):
+            solution.y(0)
+        with pytest.raises(lq.ModelError, match="version 1"):
+            _ = solution.costs
 
 
 def test_version_1_keeps_the_tail_and_the_instants():

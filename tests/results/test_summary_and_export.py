@@ -73,13 +73,15 @@ def test_an_infinite_horizon_is_exported_until_it_settles(tmp_path):
 
 def test_a_state_called_t_keeps_its_name():
     pytest.importorskip("pandas")
-    frame = attrs.evolve(solved("free"), states=("t", "speed")).to_dataframe(0.5)
+    frame = attrs.evolve(solved("free"), states=("t", "speed")).to_dataframe([0.5])
     assert frame.to_dict("records") == [
         pytest.approx({"t_": 0.5, "t": 0.25, "speed": 0, "force": -2}, abs=1e-7)
     ]
 
 
-@pytest.mark.parametrize(("t", "message"), [([0, 2], "t = 2 is outside"), ([[0, 1]], r"shape \(1, 2\)")])
+@pytest.mark.parametrize(
+    ("t", "message"), [([0, 2], "t = 2 is outside"), ([[0, 1], [0, 1]], r"shape \(2, 2\)")]
+)
 def test_wrong_times_write_nothing(t, message, tmp_path):
     with pytest.raises(lq.ModelError, match=f"to_csv: .*{message}"):
         solved("free").to_csv(tmp_path / "s.csv", t)

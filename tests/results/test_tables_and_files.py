@@ -34,7 +34,7 @@ def test_a_table_is_a_sequence_that_prints():
     assert (len(table), list(table), table[-1]) == (2, rows, rows[1])
     assert str(table).splitlines() == [
         "name  value  safe",
-        "----  -----  ----",
+        "-----------------",
         "a      -1.5  yes",
         "日本     20  no",
         "",
@@ -46,10 +46,12 @@ def test_an_empty_table_keeps_its_headings():
     assert str(Grid(["name", "value"], [])).split()[:2] == ["name", "value"]
 
 
-def test_a_wide_table_loses_nothing():
+@pytest.mark.parametrize("width", [30, 80, 200])
+def test_a_wide_table_loses_nothing(width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(width))
     numbers = [1000.5 + index for index in range(40)]
     text = str(Grid(["name", *(f"column{k}" for k in range(40))], [("Z" * 300, *numbers)], ["word " * 90]))
-    assert max(map(len, text.splitlines())) <= 110
+    assert max(map(len, text.splitlines())) <= width
     assert all(str(number) in text for number in numbers)
     assert text.count("Z") == 300 * text.count("name")
 
