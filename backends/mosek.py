@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import attrs
@@ -21,7 +22,8 @@ from lqdsl.conic import (
 )
 
 from . import _evidence, _kkt
-from ._polish import polished
+from ._checked import Attempt, Budget, solve_checked
+from ._cuts import solve_by_qps
 
 _LICENSE = "get a licence from mosek.com, and put it at ~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE"
 # Eigenvalues of a block of P below this share of its largest are rounding.
@@ -68,7 +70,33 @@ class Mosek(BackendOptions):
         return model
 
     def solve(self, program: ConicProgram) -> ConicResult:
-        """Solve the program, and check the answer's residuals."""
+        """Solve the program, finish a rough answer, and check its residuals."""
+        budget = Budget(self)
+        first = self._run(program)
+        if isinstance(first, ConicResult):
+            return first
+        tolerance = self.tolerance or _kkt.default_tolerance(program)
+        result = solve_checked(program, lambda *_: iter([first]), budget, tolerance)
+        if result.status is Status.FAILED and program.cones.second_order:
+            # Only the answer to a QP can be finished.
+            again = solve_by_qps(program, self._attempts, budget)
+            result = result if again.status is Status.FAILED else again
+        return attrs.evolve(result, iterations=budget.used)
+
+    def _attempts(self, qp: ConicProgram, budget: Budget) -> Iterator[Attempt]:
+        left = attrs.evolve(
+            self,
+            time_limit=budget.seconds or self.time_limit,
+            max_iterations=self.max_iterations and budget.iterations(1),
+        )
+        found = left._run(qp)
+        if isinstance(found, ConicResult):
+            found = Attempt(
+                found.message, iterations=found.iterations or 0, stopped=found.status is Status.LIMIT
+            )
+        yield found
+
+    def _run(self, program: ConicProgram) -> ConicResult | Attempt:
         import mosek
         from mosek import fusion
 
@@ -81,8 +109,9 @@ class Mosek(BackendOptions):
                     raise BackendUnavailableError(message) from None
                 return ConicResult(Status.FAILED, message=f"MOSEK: {error}")
             task = model.getTask()
-            result = _result(program, task, self.tolerance or _kkt.default_tolerance(program))
-            return attrs.evolve(result, iterations=task.getintinf(mosek.iinfitem.intpnt_iter))
+            return attrs.evolve(
+                _outcome(program, task), iterations=task.getintinf(mosek.iinfitem.intpnt_iter)
+            )
 
     def _configure(self, model: Any, tolerance: float) -> None:
         import mosek
@@ -181,7 +210,14 @@ def _vectors(program: ConicProgram, task: Any, which: Any) -> tuple[Floats, Floa
     return x, program.cones.clip_dual(np.concatenate([linear, conic]))
 
 
-def _result(program: ConicProgram, task: Any, tolerance: float) -> ConicResult:
+def _flattened(program: ConicProgram, x: Floats) -> Floats:
+    """x without its part in the range of P: the epigraph's cone holds Px = 0 only to the root of the tolerance."""
+    factor = _factor(program.P)  # its rows are orthogonal
+    return np.asarray(x - factor.T @ (factor @ x / factor.power(2).sum(axis=1)))
+
+
+def _outcome(program: ConicProgram, task: Any) -> ConicResult | Attempt:
+    """What MOSEK's answer settles by itself, or else its point, which is yet to be finished and graded."""
     import mosek
 
     ending = mosek.rescode(task.getintinf(mosek.iinfitem.optimize_response))
@@ -195,9 +231,11 @@ def _result(program: ConicProgram, task: Any, tolerance: float) -> ConicResult:
         if status == mosek.solsta.prim_infeas_cer:
             if _evidence.is_certificate(program, z):
                 return ConicResult(Status.INFEASIBLE, z=z, message=words)
-            return ConicResult(Status.INFEASIBLE, message=words)
+            return ConicResult(Status.FAILED, message=f"{words}, but its certificate fails the check")
         if status == mosek.solsta.dual_infeas_cer:
-            return ConicResult(Status.UNBOUNDED, x=x if _evidence.is_ray(program, x) else None, message=words)
+            if _evidence.is_ray(program, ray := _flattened(program, x)):
+                return ConicResult(Status.UNBOUNDED, x=ray, message=words)
+            return ConicResult(Status.FAILED, message=f"{words}, but its ray fails the check")
         if not limited:
-            return _kkt.graded(program, *polished(program, x, z), tolerance, words)
+            return Attempt(words, x, z)
     return ConicResult(Status.LIMIT if limited else Status.FAILED, message=words)

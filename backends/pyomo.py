@@ -21,7 +21,7 @@ from lqdsl.conic import (
     Status,
 )
 
-from . import _pyomo_model
+from . import _pyomo_model, _scheduler
 from ._checked import Attempt, Budget, solve_checked
 from ._cuts import solve_by_qps
 from ._kkt import default_tolerance, largest
@@ -31,6 +31,8 @@ _INSTALL = 'pip install "lqdsl[pyomo]"'
 _TAKE_QUADRATIC = {"baron", "cplex", "cyipopt", "gurobi", "ipopt", "knitro", "pounce", "scip", "xpress"}
 # Pyomo's interfaces to these raise when they are asked for duals.
 _WITHOUT_DUALS = {"scip"}
+# By default Ipopt stops at 1e-8, and relaxes every bound by as much: both are more than a guarantee allows.
+_DEFAULT_OPTIONS = {"ipopt": {"tol": 1e-11, "bound_relax_factor": 0.0}}
 
 # The tightest that HiGHS takes. Its answers are polished and checked afterwards.
 _HIGHS_TOLERANCE = 1e-10
@@ -176,7 +178,7 @@ class Pyomo(BackendOptions):
                 **self.options,
             }
             solver = _highs_interface()
-            with _deferred_interrupt(solver):
+            with _scheduler.fresh(), _deferred_interrupt(solver):
                 results = solver.solve(
                     model,
                     tee=self.log,
@@ -210,7 +212,7 @@ class Pyomo(BackendOptions):
         limit = {} if budget.seconds is None else {"timelimit": budget.seconds}
         try:
             solver = pyo.SolverFactory(self.solver)
-            solver.options.update(self.options)
+            solver.options.update({**_DEFAULT_OPTIONS.get(self._family, {}), **self.options})
             results = solver.solve(model, tee=self.log, load_solutions=False, **limit)
             condition = str(results.solver.termination_condition)
             stopped = condition in ("maxTimeLimit", "maxIterations", "maxEvaluations")

@@ -64,6 +64,8 @@ def _compile(name: str, path: str) -> types.CodeType:
         # Given bytes, Python itself honours a byte-order mark, a coding line and any line ending.
         return compile(source if wide is None else source.decode(wide), path, "exec", dont_inherit=True)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        if isinstance(error, SyntaxError) and error.filename is None:  # a wrong encoding, from Python 3.14 on
+            error.filename = path
         raise _located(error, name, path) from None
 
 
@@ -106,7 +108,7 @@ def _located(error: BaseException, name: str, path: str) -> Failure:
     line = script_line(error, path)
     if isinstance(error, SyntaxError) and (error.filename == path or os.path.isfile(error.filename or "")):
         message = f"{type(error).__name__}: {error.msg}"
-        if "codec can't decode" in message:
+        if "codec can't decode" in message or "Non-UTF-8 code" in message:
             message += "; save the file as UTF-8, or name its encoding in a first line `# coding: ...`"
         return Failure(
             Exit.SCRIPT, message, name if error.filename == path else error.filename, error.lineno or None

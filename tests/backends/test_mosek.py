@@ -65,13 +65,13 @@ def read_back(task):
     ), rotation
 
 
-def solve_with_clarabel(model):
+def solve_with_clarabel(model, tolerance=1e-11):
     """Stands in for ``Model.solve``: writes Clarabel's solution into the task, in MOSEK's conventions."""
     task = model.getTask()
     if not model.hasVariable("x"):  # the availability check
         return
     program, rotation = read_back(task)
-    result = Clarabel(tolerance=1e-11).solve(program)
+    result = Clarabel(tolerance=tolerance).solve(program)
     n, m = task.getnumvar(), task.getnumcon()
     x = np.r_[float(result.solved), np.zeros(n - 1) if result.x is None else result.x]
     z = np.zeros(program.rows) if result.z is None else result.z
@@ -119,6 +119,31 @@ def test_the_pendulum_read_back_from_fusion_has_the_same_cost(stand_in, formulat
     assert task.objective(Clarabel().solve(task).x) == pytest.approx(optimum, rel=1e-6)
     expected = problem.solve(formulation, backend="clarabel").cost
     assert problem.solve(formulation, backend="mosek").cost == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["bryson_denham_arc", "bryson_denham_touch", "pendulum"])
+def test_rough_answers_are_finished_well_enough_to_certify(stand_in, monkeypatch, name):
+    monkeypatch.setattr(fusion.Model, "solve", lambda model: solve_with_clarabel(model, 1e-8))
+    solution = REFERENCES[name].plain.declare().solve(backend="mosek")
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(REFERENCES[name].optimum, rel=2e-6)
+
+
+def test_a_rough_answer_with_cones_is_finished_through_qps(stand_in, monkeypatch):
+    def solve(model):
+        solve_with_clarabel(model)
+        if model.getTask().getnumacc() > 1:  # a cone beside that of the objective
+            model.getTask().putxx(ITR, [np.nan] * model.getTask().getnumvar())
+
+    monkeypatch.setattr(fusion.Model, "solve", solve)
+    assert Mosek().solve(PROGRAM).x == pytest.approx([0.28, 0.96, 1], abs=1e-8)
+
+
+@pytest.mark.parametrize("claim", ["prim_infeas_cer", "dual_infeas_cer"])
+def test_a_claim_whose_evidence_fails_is_a_failure(stand_in, monkeypatch, claim):
+    monkeypatch.setattr(mosek.Task, "getsolsta", lambda task, which: getattr(mosek.solsta, claim))
+    result = Mosek().solve(PROGRAM)
+    assert (result.status, result.x, result.z) == (Status.FAILED, None, None)
 
 
 def test_the_model_holds_the_program():

@@ -1,10 +1,14 @@
 """What is particular to the Pyomo backend: its model, other solvers, and HiGHS's habits."""
 
+import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from reference import REFERENCES
 
 from lqdsl.conic import BackendUnavailableError, Cones, ConicProgram, ModelError, Status, get_backend
 from lqdsl.conic.conformance import check_backend
@@ -135,6 +139,57 @@ def test_ctrl_c_stops_highs_and_is_raised(monkeypatch):
         signal.signal(signal.SIGINT, previous)
     assert len(statuses) == 1
     assert statuses[0] != highspy.HighsModelStatus.kOptimal
+
+
+def test_the_number_of_threads_may_change():
+    for threads in (2, 1, 3):
+        assert Pyomo(options={"threads": threads}).solve(PROGRAM).x == pytest.approx(OPTIMUM, abs=1e-8)
+
+
+FORKED = """
+import faulthandler, multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+import highspy
+import lqdsl as lq
+
+cart = lq.System([[0, 1], [0, 0]], [0, 1])
+ends, limit = [lq.Waypoint(0, [0, 0]), lq.Waypoint(2, [1, 0])], cart.x[1] <= lq.Parameter("top", 0.7)
+problem = lq.Problem(cart, horizon=2, cost=lq.Cost(R=1), waypoints=ends, constraints=[limit])
+problem.solve(backend="pyomo")
+own = highspy.Highs()
+own.silent()
+own.setOptionValue("threads", 4)
+own.minimize(own.addVariable())
+watchdog = lambda: faulthandler.dump_traceback_later(60, exit=True)
+with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), watchdog) as pool:
+    print(*(case.status for case in lq.sweep(problem, {"top": [0.7, 0.4]}, backend="pyomo", executor=pool)))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_worker_solves_after_highs_has_run():
+    done = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["solved", "infeasible"]
+
+
+def test_ipopt_gets_tight_defaults_that_options_override(register, monkeypatch):
+    register("ipopt_stand_in")
+    seen = []
+    monkeypatch.setattr(
+        pyo.SolverFactory.get_class("ipopt_stand_in"),
+        "solve",
+        lambda self, *_, **__: seen.append(dict(self.options)),
+    )
+    Pyomo(solver="ipopt_stand_in", cones="quadratic", options={"tol": 1e-9}).solve(PROGRAM)
+    assert seen == [{"tol": 1e-9, "bound_relax_factor": 0}]
+
+
+def test_ipopt_certifies_the_pendulum():
+    if not (backend := Pyomo(solver="ipopt")).availability().available:
+        pytest.skip("needs Ipopt")
+    solution = REFERENCES["pendulum"].plain.declare().solve(backend=backend)
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(REFERENCES["pendulum"].optimum, rel=2e-6)
 
 
 def test_threads_take_turns():
