@@ -20,6 +20,8 @@ class Calls:
     def __init__(self) -> None:
         # The function is held so that its id stays its own.
         self._calls: dict[int, tuple[object, dict[float, Floats | float]]] = {}
+        # The tables of dates that were read, each with the latest time asked of it.
+        self.dated: dict[Any, float] = {}
 
     def saw_single_precision(self) -> bool:
         """Whether some function has an entry that varies, and whose every value so far is a float32."""

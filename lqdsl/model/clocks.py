@@ -3,6 +3,7 @@
 import datetime
 from typing import Any
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -13,8 +14,24 @@ _UNITS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
 _CLOCK_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, str)
 
 
-def elapsed(times: Any, unit: object, origin: Any) -> Floats:
-    """Numbers, durations or dates as the time since the origin, in the unit.
+@attrs.frozen
+class Calendar:
+    """How the dates of a table became times.
+
+    Attributes:
+        zero: The date that is t = 0, as the time since 1970.
+        text: That date as the user knows it.
+        chosen: Whether the user gave it, and it is not merely the earliest.
+    """
+
+    zero: np.timedelta64
+    unit: str
+    text: str
+    chosen: bool
+
+
+def elapsed(times: Any, unit: object, origin: Any) -> tuple[Floats, Calendar | None]:
+    """Numbers, durations or dates as the time since the origin, in the unit; and for dates, their calendar.
 
     The origin is by default 0, or the earliest date. Dates with a time zone are told apart by the time that
     passes between them, whatever the clocks show.
@@ -24,7 +41,7 @@ def elapsed(times: Any, unit: object, origin: Any) -> Floats:
     stamps = _stamps(times)
     if stamps is None:
         numbers = real_array(times.to_numpy() if hasattr(type(times), "to_numpy") else times, "times")
-        return numbers if origin is None else numbers - real_number(origin, "origin")
+        return numbers if origin is None else numbers - real_number(origin, "origin"), None
     if unit is None:
         raise ModelError(
             "the times are dates or durations, so give the problem's unit of time: unit='s', 'min', 'h' or 'd'"
@@ -33,11 +50,14 @@ def elapsed(times: Any, unit: object, origin: Any) -> Floats:
     if len({_kind(moment) for moment in moments}) > 1:
         raise ModelError(f"the times mix {' and '.join(sorted({_kind(moment) for moment in moments}))}")
     counts = [_count(moment) for moment in moments]
+    dated = not isinstance(moments[0], np.timedelta64)
     if origin is not None:
-        zero = _count(_like(_moment(origin, "origin"), moments[0]))
+        start = _like(_moment(origin, "origin"), moments[0])
     else:
-        zero = np.timedelta64(0) if isinstance(moments[0], np.timedelta64) else min(counts)
-    return np.asarray((np.array(counts) - zero) / np.timedelta64(_UNITS[unit], "s"), dtype=float)
+        start = moments[counts.index(min(counts))] if dated else np.timedelta64(0, "s")
+    zero = _count(start)
+    since = np.asarray((np.array(counts) - zero) / np.timedelta64(_UNITS[unit], "s"), dtype=float)
+    return since, Calendar(zero, unit, str(start), origin is not None) if dated else None
 
 
 def _stamps(times: Any) -> list[Any] | None:

@@ -21,6 +21,7 @@ from lqdsl.model.reduce_costs import ReducedCost
 from lqdsl.model.signals import Signal, combine
 from lqdsl.model.standard import PointRows, StandardForm
 from lqdsl.model.system import System
+from lqdsl.model.tables import doubt_calendars
 
 
 def _unique_names(
@@ -93,6 +94,7 @@ def reduce(
         linear_terms=terms.linear_terms,
         outputs=system._output_rows(),
     )
+    doubt_calendars(context.sampler)
     meanings = _meanings(system, cost, waypoints)
     slots = tuple(
         _named(extra, meanings, system) for extra in context.layout.extras if isinstance(extra, Slot)

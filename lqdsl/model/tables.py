@@ -9,10 +9,11 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.axes import UNNAMED, Axis, axis_of, refuse_missing
-from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, shorten
-from lqdsl.model.clocks import elapsed
+from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, shorten, warn
+from lqdsl.model.clocks import Calendar, elapsed
 from lqdsl.model.foreign import as_pandas, counts_positions, is_pandas
 from lqdsl.model.signals import Sampler, Signal
+from lqdsl.model.standard import TIME_RESOLUTION
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -20,12 +21,15 @@ class _Table(Signal, Sealed):
     times: Floats
     values: Floats
     linear: bool
+    calendar: Calendar | None = None
 
     def __attrs_post_init__(self) -> None:
         text = f"table({len(self.times)} times)"
         assign(self, text=text, degree=int(self.linear), breaks=frozenset(self.times.tolist()))
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
+        if self.calendar is not None:
+            sampler.dated[self] = max(sampler.dated.get(self, 0.0), times.max(initial=0.0))
         row = np.searchsorted(self.times[1:], times, side="right")
         if not self.linear:
             return self.values[row]
@@ -78,15 +82,34 @@ def table(
             refuse_missing(values, "values")
             columns = _columns(values, indexed=indexed)
             values = values.to_numpy()
-        moments = elapsed(times, unit, origin)
+        moments, calendar = elapsed(times, unit, origin)
         entries = real_array(values, "values", infinite=interpolation == "hold")
-        result = _Table(*_sorted(moments, entries), interpolation == "linear")
+        result = _Table(*_sorted(moments, entries), interpolation == "linear", calendar)
     assign(
         result,
         axes=(columns,) if columns else (),
         text=shorten(name) if isinstance(name, str) else result.text,
     )
     return result
+
+
+def doubt_calendars(sampler: Sampler) -> None:
+    """Warn if the tables of dates that one problem has read disagree about t = 0, or end too early."""
+    first: dict[tuple[object, str], Any] = {}
+    for each, latest in sampler.dated.items():
+        first.setdefault((each.calendar.zero, each.calendar.unit), each)
+        end = each.times[-1] + np.diff(each.times).max(initial=0.0)  # the last value lasts for a step
+        if len(each.times) > 1 and latest > end * (1 + TIME_RESOLUTION):
+            warn(
+                f"the dates of {each.text} end at t = {each.times[-1]:g} {each.calendar.unit}, "
+                f"so its last value is held until t = {latest:g}; check its unit, or extend it"
+            )
+    units = {unit for _, unit in first}
+    if len(first) > 1 and (len(units) > 1 or not all(each.calendar.chosen for each in sampler.dated)):
+        clocks = "; ".join(
+            f"{each.text} counts {each.calendar.unit!r} from {each.calendar.text}" for each in first.values()
+        )
+        warn(f"the problem's tables keep different times: {clocks}. Give them one unit and one origin=")
 
 
 def _split(data: Any) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """What people type before they read the manual works, or says what to type."""
 
 import datetime
+import warnings
 import zoneinfo
 
 import numpy as np
@@ -89,6 +90,19 @@ def test_three_hours_in_any_form(times):
 )
 def test_units_and_origins(times, options, time):
     assert lq.table(pd.Series([1, 2, 4], times), **options)(time) == pytest.approx(2)
+
+
+def test_tables_that_keep_different_times_or_end_early_warn():
+    def limits(*tables):
+        return move([v <= table for table in tables])
+
+    early, late = (pd.Series(1.0, HOURS + pd.Timedelta(hours=shift)) for shift in (0, 1))
+    with pytest.warns(UserWarning, match="from 2026-01-05 00:00:00;.*from 2026-01-05 01:00:00"):
+        limits(lq.table(early, unit="h"), lq.table(late, unit="h"))
+    with pytest.warns(UserWarning, match="last value is held until t = 2"):
+        limits(lq.table(early, unit="d"))
+    with warnings.catch_warnings(action="error"):
+        limits(lq.table(early[:2], unit="h"), lq.table(late, unit="h", origin=HOURS[0]))
 
 
 def test_short_spellings_of_a_table():
