@@ -11,7 +11,9 @@ nav:
   - Using it:
       - tutorial.md
       - examples.md
+      - recipes.md
       - declaring.md
+      - results.md
       - formulations.md
       - guarantees.md
       - backends.md
@@ -19,6 +21,7 @@ nav:
   - Reference:
       - command.md
       - storage.md
+      - format.md
       - errors-and-limits.md
       - paper.md
       - api.md

@@ -41,14 +41,6 @@ if __name__ == "__main__":
 
     solution = problem.solve()
     print(solution)
-    solution.plot(["along", ["radial", "cross"], "radial_thrust", "along_thrust", "cross_thrust"])
-
-    path = solution.x(np.linspace(0, 1200, 400))
-    _, axes = plt.subplots(layout="constrained")
-    axes.set_facecolor("0.88")
-    axes.fill([0, 210, 210], [0, 210 * SLOPE, -210 * SLOPE], color="white")
-    axes.plot(path[:, 1], path[:, 0], label="radial")
-    axes.plot(path[:, 1], path[:, 2], label="cross-track")
-    axes.set(xlim=(210, -5), xlabel="distance to the port (m)", ylabel="offset (m)", title="The corridor")
-    axes.legend()
+    solution.plot(["radial_thrust", "along_thrust", "cross_thrust"])
+    solution.plot([radial, cross], against=along)
     plt.show()

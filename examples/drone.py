@@ -46,13 +46,14 @@ if __name__ == "__main__":
 
     solution = problem.solve()
     print(solution)
-    solution.plot([["x", "y"], "z", "speed", "tilt"])
-
-    path = solution.x(np.linspace(0, 12, 400))
-    _, axes = plt.subplots(layout="constrained")
-    axes.plot(path[:, 0], path[:, 1], label="path")
-    axes.plot(*np.array(list(GATES.values()))[:, :2].T, "s", label="gates")
-    axes.plot(*HOME[:2], "ko", label="home")
-    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", title="The flight from above")
-    axes.legend(loc="center")
+    solution.plot(
+        {
+            "m": position[:2],
+            "height (m)": "z",
+            "speed (m/s)": lq.norm(velocity),
+            "tilt (m/s²)": lq.norm(acceleration[:2]),
+        }
+    )
+    (above,) = solution.plot("y", against="x")
+    above.set(aspect="equal", title="The flight from above")
     plt.show()

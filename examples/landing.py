@@ -41,17 +41,14 @@ if __name__ == "__main__":
     solution = problem.solve()
     print(solution)
     solution.plot(
-        [["east", "north", "height"], ["east_speed", "north_speed", "climb"], "norm(u)", "glide slope"]
+        {
+            "m": lander.x[:3],
+            "m/s": lander.x[3:],
+            "thrust (m/s²)": lq.norm(lander.u),
+            "height above the slope (m)": "glide slope",
+        }
     )
-
-    path = solution.x(np.linspace(0, 70, 400))
-    _, axes = plt.subplots(layout="constrained")
-    axes.fill(
-        [0, 2000, 2000], [0, 2000 * np.tan(GLIDE_SLOPE), 0], color="0.88", label="below the glide slope"
-    )
-    axes.plot(np.hypot(path[:, 0], path[:, 1]), path[:, 2], label="lander")
-    axes.set(
-        xlabel="ground distance to the pad (m)", ylabel="height (m)", aspect="equal", title="The descent"
-    )
-    axes.legend(loc="upper left")
+    (descent,) = solution.plot(height, against=lq.norm(ground))
+    descent.fill([0, 1900, 1900], [0, 1900 * np.tan(GLIDE_SLOPE), 0], color="0.88")
+    descent.set(xlabel="ground distance to the pad (m)", ylabel="height (m)", title="The descent")
     plt.show()

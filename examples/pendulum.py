@@ -41,4 +41,9 @@ formulations = [
 ]
 
 if __name__ == "__main__":
-    print(lq.compare(problem, formulations))
+    import matplotlib.pyplot as plt
+
+    table = lq.compare(problem, formulations)
+    print(table)
+    table.plot()
+    plt.show()

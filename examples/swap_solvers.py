@@ -18,6 +18,8 @@ problem = lq.Problem(
 formulations = [lq.Certified(), lq.SOC(100), lq.Discretized(100)]
 
 if __name__ == "__main__":
+    import matplotlib.pyplot as plt
+
     available = []
     for backend in list_backends():
         if backend.availability.available:
@@ -31,3 +33,6 @@ if __name__ == "__main__":
     # A backend object carries its options.
     solution = problem.solve(backend=Clarabel(time_limit=10.0))
     print(f"cost with a time limit: {solution.cost:.6f}")
+
+    lq.compare(problem, lq.Certified(), backends=available).plot()
+    plt.show()

@@ -72,6 +72,7 @@ def test_the_limits_page_states_each_constant_of_the_limits_module():
         ("Variables for", "lqdsl_backends.scipy", "_MAX_VARIABLES"),
         ("Iterations of PIQP", "lqdsl_backends.piqp", "_ITERATIONS"),
         ("QPs for", "lqdsl_backends._cuts", "_MAX_QPS"),
+        ("Rows of an export", "lqdsl.results.traces", "_MOST_ROWS"),
         ("Cases of", "lqdsl.studies.sweeps", "_MOST_CASES"),
         ("Steps of", "lqdsl.studies.mpc", "_MOST_STEPS"),
         ("Calls of", "lqdsl.studies.legs", "_MOST_CALLS"),
@@ -91,6 +92,12 @@ def test_the_readme_links_to_every_page_and_to_nothing_missing():
     targets = {ROOT / target for target in re.findall(r'(?:\]\(|src=")(docs/[^)"#]+)', read(README))}
     assert [target for target in targets if not target.exists()] == []
     assert set(PAGES) - targets <= {DOCS / "index.md"}
+
+
+def test_the_gallery_shows_every_example():
+    shown = set(re.findall(r"\(images/gallery/(\w+)\.png\)", read(DOCS / "examples.md")))
+    assert shown == {path.stem for path in (ROOT / "examples").glob("*.py")}
+    assert shown == {path.stem for path in (DOCS / "images" / "gallery").glob("*.png")}
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -1,6 +1,8 @@
 """Every example runs without a display, and gives values that something independent confirms."""
 
+import csv
 import functools
+import itertools
 import runpy
 import sys
 import warnings
@@ -151,3 +153,28 @@ def test_the_follower_recovers_its_gap_and_reports_its_true_excess(run):
     assert not loop.guaranteed
     assert gap[-1] > 4 + speed[-1]
     assert (speed[-1], leader_speed[-1]) == pytest.approx((14, 14), abs=0.5)
+
+
+def test_the_house_stays_comfortable_when_simulated_and_pays_its_bill(run):
+    example = run("house")
+    solution, house = example["solution"], example["house"]
+    with open(EXAMPLES / "house.csv", encoding="utf-8") as stream:
+        stamps, *columns = zip(*list(csv.reader(stream))[1:], strict=True)
+    price, outside, sun = np.array(columns, dtype=float)
+    least = np.array([20.5 if 7 <= int(stamp[11:13]) < 23 else 18 for stamp in stamps])
+
+    def rates(t, state, hour):
+        (power,), hours = solution.u(t), np.arange(len(stamps))
+        gains = (0.2 * np.interp(t, hours, outside) + 0.005 * np.interp(t, hours, sun)) / 3
+        return [*(house.A @ state[:2] + house.B[:, 0] * power + [gains, 0]), price[hour] * power]
+
+    state = [20, 23, 0]
+    for start, end in itertools.pairwise(solution.knots):
+        hour, inside = int((start + end) / 2), (start + 1e-9, end - 1e-9)
+        path = integrate.solve_ivp(
+            rates, inside, state, args=(hour,), method="DOP853", rtol=1e-9, atol=1e-9
+        ).y
+        assert least[hour] - 1e-5 < path[0].min() <= path[0].max() < 24 + 1e-5
+        state = path[:, -1]
+    assert solution.guaranteed
+    assert state[2] == pytest.approx(solution.costs["price*power"], rel=1e-6)

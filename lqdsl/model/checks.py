@@ -125,6 +125,15 @@ def _refuse_losses(value: Any, what: str, place: tuple[int, ...] = ()) -> None:
                 )
 
 
+def _is_numeral(text: str) -> bool:
+    """One stray cell makes text of a whole column of a file, and the others are not worth naming."""
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return text.isascii()
+
+
 def to_floats(value: Any, what: str) -> Floats:
     """A new array of real floats, which may hold NaN and infinities."""
     _refuse_losses(value, what)
@@ -155,7 +164,12 @@ def to_floats(value: Any, what: str) -> Floats:
             return np.array([float(entry) for entry in array.flat]).reshape(array.shape)
         except (ValueError, TypeError, OverflowError):
             pass
-    raise ModelError(f"{what} must be made of real numbers, but is {brief(value)}")
+    for index, entry in np.ndenumerate(np.array(value, dtype=object) if kind in "OU" else ()):
+        if index and isinstance(entry, str) and not _is_numeral(entry):
+            raise ModelError(
+                f"{what} must be made of real numbers, but its entry {list(index)} is {brief(entry)}"
+            )
+    raise ModelError(f"{what} must be made of real numbers, but is {' '.join(brief(value).split())}")
 
 
 def real_array(value: object, what: str, *, infinite: bool = False) -> Floats:

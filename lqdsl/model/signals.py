@@ -223,6 +223,11 @@ class Varying(Signal):
     Attributes:
         function: Returns a number or an array, of the same shape at all times.
         jumps: Times that become breaks of the approximation. At each, the function may take either side.
+
+    Examples:
+        >>> gust = lq.Varying(lambda t: [0, 0.5 if t < 1 else 0], jumps=[1])
+        >>> lq.System(cart.A, cart.B, drift=gust).drift(0.5)
+        array([0. , 0.5])
     """
 
     function: Callable[[float], Any]

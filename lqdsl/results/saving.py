@@ -1,4 +1,4 @@
-"""Writing a solution in the format that docs/storage.md describes."""
+"""Writing a solution in the format that docs/format.md describes."""
 
 from typing import Any
 

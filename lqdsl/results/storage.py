@@ -1,4 +1,4 @@
-"""Loading a solution from the format that docs/storage.md describes."""
+"""Loading a solution from the format that docs/format.md describes."""
 
 import math
 import os
@@ -32,6 +32,11 @@ def load_solution(path: FilePath) -> Solution:
     Raises:
         StorageError: If the file is missing, truncated, damaged, too large, not a solution, or written in
             a newer version of the format.
+
+    Examples:
+        >>> problem.solve().save("cart.npz")
+        >>> lq.load_solution("cart.npz").guaranteed
+        True
     """
     name = checked_path(path)
     try:

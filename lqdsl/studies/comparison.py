@@ -175,6 +175,11 @@ def compare(
     Raises:
         ModelError: If an argument is not a problem, a formulation or a backend.
         BackendUnavailableError: If no backend has one of the names.
+
+    Examples:
+        >>> table = lq.compare(problem, [lq.Certified(), lq.Discretized(3)])
+        >>> [row.guaranteed for row in table]
+        [True, False]
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"compare: problem must be an lq.Problem, not {type(problem).__name__}")

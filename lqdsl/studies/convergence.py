@@ -175,6 +175,11 @@ def convergence_study(
 
     Raises:
         InfeasibleError: If the problem itself is infeasible. Other errors of ``problem.solve()`` pass too.
+
+    Examples:
+        >>> study = lq.convergence_study(problem, points=[100, 200])
+        >>> round(study.optimum.cost, 4)
+        1.5244
     """
     with naming("convergence_study"):
         require_problem(problem)

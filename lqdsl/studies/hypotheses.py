@@ -87,6 +87,11 @@ def check_hypotheses(
         seed: Of those points.
         time_limit: Seconds after which the search for the margin reports what it has.
         backend: As for ``Problem.solve``.
+
+    Examples:
+        >>> report = lq.check_hypotheses(problem)
+        >>> report.start_interior, round(report.margin, 1)
+        (True, 0.2)
     """
     with naming("check_hypotheses"):
         require_problem(problem)

@@ -63,6 +63,13 @@ def receding_horizon(
     Raises:
         LqdslError: The error of the step that failed, such as an ``InfeasibleError``, with its time and
             state in the message. Its ``closed_loop`` is the run until then, or ``None`` at the first step.
+
+    Examples:
+        >>> start = lq.Waypoint(0, lq.Parameter("start", [1, 0]))
+        >>> regulator = lq.Problem(cart, horizon=3, cost=lq.Cost(Q=1, R=1), waypoints=[start])
+        >>> loop = lq.receding_horizon(regulator, step=0.5, duration=10)
+        >>> bool(abs(loop.x(10)).max() < 0.01)
+        True
     """
     with naming("receding_horizon"):
         require_problem(problem)

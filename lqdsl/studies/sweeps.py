@@ -86,6 +86,12 @@ def sweep(
     Raises:
         ModelError: Before any solve, for an unknown name, a wrong shape, or a problem that cannot be sent to
             the executor's processes.
+
+    Examples:
+        >>> limit = speed <= lq.Parameter("top", 0.7)
+        >>> family = lq.Problem(cart, horizon=2, cost=lq.Cost(R=1), waypoints=ends, constraints=[limit])
+        >>> [case.status for case in lq.sweep(family, {"top": [0.4, 0.7]})]
+        ['infeasible', 'solved']
     """
     with naming("sweep"):
         require_problem(problem)

@@ -125,6 +125,7 @@ REFUSED = [
     (lambda: lq.table([HOURS[0], SPRING[0]], [1, 2], unit="h"), "mix"),
     (lambda: lq.table(["5.1.2026", "6.1.2026"], [1, 2], unit="d"), "to_datetime"),
     (lambda: lq.table(pd.DataFrame({"t": [0, 5], "v": [1, 2]})), ".set_index('t')"),
+    (lambda: lq.table(pd.Series(["1.5", "#N/A"])), "its entry [1] is '#N/A'"),
     (lambda: lq.table([1, 2]), "give times and values"),
     (lambda: lq.table([0, 1, 2], np.ones((2, 3))), "transpose"),
     (lambda: lq.table([0, 1], [1, 2])[0](0), "no entry 0"),
