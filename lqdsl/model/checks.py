@@ -217,9 +217,11 @@ def checked_name(name: object, what: str) -> str:
 
 
 def as_tuple(items: Any, what: str) -> tuple[Any, ...]:
-    """The items of a list, or of anything else that iterates but text."""
+    """The items of a list, or of anything else that iterates but text. Those of a DataFrame are its rows."""
     if isinstance(items, list | tuple):
         return tuple(items)
+    if is_pandas(items) and items.ndim == 2:
+        return tuple(row for _, row in items.iterrows())
     if not isinstance(items, str | bytes) and not scipy.sparse.issparse(items):
         try:
             iterator = iter(items)

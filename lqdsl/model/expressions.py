@@ -1,7 +1,7 @@
 """Affine expressions and parameters, with their operators."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -16,7 +16,7 @@ from lqdsl.model.labelled import Labelled, as_labelled
 from lqdsl.model.norms import Magnitude, absolute, euclidean
 from lqdsl.model.quadratic import Quadratic, product, squared
 from lqdsl.model.relations import Relation
-from lqdsl.model.samples import doubt_multiples, refuse_series, term_beside
+from lqdsl.model.samples import doubt_multiples, doubt_star, refuse_series, term_beside
 from lqdsl.model.signals import Sampler, Signal, holds, means_matrix, shape_of
 from lqdsl.model.symbolic import NotAVector, Symbolic, grouped
 
@@ -70,10 +70,14 @@ class _Operators(AffineLike):
         if self._outranked(other):
             return NotImplemented
         if means_matrix(other) and self.shape not in ((), (1,)):
-            return self._matrix_product(other, on_right=on_right)
+            return attrs.evolve(self._matrix_product(other, on_right=on_right), row=on_right)
         if _is_expression(other):
-            return product(self._affine, self._operand(other), entrywise=True)
-        return Expression(self._affine.times(self._factor(other, "factor")))
+            inner = on_right and isinstance(self, Expression) and self._row
+            return product(self._affine, self._operand(other), entrywise=not inner)
+        factor = self._factor(other, "factor")
+        result = Expression(self._affine.times(factor))
+        doubt_star(self._affine, factor.data)
+        return result
 
     def __mul__(self, other: Any) -> Any:
         return self._star(other, on_right=True)
@@ -140,6 +144,13 @@ class _Operators(AffineLike):
             return self
         return super()._numpy(function, operands)
 
+    def __array_function__(
+        self, function: Callable[..., Any], types: object, operands: Sequence[Any], options: Mapping[str, Any]
+    ) -> Any:
+        if function in (np.hstack, np.concatenate) and len(operands) == 1 and not options:
+            return Expression(as_affine(operands[0], f"the argument of numpy.{function.__name__}"))
+        return super().__array_function__(function, types, operands, options)
+
     def _entry_names(self) -> tuple[str, ...]:
         return ()
 
@@ -193,6 +204,7 @@ class Expression(_Operators):
 
     _affine: Affine
     _names: tuple[str, ...] = ()
+    _row: bool = False  # it is e * M for a numpy.matrix, whose product with the next vector is a scalar
 
     def __repr__(self) -> str:
         return self._affine.text

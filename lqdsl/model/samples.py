@@ -1,4 +1,4 @@
-"""Telling an array of samples over time from a vector, which is what an array means."""
+"""Arrays that are taken as vectors, but may be meant as samples over time or as a matrix."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine
 from lqdsl.model.checks import TABLE_ADVICE, warn
 from lqdsl.model.foreign import is_pandas
-from lqdsl.model.signals import Signal, shape_of
+from lqdsl.model.signals import Data, Signal, describe, shape_of
 
 _FEW_ROWS = 2  # as in [1, 2] * e <= b, which nobody means as samples
 
@@ -42,6 +42,15 @@ def term_beside(form: Affine, value: Any, what: str, *, infinite: bool = False) 
                 f"times; {TABLE_ADVICE}(times, values)"
             )
     return term
+
+
+def doubt_star(form: Affine, factor: Data) -> None:
+    """Warn of a row, as MATLAB's files and python-control hold them, that scales a vector entry by entry."""
+    if not isinstance(factor, Signal) and factor.ndim == 2 and factor.shape[1] == _entries(form) != 1:
+        warn(
+            f"* scales each entry of {form.text} by one of {describe(factor)}; for the matrix product, write @, "
+            "and to scale, give a flat vector"
+        )
 
 
 def doubt_multiples(g: Affine, text: str) -> None:

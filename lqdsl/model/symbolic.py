@@ -144,6 +144,9 @@ class Symbolic:
 
     __rfloordiv__ = __mod__ = __rmod__ = __floordiv__
 
+    def __round__(self, digits: object = None) -> Any:
+        self._refuse("rounding")
+
     def __xor__(self, other: Any) -> Any:
         raise ModelError(f"^ on {self!r} is no power in Python: write **")
 

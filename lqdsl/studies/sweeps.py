@@ -120,6 +120,8 @@ def _combinations(problem: Problem, grid: Mapping[str, Iterable[Any]]) -> list[V
         if name not in slots:
             listed = f"its parameters are {', '.join(map(repr, slots))}" if slots else "it has none"
             raise ModelError(f"the grid names {name!r}, which is no parameter of the problem; {listed}")
+        if isinstance(given, np.ndarray) and given.shape[:-1] == (1,) and slots[name].value.size == 1:
+            given = given.T  # a row, as MATLAB's files hold a vector
         entries = as_tuple(given, f"grid[{name!r}]")
         if not entries:
             raise ModelError(f"grid[{name!r}] has no values")

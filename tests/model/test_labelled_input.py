@@ -87,6 +87,8 @@ SAME = {
     "phases": lambda: (x <= lq.phases({0: PAIR, 1: {"p": 1, "v": 0}}), x <= lq.phases({0: pair, 1: [1, 0]})),
     "dynamics": lambda: (system(WEIGHT, PAIR, drift=lq.table(PATH)), system(weight, pair, drift=path)),
     "matrix *": lambda: (np.matrix(rows) * x <= 1, rows @ x <= 1),
+    "quadratic by *": lambda: (lq.Cost.integral(x.T * np.matrix(weight) * x), lq.Cost(Q=weight)),
+    "joined": lambda: (np.hstack([x, f]) <= {"f": 1, **PAIR}, np.concatenate([x, CART.u]) <= [3, 2, 1]),
     "row *": lambda: (np.matrix("1 1") * x <= 1.3, p + v <= 1.3),
     "* matrix": lambda: (x.T * np.matrix("3; 2") <= 1, pair @ x <= 1),
     "varying matrix *": lambda: (lq.t * np.matrix("1 1") * x <= 1, lq.t * (p + v) <= 1),
@@ -165,6 +167,19 @@ def test_a_labelled_parameter_comes_back_in_the_systems_order():
     assert numbers(lq.Waypoint(0, start)) == pytest.approx(numbers(lq.Waypoint(0, pair)))
     (case,) = lq.sweep(problem, {"start": [{"v": 1, "p": 0}]})
     assert case.solution.x(0) == pytest.approx([0, 1])
+
+
+def test_a_sweep_takes_the_rows_of_a_frame_and_a_row_of_numbers():
+    problem = declare(v <= lq.Parameter("top", 9), waypoints=[lq.Waypoint(0, lq.Parameter("start", [0, 0]))])
+    table = lq.sweep(problem, {"top": np.array([[8, 9]]), "start": PATH})
+    found = [[case.parameters["top"], *case.solution.x(0)] for case in table]
+    assert np.array(found) == pytest.approx(np.array([[8, 3, 1], [8, 5, 2], [9, 3, 1], [9, 5, 2]]))
+
+
+def test_a_row_that_scales_a_vector_warns():
+    with pytest.warns(UserWarning, match="write @"):
+        relation = np.array([[3, 2]]) * x <= 1
+    assert numbers(relation) == pytest.approx(numbers(pair * x <= 1))
 
 
 def test_margins_by_label():
