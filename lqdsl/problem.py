@@ -4,15 +4,22 @@ import time
 from typing import Any
 
 import attrs
+import numpy as np
 
-from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import Backend, ConicProgram, get_backend
 from lqdsl.errors import ModelError, SolverError
 from lqdsl.formulations import Certified, Formulation
 from lqdsl.formulations.base import checked_number, pack
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
+from lqdsl.reductions.base import Chain
+from lqdsl.reductions.infinite import InfiniteHorizon
 from lqdsl.results.solution import Solution
+
+
+def _reductions() -> Chain:
+    """What every problem goes through before a formulation sees it."""
+    return Chain(InfiniteHorizon())
 
 
 class CompiledProblem:
@@ -31,9 +38,9 @@ class CompiledProblem:
                 f"the formulation must be an object such as lq.Certified() or lq.SOC(200), not {formulation!r}"
             )
         self._problem, self._formulation = problem, formulation
-        self._defaults = Workspace(problem.standard_form(), None if backend is None else get_backend(backend))
-        self._last = self._defaults
-        self._plan = formulation._plan(self._defaults)
+        self._backend = None if backend is None else get_backend(backend)
+        self._form = _reductions().apply(problem.standard_form())
+        self._plan = formulation._plan(self._form)
         self._spent = time.perf_counter() - began
 
     @property
@@ -42,7 +49,8 @@ class CompiledProblem:
 
         ``Certified`` solves many: this is the one behind its last solution, or its first before any solve.
         """
-        return self._plan.program(self._last)
+        with np.errstate(all="ignore"):
+            return self._plan.program(self._form, self._plan.session(self._backend))
 
     def solve(self, /, **parameter_values: Any) -> Solution:
         """Solve with these values of the parameters; the others keep the values that they were declared with."""
@@ -51,14 +59,18 @@ class CompiledProblem:
     def _solve(self, parameter_values: dict[str, Any], *, thorough: bool) -> Solution:
         """With ``thorough`` off, an infeasibility is proven but no time goes into its remedies."""
         began, self._spent = time.perf_counter() - self._spent, 0.0
-        workspace = self._defaults
-        if parameter_values:
-            workspace = Workspace(
-                self._problem.standard_form(**parameter_values), workspace.backend, self._last
-            )
-        self._last, workspace.seconds = workspace, 0.0
-        outcome = self._plan.solve(workspace, thorough=thorough)
-        solution = pack(workspace, self._formulation, outcome, began)
+        session, reductions = self._plan.session(self._backend), _reductions()
+        form = self._problem.standard_form(**parameter_values)
+        try:
+            with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
+                self._form = reductions.apply(form)
+                outcome = reductions.invert(self._plan.solve(self._form, session, thorough=thorough))
+        except MemoryError:
+            sizes = f"{form.n} states and {form.m} inputs"
+            raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
+        solution = pack(form, self._formulation, outcome, time.perf_counter() - began)
+        if outcome.shortfall is not None and not solution.guaranteed:
+            raise SolverError(outcome.shortfall)
         if outcome.shortfall is not None:
             raise SolverError(
                 f"{outcome.shortfall} The best safe solution is this error's .solution", solution

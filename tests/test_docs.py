@@ -68,7 +68,7 @@ def test_the_limits_page_states_each_constant_of_the_limits_module():
         ("Entries of a sparse", "lqdsl.model.checks", "_MAX_SPARSE_ENTRIES"),
         ("Numbers in its result", "lqdsl.kernel.reproducing", "_MOST_NUMBERS"),
         ("Solves for", "lqdsl.formulations.epsilon", "_MOST_RAISES"),
-        ("Programs for", "lqdsl.compiler.smooth", "_MAX_STEPS"),
+        ("Programs for", "lqdsl.solve.smooth", "_MAX_STEPS"),
         ("Variables for", "lqdsl_backends.scipy", "_MAX_VARIABLES"),
         ("Iterations of PIQP", "lqdsl_backends.piqp", "_ITERATIONS"),
         ("QPs for", "lqdsl_backends._cuts", "_MAX_QPS"),

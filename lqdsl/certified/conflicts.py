@@ -1,26 +1,29 @@
 """Infeasibility in the user's terms: what conflicts, when, and what change would be enough."""
 
+import contextlib
 import math
-import time
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
-from lqdsl.certified.bracket import Safe
-from lqdsl.certified.feasibility import Certificate, search
-from lqdsl.certified.pins import Breach
-from lqdsl.compiler.workspace import Workspace
+from lqdsl.certificates.dual import DualBound
+from lqdsl.certificates.infeasibility import energy_form, search
+from lqdsl.certified.loop import refine
+from lqdsl.certified.state import Goal, Proof, Run
 from lqdsl.errors import Conflict, InfeasibleError, LqdslError
 from lqdsl.model.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.settings import SETTINGS
+from lqdsl.solve.session import Session
+from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.presolve import Contradiction
 
-_SECONDS = 15.0  # for the whole explanation; what is not found by then is left out of it
 _SIGNIFICANT = 1e-3  # of a member's largest multiplier, for a time to be named
-_NEGLIGIBLE = 1e-6  # of the largest term of a certificate, for a member to be dropped untested
-_GROWTH, _MOST_GROWTH_STEPS, _PRECISION = 4.0, 12, 1.03  # of the search for a relaxation
+_NEGLIGIBLE = 1e-6  # of the largest term of a certificate, for a member to be dropped with the others like it
+_HEADROOM, _MOST_TRIALS = 1.03, 10  # of the search for a remedy
 _MOST_TIMES = 4  # intervals named in a message
+_TRIAL = Goal(None, cells=400, rounds=8)
 
 Member = PathRows | PointRows
 
@@ -67,99 +70,130 @@ class _Part:
     times: tuple[tuple[float, float], ...]
 
 
-def _parts(certificate: Certificate) -> dict[Member, _Part]:
-    program, relaxation = certificate.program, certificate.relaxation
-    workspace, knots = program.workspace, program.layout.mesh.knots
-    form, outputs, multipliers = (
-        workspace.form,
-        workspace.outputs,
-        program.multipliers(certificate.farkas.duals),
-    )
-    missed = sum(
-        y @ group(program.layout.centre) for y, group in zip(multipliers, program.groups, strict=True)
-    )
-    parts: dict[Member, _Part] = {}
-    for index, table in ((1, workspace.equalities), (2, workspace.inequalities)):
-        for owner in set(table.owners.tolist()):
-            own, point = table.owners == owner, form.points[owner]
-            masses = np.abs(multipliers[index][own])
-            weight = float(masses @ program.groups[index].scales[own])
-            parts[point] = _Part(weight, missed / (masses.sum() + 1e-300), union(point.times, point.times))
-    ends, moments = relaxation.ends, relaxation.moments
-    masses, scales = (
-        np.abs(np.concatenate(multipliers[-2:])),
-        np.concatenate([ends.rows.scales, moments.rows.scales]),
-    )
-    owners = outputs.owners[outputs.limit_of[np.concatenate([ends.sources, moments.sources])]]
-    starts, stops = (
-        knots[np.concatenate([ends.sites, moments.sites])],
-        knots[np.concatenate([ends.sites, moments.sites + 1])],
-    )
-    for owner, path in enumerate(form.paths):
-        own = masses * (owners == owner)
-        named = own > _SIGNIFICANT * own.max(initial=0.0)
-        parts[path] = _Part(
-            float(own @ scales), missed / (own.sum() + 1e-300), union(starts[named], stops[named])
+def _certificate_parts(certificate: DualBound) -> dict[str, _Part]:
+    point, program = certificate.point, certificate.point.program
+    instance, knots, form = program.instance, program.layout.mesh.knots, program.instance.form
+    # For each row: its member, its multiplier, its term, and when it applies.
+    columns: list[tuple[np.ndarray, ...]] = []
+    for name, rows in program.blocks.items():
+        masses, scales = (
+            np.abs(point.multipliers(name))[rows.heads],
+            program.scales[program.places[name]][rows.heads],
         )
+        if name in ("equalities", "inequalities"):
+            owners = len(form.paths) + getattr(instance, name).owners[rows.heads]
+            columns.append((owners, masses, masses * scales, 0 * masses, 0 * masses))
+        elif (sources := rows.sources) is not None:
+            constraints, intervals = (
+                instance.constraints,
+                instance.constraints.intervals(knots)[sources.cells],
+            )
+            owners = constraints.owners[intervals, sources.limits]
+            starts, ends = knots[sources.cells], knots[sources.cells + 1]
+            if name in ("knots", "instants"):
+                starts = ends = knots[sources.cells + sources.orders]
+            if name == "instants" and instance.instants is not None:
+                owners = instance.instants.paths[instance.controls.imposed]
+            elif (
+                rows.equal is not False
+            ):  # an equality stands for two limits, and its sign tells which one binds
+                opposite = constraints.owners[intervals, constraints.equalities[intervals, sources.limits]]
+                owners = np.where(rows.equal & (point.multipliers(name)[rows.heads] < 0), opposite, owners)
+            columns.append((owners, masses, masses * scales, starts, ends))
+    owners, masses, terms, starts, ends = map(np.concatenate, zip(*columns, strict=True))
+    members: list[Member] = [*form.paths, *form.points]
+    parts = {}
+    for owner in np.unique(owners[masses > 0]):
+        own, member = owners == owner, members[owner]
+        named = own & (masses > _SIGNIFICANT * masses[own].max())
+        times = (
+            union(member.times, member.times)
+            if isinstance(member, PointRows)
+            else union(starts[named], ends[named])
+        )
+        parts[member.name] = _Part(float(terms[own].sum()), certificate.value / masses[own].sum(), times)
     return parts
 
 
+def _contradiction_parts(instance: Instance, found: Contradiction) -> dict[str, _Part]:
+    form, when, n = instance.form, ((found.time, found.time),), instance.form.n
+    g = found.rows[:, :n] @ found.state + found.rows[:, -1]
+    least = max(
+        g[0] + np.linalg.norm(g[1:]), found.outward * max(1e-3 * np.abs(found.rows[:, -1]).max(), 1e-6)
+    )
+    parts = {form.paths[found.path].name: _Part(1.0, float(least), when)}
+    for point in form.points:
+        if point.sense == "equal" and np.abs(point.times - found.time).max() <= instance.space.resolution:
+            steepness = np.abs(found.rows[:, :n]).sum() / np.abs(point.matrices).sum(axis=2).min()
+            parts[point.name] = _Part(1.0, float(least / (steepness or np.inf)), when)
+    return parts
+
+
+def _parts(instance: Instance, proof: Proof) -> dict[str, _Part]:
+    """The members that have a part in a proof, by name."""
+    return (
+        _contradiction_parts(instance, proof)
+        if isinstance(proof, Contradiction)
+        else _certificate_parts(proof)
+    )
+
+
 class _Explainer:
-    """Works on the energy form, whose cells every trial shares."""
+    """Works on the energy form, whose cells every trial shares. What it has not found in its time is left out."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self.form = workspace, workspace.form
-        self.members: list[Member] = [*self.form.paths, *self.form.points]
-        self.deadline = time.perf_counter() + _SECONDS
+    def __init__(self, instance: Instance, session: Session, seconds: float) -> None:
+        self.energy = Instance(energy_form(instance), instance)
+        self.members: list[Member] = [*self.energy.form.paths, *self.energy.form.points]
+        self._session = Session(session.backend, seconds)
 
-    def attempt(self, members: list[Member], knots: Floats | None = None) -> object:
-        """What a search finds with just these members; ``None`` once time is up."""
-        left = self.deadline - time.perf_counter()
-        if left <= 0:
+    def _instance(self, members: list[Member]) -> Instance | None:
+        if self._session.elapsed >= self._session.seconds:
             return None
-        try:
-            return search(
-                Workspace(with_members(self.form, members), self.workspace.backend, self.workspace),
-                left / 4,
-                knots,
-                strict=False,
-            )
-        except LqdslError:  # a trial that fails must not hide the infeasibility, which is proven
-            return None
+        return Instance(with_members(self.energy.form, members), self.energy)
 
-    def smallest(self, certificate: Certificate) -> dict[Member, _Part]:
+    def smallest(self, certificate: DualBound) -> dict[str, _Part]:
         """Drop members, the least involved first, for as long as the rest are still proven infeasible."""
-        parts, knots = _parts(certificate), certificate.program.layout.mesh.knots
-        heaviest = max(part.weight for part in parts.values())
-        idle = [member for member, part in parts.items() if part.weight <= _NEGLIGIBLE * heaviest]
-        trials = [idle] * (len(idle) > 1) + [
-            [member] for member in sorted(parts, key=lambda m: parts[m].weight)
-        ]
-        for dropped in trials:
-            rest = [member for member in parts if member not in dropped]
-            if len(rest) < len(parts) and isinstance(found := self.attempt(rest, knots), Certificate):
-                parts = _parts(found)
-        return {member: parts[member] for member in self.members if member in parts}
+        parts, layout = _certificate_parts(certificate), certificate.point.program.layout
+        heaviest, kept = max(part.weight for part in parts.values()), {member.name for member in self.members}
+        involved = sorted(
+            (n for n in parts if parts[n].weight > _NEGLIGIBLE * heaviest), key=lambda n: parts[n].weight
+        )
+        for dropped in (kept - set(involved), *({name} for name in involved)):
+            if (
+                not dropped & kept
+                or (rest := self._instance([m for m in self.members if m.name in kept - dropped])) is None
+            ):
+                continue
+            with contextlib.suppress(LqdslError):  # a trial that fails must not hide what is proven
+                if proof := search(rest, self._session, layout.mesh.knots, layout.scaling, steps=2).proof:
+                    parts, kept = _certificate_parts(proof), kept - dropped
+        return parts
 
-    def relaxation(self, member: Member, least: float) -> float | None:
-        """A small amount by which loosening this member gives a safe trajectory, to three digits."""
+    def blames_hold(self) -> bool:
+        """Whether the problem has a safe trajectory once its inputs are not held."""
+        if self.energy.form.hold is None or self._session.elapsed >= self._session.seconds:
+            return False
+        unheld = Instance(attrs.evolve(self.energy.form, hold=None), self.energy)
+        return refine(unheld, self._session, _TRIAL).bracket.safe is not None
+
+    def remedy(self, member: Member, least: float) -> float | None:
+        """A small amount by which loosening this member gives a safe trajectory, to three digits.
+
+        Each trial that is proven infeasible also proves how much more it takes at least.
+        """
         others = [other for other in self.members if other is not member]
-
-        def enough(amount: float) -> bool:
-            return isinstance(self.attempt([*others, loosened(member, amount)]), Safe)
-
-        if not 0 < least < np.inf or not isinstance(self.attempt(others), Safe):
-            return None
-        low, high = least, _rounded_up(least * _PRECISION)
-        for _ in range(_MOST_GROWTH_STEPS):
-            if enough(high):
+        for _ in range(_MOST_TRIALS):
+            if not 0 < least < np.inf:
                 break
-            low, high = high, _rounded_up(high * _GROWTH)
-        else:
-            return None
-        while high > _PRECISION * low and (middle := _rounded_up(math.sqrt(low * high))) < high:
-            low, high = (low, middle) if enough(middle) else (middle, high)
-        return high
+            amount = _rounded_up(least * _HEADROOM)
+            if (trial := self._instance([*others, loosened(member, amount)])) is None:
+                break
+            run = refine(trial, self._session, _TRIAL)
+            if run.bracket.safe is not None:
+                return amount
+            part = _Part(1.0, amount, ()) if run.proof is None else _parts(trial, run.proof).get(member.name)
+            least = np.inf if part is None else amount + part.least
+        return None
 
 
 def _rounded_up(amount: float) -> float:
@@ -177,67 +211,47 @@ def _remedy(conflict: Conflict) -> str:
     return "" if conflict.relaxation is None else f"; relaxing it by {conflict.relaxation:g} is enough"
 
 
-def _breach_text(workspace: Workspace, breach: Breach) -> str:
-    outputs, n = workspace.outputs, workspace.form.n
-    owner = outputs.owners[breach.limit]
-    path, place = workspace.form.paths[owner], breach.limit - int(np.argmax(outputs.owners == owner))
-    rows = path.rows(np.array(breach.time))
-    g = rows[:, :n] @ breach.state + rows[:, -1]
+def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
+    path, rows = form.paths[found.path], found.rows
+    g = rows[:, : form.n] @ found.state + rows[:, -1]
     if path.cone:
         value, bound, side = float(np.linalg.norm(g[1:])), -g[0], "above"
     else:
-        sign = path.signs[place]
-        value, bound, side = (
-            sign * (g[place] - rows[place, -1]),
-            -sign * rows[place, -1],
-            "above" if sign > 0 else "below",
-        )
+        sign, shift = path.signs[found.place], float(np.sum(rows[0, : form.n] * form.origin))
+        value, bound = sign * (g[0] - rows[0, -1] + shift), sign * (shift - rows[0, -1])
+        side = "above" if sign > 0 else "below"
     digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{bound:.{d}g}"), 6)
-    subject = "the initial state" if breach.time == 0 else f"the waypoint at t = {breach.time:g}"
-    opening = f"PathConstraint {path.name!r}: {subject} has {path.labels[place]} = "
-    if breach.outward:
+    subject = "the initial state" if found.time == 0 else f"the waypoint at t = {found.time:g}"
+    opening = f"PathConstraint {path.name!r}: {subject} has {path.labels[found.place]} = "
+    if found.outward:
         return f"{opening}{value + 0:.6g}, on its bound, with a motion across it that no control can stop"
     return f"{opening}{value + 0:.{digits}g}, {side} its bound {bound + 0:.{digits}g}"
 
 
-def explain(workspace: Workspace, proof: Certificate | Breach, *, thorough: bool = True) -> InfeasibleError:
-    """The error for an infeasible energy form. Unless ``thorough``, it solves nothing more."""
-    explainer = _Explainer(workspace)
-    if not thorough:
-        explainer.deadline = -np.inf
-    if isinstance(proof, Breach):
-        form, when = workspace.form, ((proof.time, proof.time),)
-        path = form.paths[workspace.outputs.owners[proof.limit]]
-        rows = path.rows(np.array(proof.time))
-        g = rows[:, : form.n] @ proof.state + rows[:, -1]
-        excess = g[0] + np.linalg.norm(g[1:]) if path.cone else g.max()
-        least = max(excess, 1e-3 * np.abs(rows[:, -1]).max() * proof.outward, 1e-6 * proof.outward)
-        conflicts = [Conflict(path.name, "PathConstraint", when, explainer.relaxation(path, least))]
-        for point in form.points:
-            if (
-                point.sense == "equal"
-                and np.abs(point.times - proof.time).max() <= workspace.space.resolution
-            ):
-                steepness = np.abs(rows[:, : form.n]).sum() / np.abs(point.matrices).sum(axis=2).min()
-                conflicts.append(
-                    Conflict(
-                        point.name,
-                        point.kind,
-                        when,
-                        explainer.relaxation(point, least / (steepness or np.inf)),
-                    )
-                )
-        return InfeasibleError(_breach_text(workspace, proof), conflicts)
-
-    parts = explainer.smallest(proof)
-    heaviest = max(part.weight for part in parts.values())
+def explain(run: Run, *, thorough: bool) -> InfeasibleError:
+    """The error for a run that ended in a proof. Unless ``thorough``, it solves nothing more."""
+    assert run.proof is not None
+    seconds = SETTINGS.explanation * (
+        1 if run.session.backend is None else 10
+    )  # a named one may be far slower
+    explainer = _Explainer(run.instance, run.session, seconds * thorough)
+    held = isinstance(run.proof, DualBound) and explainer.blames_hold()
+    parts = (
+        explainer.smallest(run.proof) if isinstance(run.proof, DualBound) else _parts(run.instance, run.proof)
+    )
     conflicts = [
-        Conflict(member.name, _kind(member), part.times, explainer.relaxation(member, part.least))
-        for member, part in parts.items()
-        if thorough or part.weight > _NEGLIGIBLE * heaviest
+        Conflict(member.name, _kind(member), part.times, explainer.remedy(member, part.least))
+        for member in explainer.members
+        if (part := parts.get(member.name)) is not None
     ]
+    if isinstance(run.proof, Contradiction):
+        return InfeasibleError(_contradiction_text(run.instance.form, run.proof), conflicts)
     lines = [f"  {c.kind} {c.name!r}, {_when(c.times)}{_remedy(c)}" for c in conflicts]
     opening = "these cannot hold together" if len(lines) > 1 else "this cannot hold"
+    if held:
+        lines.append(
+            "It is the hold that makes it so: inputs that are not held can meet them. Try a shorter period."
+        )
     return InfeasibleError(
         "\n".join([f"the problem is infeasible; under the dynamics, {opening}:", *lines]), conflicts
     )

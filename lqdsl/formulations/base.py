@@ -3,54 +3,37 @@
 import abc
 import math
 import numbers
-import time
-from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import attrs
 import numpy as np
 
-from lqdsl.certified.bracket import Lower
-from lqdsl.certified.history import Round
-from lqdsl.compiler.solving import Iterate
-from lqdsl.compiler.workspace import Workspace
-from lqdsl.conic import ConicProgram
+from lqdsl.conic import Backend, ConicProgram
+from lqdsl.conic.discovery import candidates
 from lqdsl.errors import ModelError
-from lqdsl.formulations.duals import distance_bound, find_duals
+from lqdsl.model.standard import StandardForm
+from lqdsl.reductions.base import Outcome
 from lqdsl.results.costs import cost_terms, smooth_terms
-from lqdsl.results.findings import Representer, Statistics, assumed
+from lqdsl.results.findings import Statistics, assumed
 from lqdsl.results.solution import Deferred, Internals, Solution
-from lqdsl.verification.verdict import Verdict
-
-
-@attrs.frozen(eq=False)
-class Outcome:
-    """What a plan found.
-
-    Attributes:
-        gap: Relative; only for a guaranteed trajectory.
-        shortfall: Why the result is not what was asked for, if it is not.
-    """
-
-    iterate: Iterate
-    verdict: Verdict
-    lower: Lower | None = None
-    lower_bound: float | None = None
-    gap: float | None = None
-    history: Sequence[Round] = ()
-    representer: Callable[[], Representer | None] = lambda: None
-    shortfall: str | None = None
+from lqdsl.solve.session import Session
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.verification.verdict import Report
 
 
 class Plan(abc.ABC):
     """A formulation applied to one problem. It keeps what a solve with other parameter values can reuse."""
 
     @abc.abstractmethod
-    def program(self, workspace: Workspace) -> ConicProgram:
+    def session(self, backend: Backend | None) -> Session:
+        """The session of one solve, with its clock started."""
+
+    @abc.abstractmethod
+    def program(self, form: StandardForm, session: Session) -> ConicProgram:
         """The conic program."""
 
     @abc.abstractmethod
-    def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
+    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
         """Solve and verify. ``thorough`` says whether to show progress and to explain an infeasibility."""
 
 
@@ -60,7 +43,7 @@ class Formulation(abc.ABC):
     __slots__ = ()
 
     @abc.abstractmethod
-    def _plan(self, workspace: Workspace) -> Plan:
+    def _plan(self, form: StandardForm) -> Plan:
         """Check the formulation against the problem, and plan its solve."""
 
     def __repr__(self) -> str:
@@ -103,43 +86,48 @@ def checked_count(value: Any, what: str) -> int:
     return int(value)
 
 
-def pack(workspace: Workspace, formulation: Formulation, outcome: Outcome, began: float) -> Solution:
-    """The solution that the user gets. ``began`` is the clock's reading when the work started."""
-    form, verdict, program = workspace.form, outcome.verdict, outcome.iterate.program
-    lower, bound, gap = outcome.lower, outcome.lower_bound, outcome.gap
-    known = smooth_terms(form, verdict.trajectory)
+def outcome_of(iterate: Iterate, report: Report, session: Session) -> Outcome:
+    """The outcome of a verified solution, without bounds."""
+    program = iterate.program.conic()
+    statistics = Statistics(program.variables, program.rows, 0.0, session.backend_seconds)
+    # After a linear solve, it is the backend that would have been called.
+    backend = iterate.backend or (session.backend or next(candidates(program, None))).name
+    return Outcome(report, iterate.program.layout.mesh.knots, backend, statistics)
+
+
+def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds: float) -> Solution:
+    """The solution that the user gets, for the form that they declared, after this time in all."""
+    report, quiet = outcome.report, np.errstate(all="ignore")
+    known = smooth_terms(form, report.trajectory)
     internals = Internals(
-        verdict.trajectory,
+        report.trajectory,
         tuple(attrs.evolve(path, exact=path.rows) for path in form.paths),
         form.points,
-        Deferred(lambda: None if lower is None else find_duals(lower, outcome.iterate)),
-        Deferred(
-            lambda: None if gap is None or bound is None else distance_bound(workspace, verdict.cost - bound)
-        ),
-        Deferred(outcome.representer),
-        Deferred(lambda: cost_terms(form, verdict.trajectory, verdict.cost, known)),
+        Deferred(quiet(outcome.duals)),
+        Deferred(quiet(outcome.distance_bound)),
+        Deferred(quiet(outcome.representer)),
+        Deferred(lambda: cost_terms(form, report.trajectory, report.cost, known)),
         form.outputs,
         form.parameters,
     )
-    knots = program.layout.mesh.knots.copy()
+    knots = outcome.knots.copy()
     knots.flags.writeable = False
-    smooth = tuple(f"Cost.smooth at t = {cost.time:g}" for cost in form.smooth_costs)
-    seconds = time.perf_counter() - began
+    sampled = form.sampled + tuple(f"Cost.smooth at t = {cost.time:g}" for cost in form.smooth_costs)
     return Solution(
-        cost=verdict.cost,
-        lower_bound=bound,
-        gap=gap,
-        faults=verdict.faults,
-        margins=verdict.margins,
-        sampled=form.sampled + smooth,
-        assumptions=assumed(form.sampled + smooth),
+        cost=report.cost,
+        lower_bound=outcome.lower_bound,
+        gap=outcome.gap,
+        faults=report.faults,
+        margins=report.margins,
+        sampled=sampled,
+        assumptions=assumed(sampled) + outcome.assumptions,
         knots=knots,
         states=form.states,
         inputs=form.inputs,
         formulation=repr(formulation),
-        backend=outcome.iterate.backend,
-        statistics=Statistics(
-            program.conic.variables, program.conic.rows, seconds - workspace.seconds, workspace.seconds
+        backend=outcome.backend,
+        statistics=attrs.evolve(
+            outcome.statistics, compile_seconds=seconds - outcome.statistics.solve_seconds
         ),
         history=tuple(outcome.history),
         internals=internals,

@@ -1,23 +1,24 @@
 """The default formulation: safe at every instant, and within a tolerance of the optimum."""
 
-import time
-
 import attrs
 
 from lqdsl import limits
-from lqdsl.certified.bracket import Bracket, Lower, Safe
-from lqdsl.certified.history import Round
-from lqdsl.certified.optimum import Optimum
-from lqdsl.certified.refinement import Budget, Refinement, Stalled, Start
-from lqdsl.certified.warm import resume
-from lqdsl.compiler.program import Program
-from lqdsl.compiler.workspace import Workspace
-from lqdsl.conic import ConicProgram
+from lqdsl.certified.conflicts import explain
+from lqdsl.certified.loop import refine
+from lqdsl.certified.start import first_pilot, library_for
+from lqdsl.certified.state import Goal, Run, State
+from lqdsl.conic import Backend, ConicProgram
 from lqdsl.errors import SolverError
-from lqdsl.formulations.base import Formulation, Outcome, Plan, checked_count, checked_number
-
-# Re-solves only add knots. Past this multiple of a fresh solve's mesh, the next one starts afresh.
-_STALE_MESH = 2.0
+from lqdsl.formulations.base import Formulation, Plan, checked_count, checked_number, outcome_of
+from lqdsl.formulations.duals import with_bounds
+from lqdsl.model.standard import StandardForm
+from lqdsl.reductions.base import Chain, Outcome
+from lqdsl.reductions.origin import Origin
+from lqdsl.solve.session import Session
+from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.program import Program
+from lqdsl.transcription.recipes import Recipes
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -27,10 +28,10 @@ class Certified(Formulation):
     If a limit comes first, it raises ``SolverError`` with the best safe solution on it.
 
     Attributes:
-        tol: On (cost - lower_bound) / max(abs(cost), floor).
+        tol: On (cost - lower_bound) / abs(cost).
         max_cells: The largest mesh to try.
         max_rounds: The most rounds of refinement.
-        time_limit: Seconds after which no new round starts.
+        time_limit: Seconds after which no new round starts. The round in hand gets one more.
     """
 
     tol: float = 1e-6
@@ -39,87 +40,60 @@ class Certified(Formulation):
     time_limit: float = limits.MAX_SECONDS
 
     def __attrs_post_init__(self) -> None:
-        self._budget()
+        self._plan()
 
-    def _budget(self) -> Budget:
-        return Budget(
+    def _plan(self, form: StandardForm | None = None) -> Plan:
+        goal = Goal(
             checked_number(self.tol, "Certified: tol"),
             checked_count(self.max_cells, "Certified: max_cells"),
             checked_count(self.max_rounds, "Certified: max_rounds"),
-            checked_number(self.time_limit, "Certified: time_limit"),
         )
-
-    def _plan(self, workspace: Workspace) -> Plan:
-        return _CertifiedPlan(self._budget())
+        return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"))
 
 
 class _CertifiedPlan(Plan):
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
-        self._start: Start | None = None
-        self._closed: tuple[Lower, Safe] | None = None
-        self._fresh_knots = 0
-        self._program: ConicProgram | None = None
+    def __init__(self, goal: Goal, seconds: float) -> None:
+        self._goal, self._seconds = goal, seconds
+        self._instance: Instance | None = None
+        self._program: Program | None = None
+        self._warm: tuple[Instance, State] | None = None
 
-    def program(self, workspace: Workspace) -> ConicProgram:
-        """The program behind the last solution; before any solve, the first round's relaxation."""
+    def session(self, backend: Backend | None) -> Session:
+        return Session(backend, self._seconds)
+
+    def program(self, form: StandardForm, session: Session) -> ConicProgram:
+        """The program behind the last solution; before any solve, a first relaxation with every row."""
         if self._program is not None:
-            return self._program
-        try:
-            return Program(workspace, Refinement(workspace, self._budget).relax()[2].recipe).conic
-        except Stalled as stall:
-            raise SolverError(f"Certified cannot start: {stall}") from None
+            return self._program.conic()
+        instance = Instance(form)
+        state = first_pilot(instance, session, self._goal.cells)
+        recipes = Recipes(Layout(instance, library_for(instance).mesh(state.knots), state.scaling))
+        return Program(recipes.relaxation(recipes.general)).conic()
 
-    def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
-        began = time.perf_counter()
-        if self._closed and (bracket := resume(*self._closed, workspace, self._budget.tol)) and bracket.safe:
-            cells, cost = bracket.safe.iterate.program.layout.mesh.cells, bracket.safe.verdict.cost
-            only = Round(cells, bracket.lower_bound, cost, bracket.gap, time.perf_counter() - began)
-            return self._outcome(bracket, [only])
-        start, self._start, self._closed = self._start, None, None
-        run = Optimum(workspace, self._budget, start, thorough=thorough)
-        shortfall = None
+    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
+        instance = self._instance = Instance(form, self._instance)
         try:
-            run.run(progress=thorough)
-        except Stalled as stall:
-            if start is not None:  # the last mesh must not cost an answer that a fresh one gives
-                return self.solve(workspace, thorough=thorough)
-            gap = run.bracket.gap
-            reached = (
-                "no safe trajectory"
-                if run.bracket.safe is None
-                else "no lower bound"
-                if gap is None
-                else f"a gap of {gap:.3g}"
-            )
-            detail = (
-                f" Last difficulty: {run.last_fault}."
-                if run.last_fault and run.last_fault != str(stall)
-                else ""
-            )
-            shortfall = (
-                f"Certified stopped with {reached}, short of tol = {self._budget.tol:g}: {stall}.{detail}"
-            )
-        if run.bracket.safe is None:
-            raise SolverError(str(shortfall))
-        if start is None:
-            self._fresh_knots = len(run.start.knots)
-        if shortfall is None and len(run.start.knots) <= _STALE_MESH * self._fresh_knots:
-            self._start = run.start
-        if shortfall is None and run.bracket.lower is not None:
-            self._closed = (run.bracket.lower, run.bracket.safe)
-        return self._outcome(run.bracket, run.history, shortfall)
+            start = first_pilot(instance, session, self._goal.cells)
+            centring = Chain(Origin(instance, start))
+            if (centred := centring.apply(form)) is not form:
+                instance = Instance(centred, self._warm and self._warm[0])
+                start = first_pilot(instance, session, self._goal.cells)
+        except SolverError as error:
+            raise SolverError(f"Certified cannot start: {error}") from None
+        run = refine(instance, session, self._goal, start, progress=thorough)
+        if run.proof is not None:
+            raise explain(run, thorough=thorough)
+        if (safe := run.bracket.safe) is None:
+            raise SolverError(_shortfall(run))
+        self._program = safe.iterate.program
+        outcome = with_bounds(outcome_of(safe.iterate, safe.report, session), run.bracket, session)
+        shortfall = None if run.finished else _shortfall(run)
+        return centring.invert(attrs.evolve(outcome, history=run.history, shortfall=shortfall))
 
-    def _outcome(self, bracket: Bracket, history: list[Round], shortfall: str | None = None) -> Outcome:
-        safe = bracket.safe
-        assert safe is not None
-        self._program = safe.iterate.program.conic
-        return Outcome(
-            safe.iterate,
-            safe.verdict,
-            bracket.lower,
-            bracket.lower_bound,
-            bracket.gap,
-            history,
-            shortfall=shortfall,
-        )
+
+def _shortfall(run: Run) -> str:
+    gap = run.bracket.gap
+    reached = "no lower bound" if gap is None else f"a gap of {gap.value:.3g}"
+    reached = "no safe trajectory" if run.bracket.safe is None else reached
+    detail = f" Last difficulty: {run.difficulty}." if run.difficulty not in (None, run.shortfall) else ""
+    return f"Certified stopped with {reached}, short of tol = {run.goal.tol:g}: {run.shortfall}.{detail}"

@@ -3,22 +3,18 @@
 from typing import Any
 
 import attrs
-import numpy as np
 
-from lqdsl.certified.bracket import Lower
-from lqdsl.certified.pins import Pins
-from lqdsl.certified.programs import Relaxation
-from lqdsl.compiler.dual import dual_bound
-from lqdsl.compiler.functionals import moment_rows
-from lqdsl.compiler.program import Recipe
-from lqdsl.compiler.rows import Layout
-from lqdsl.compiler.workspace import Workspace
-from lqdsl.formulations.base import Formulation, Outcome, Plan
+from lqdsl.certified.bracket import Bracket, Safe
+from lqdsl.formulations.base import Formulation, Plan
+from lqdsl.formulations.duals import with_bounds
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points
-from lqdsl.numerics.intervals import nearest
-from lqdsl.verification.gap import Floor
-from lqdsl.verification.verdict import ALLOWANCE
+from lqdsl.model.standard import StandardForm
+from lqdsl.reductions.base import Outcome
+from lqdsl.solve.session import Session
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.program import Recipe
 
 
 def _points(value: Any) -> Points:
@@ -37,32 +33,21 @@ class Discretized(Formulation):
 
     points: Points = attrs.field(converter=_points)
 
-    def _plan(self, workspace: Workspace) -> Plan:
-        return _DiscretizedPlan(self, workspace, build_grids(workspace.form, self.points, "Discretized"))
+    def _plan(self, form: StandardForm) -> Plan:
+        return _DiscretizedPlan(self, form, build_grids(form, self.points, "Discretized"))
 
 
 class _DiscretizedPlan(GridPlan):
-    _relaxation: Relaxation
+    def recipe(self, layout: Layout) -> Recipe:
+        rows = self.rows(layout)
+        # The rows that the waypoints fix have been checked, and would leave the program no interior.
+        ends = layout.instance.presolve.at_knots(layout.mesh.knots)[
+            rows.origin.cells, rows.origin.orders, self.limits
+        ]
+        return Recipe(layout, {"knots": rows.only(~ends)})
 
-    def recipe(self, workspace: Workspace, layout: Layout) -> Recipe:
-        # A row that the waypoints fix, to within the allowance, is loosened until it is out of the way.
-        pins, knots = Pins(workspace), layout.mesh.knots
-        sizes = pins.sizes(layout.scales)
-        fixed = pins.at_knots(knots) & (pins.excess <= ALLOWANCE * sizes).all(axis=0)
-        ends = self.rows(
-            workspace, layout, -sizes[self.limits] * fixed[nearest(knots, self.times), self.limits]
-        )
-        moments = moment_rows(
-            layout, workspace.outputs, np.zeros((layout.mesh.cells, workspace.outputs.count), bool)
-        )
-        self._relaxation = Relaxation(ends, moments, Recipe(layout, [ends.rows, moments.rows]))
-        return self._relaxation.recipe
-
-    def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
-        outcome = super().solve(workspace, thorough=thorough)
-        if (dual := dual_bound(outcome.iterate)) is None:
-            return outcome
-        cost, floor = outcome.verdict.cost, Floor.of(outcome.iterate.survey)
-        bound = min(dual.value, cost)
-        gap = floor.gap(cost, bound, dual.allowance) if outcome.verdict.guaranteed else None
-        return attrs.evolve(outcome, lower=Lower(dual, self._relaxation), lower_bound=bound, gap=gap)
+    def outcome(self, iterate: Iterate, session: Session) -> tuple[Outcome, Iterate]:
+        outcome, iterate = super().outcome(iterate, session)
+        bracket = Bracket(safe=Safe(iterate, outcome.report) if outcome.report.guaranteed else None)
+        bracket.offer_multipliers(iterate, iterate.cost - 1e-9 * abs(iterate.cost))
+        return with_bounds(outcome, bracket, session), iterate

@@ -6,15 +6,17 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from lqdsl.compiler.norm import norm_rows
-from lqdsl.compiler.program import Recipe
-from lqdsl.compiler.rows import Layout
-from lqdsl.compiler.workspace import Workspace
 from lqdsl.errors import ModelError, SolverError
-from lqdsl.formulations.base import Formulation, Outcome, Plan, checked_number
+from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points, for_each_path
 from lqdsl.kernel.chain import find_offset
+from lqdsl.model.standard import StandardForm
+from lqdsl.solve.session import Session
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.norm import norm_rows
+from lqdsl.transcription.program import Recipe
 
 _MOST_RAISES = 60
 _FIRST_HEADROOM = 1e-3  # by which y0 is raised past the last norm; it doubles while the norm keeps growing
@@ -59,43 +61,42 @@ class EpsilonTightened(Formulation):
     eps: float | dict[str, float] | Literal["auto"] = attrs.field(converter=_eps, kw_only=True)
     norm_weight: float = attrs.field(default=1.0, converter=_norm_weight, kw_only=True)
 
-    def _plan(self, workspace: Workspace) -> Plan:
-        return _EpsilonPlan(self, workspace)
+    def _plan(self, form: StandardForm) -> Plan:
+        return _EpsilonPlan(self, form)
 
 
 class _EpsilonPlan(GridPlan):
-    def __init__(self, formulation: EpsilonTightened, workspace: Workspace) -> None:
-        super().__init__(
-            formulation, workspace, build_grids(workspace.form, formulation.points, "EpsilonTightened")
-        )
+    def __init__(self, formulation: EpsilonTightened, form: StandardForm) -> None:
+        super().__init__(formulation, form, build_grids(form, formulation.points, "EpsilonTightened"))
         self.norm_weight, eps = formulation.norm_weight, formulation.eps
         self._automatic = isinstance(eps, str)
-        given = for_each_path(0.0 if isinstance(eps, str) else eps, workspace.form, "EpsilonTightened: eps")
-        self._margins = np.array([margin or 0.0 for margin in given])[workspace.outputs.owners]
+        given = for_each_path(0.0 if isinstance(eps, str) else eps, form, "EpsilonTightened: eps")
+        self._margins = np.array([margin or 0.0 for margin in given])[self.owners]
 
-    def recipe(self, workspace: Workspace, layout: Layout) -> Recipe:
-        return Recipe(layout, [self.rows(workspace, layout, self._margins[self.limits]).rows])
+    def recipe(self, layout: Layout) -> Recipe:
+        return Recipe(layout, {"knots": self.rows(layout, self._margins[self.limits])})
 
-    def too_tight(self, workspace: Workspace) -> str:
+    def too_tight(self) -> str:
         if self._automatic:
             return (
                 "the grid is too coarse for a safe margin. Try more points, another norm_weight, or Certified"
             )
         return "no trajectory keeps this margin. Try a smaller eps, or Certified"
 
-    def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
+    def optimum(self, session: Session, *, thorough: bool) -> Iterate:
         if not self._automatic:
-            return super().solve(workspace, thorough=thorough)
-        variation, offset = self.variation(workspace), find_offset(self.mesh(workspace))
+            return super().optimum(session, thorough=thorough)
+        variation, offset = self.variation(), find_offset(self.mesh())
         radius, headroom = 0.0, _FIRST_HEADROOM
         for _ in range(_MOST_RAISES):
             self._margins[:] = 0.0
             np.maximum.at(self._margins, self.limits, variation.eta * radius + variation.omega)
-            iterate = self.optimum(workspace, thorough=thorough)
-            rows = norm_rows(workspace, iterate.program.layout, offset, self.norm_weight)
-            norm = float(np.linalg.norm(rows(iterate.z)))
+            iterate = super().optimum(session, thorough=thorough)
+            norm = float(
+                np.linalg.norm(norm_rows(iterate.program.layout, offset, self.norm_weight)(iterate.z))
+            )
             if norm <= radius or not len(self.limits):
-                return self.outcome(iterate)
+                return iterate
             radius, headroom = norm * (1 + headroom), min(2 * headroom, 0.1)
         raise SolverError(
             f"{self.formulation}: the solution's norm kept outgrowing the margin; the grid is too coarse"

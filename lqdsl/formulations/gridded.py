@@ -1,34 +1,40 @@
 """What the paper's three formulations share: rows at grid points, and one program to solve."""
 
 import abc
-import itertools
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
-from lqdsl.certified.optimum import feasible_scales, pilot_scales, unbounded
-from lqdsl.certified.pins import Pins
-from lqdsl.compiler import evidence
-from lqdsl.compiler.functionals import PathGroup, knot_rows
-from lqdsl.compiler.norm import representer_coefficients
-from lqdsl.compiler.program import Program, Recipe
-from lqdsl.compiler.repair import repairs
-from lqdsl.compiler.rows import Layout
-from lqdsl.compiler.scales import Scales
-from lqdsl.compiler.smooth import solve
-from lqdsl.compiler.solving import Iterate, Unsolved
-from lqdsl.compiler.workspace import Workspace
-from lqdsl.conic import ConicProgram
+from lqdsl import limits
+from lqdsl.arrays import ROUNDING, Floats, Indices
+from lqdsl.certificates.infeasibility import energy_form, least_miss
+from lqdsl.certificates.rays import unbounded
+from lqdsl.certificates.stationarity import polished, slope
+from lqdsl.certified.conflicts import explain
+from lqdsl.certified.loop import refine
+from lqdsl.certified.start import first_pilot
+from lqdsl.certified.state import Goal, Run
+from lqdsl.conic import Backend, ConicProgram
 from lqdsl.errors import InfeasibleError, SolverError
-from lqdsl.formulations.base import Formulation, Outcome, Plan
+from lqdsl.formulations.base import Formulation, Plan, outcome_of
 from lqdsl.formulations.grids import Grid
 from lqdsl.kernel.increments import Variation, variation
 from lqdsl.kernel.mesh import Mesh
-from lqdsl.limits import MAX_SECONDS
+from lqdsl.model.standard import StandardForm
 from lqdsl.numerics.intervals import add_times, nearest, subdivide
+from lqdsl.reductions.base import Outcome
 from lqdsl.results.findings import Representer
-from lqdsl.verification.verdict import ALLOWANCE, verify
+from lqdsl.settings import SETTINGS
+from lqdsl.solve.repair import repairs
+from lqdsl.solve.scaling import measure
+from lqdsl.solve.session import Session, Unsolved
+from lqdsl.solve.smooth import solve
+from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout, Scaling
+from lqdsl.transcription.norm import representer_coefficients
+from lqdsl.transcription.program import Program, Recipe
+from lqdsl.transcription.rows import Rows, Sources
 
 _ATTEMPTS = 4  # at one program, each in better units
 _NEAR_OPTIMAL = 1e-5  # scaled duality gap and dual residual above which a solver's answer is refused
@@ -39,111 +45,119 @@ class GridPlan(Plan):
     """Solves one program with a row for each limit at each of its grid points.
 
     Attributes:
+        instance: Of the last parameter values. Each constraint has limits of its own.
+        owners: The path constraint of each limit.
         limits: With ``times``, the (limit, time) pairs that carry rows, constraint after constraint.
     """
 
     norm_weight = 1.0
 
-    def __init__(self, formulation: Formulation, workspace: Workspace, grids: list[Grid]) -> None:
-        self.formulation, self.grids = formulation, grids
-        owners = workspace.outputs.owners
-        own = [np.flatnonzero(owners == index) for index in range(len(grids))]
-        pairs = list(zip(own, grids, strict=True))
+    def __init__(self, formulation: Formulation, form: StandardForm, grids: list[Grid]) -> None:
+        self.formulation, self.grids, self.instance = formulation, grids, Instance(form, shared=False)
+        self.owners: Indices = self.instance.constraints.owners.max(axis=0)
+        pairs = [(np.flatnonzero(self.owners == index), grid) for index, grid in enumerate(grids)]
         self.limits: Indices = np.concatenate(
-            [owners[:0], *(np.tile(limits, len(grid.times)) for limits, grid in pairs)]
+            [self.owners[:0], *(np.tile(own, len(grid.times)) for own, grid in pairs)]
         )
-        self.times: Floats = np.concatenate(
-            [[], *(np.repeat(grid.times, len(limits)) for limits, grid in pairs)]
-        )
-        self._scales: Scales | None = None
-        self._variation: tuple[Workspace, Variation] | None = None
+        self.times: Floats = np.concatenate([[], *(np.repeat(grid.times, len(own)) for own, grid in pairs)])
+        self._variation: Variation | None = None
 
     @abc.abstractmethod
-    def recipe(self, workspace: Workspace, layout: Layout) -> Recipe:
+    def recipe(self, layout: Layout) -> Recipe:
         """The formulation's rows."""
 
-    def too_tight(self, workspace: Workspace) -> str | None:
+    def too_tight(self) -> str | None:
         """Why the program may be infeasible although the problem is not; ``None`` for a relaxation."""
         return None
 
-    def mesh(self, workspace: Workspace) -> Mesh:
+    def session(self, backend: Backend | None) -> Session:
+        """One without a time limit."""
+        return Session(backend)
+
+    def _take(self, form: StandardForm) -> None:
+        if form is not self.instance.form:
+            self.instance, self._variation = Instance(form, self.instance, shared=False), None
+
+    def mesh(self) -> Mesh:
         """Knots at the events and at all grid points."""
-        knots = add_times(workspace.events, self.times, workspace.space.resolution)
-        parts = (
-            np.ceil(np.diff(knots) * _FEWEST_CELLS / workspace.form.horizon - 1e-9)
-            if len(self.times) == 0
-            else 1
-        )
-        return workspace.library(0).mesh(
-            subdivide(knots, np.maximum(parts, np.ones(len(knots) - 1)).astype(np.intp))
-        )
+        knots = add_times(self.instance.events, self.times, self.instance.space.resolution)
+        parts = np.ceil(np.diff(knots) * _FEWEST_CELLS / knots[-1] - 1e-9) * (len(self.times) == 0)
+        return self.instance.representers().mesh(subdivide(knots, parts.clip(1).astype(np.intp)))
 
-    def rows(self, workspace: Workspace, layout: Layout, margins: Floats | float = 0.0) -> PathGroup:
-        """Each limit at each of its points, tightened by its entry of ``margins``."""
-        outputs, n = workspace.outputs, workspace.form.n
-        sources, entry = outputs.expand(self.limits)
-        distinct, which = np.unique(self.times, return_inverse=True)
-        where = (which[entry], sources)
-        data = np.column_stack(
-            [outputs.coefficients(distinct)[where][:, :n], outputs.offsets(distinct)[where]]
+    def rows(self, layout: Layout, margins: Floats | float = 0.0) -> Rows:
+        """Each limit at each of its points, from the user's own data, tightened by its entry of ``margins``."""
+        form, constraints, n = self.instance.form, self.instance.constraints, layout.n
+        exact = [path.exact(grid.times) for path, grid in zip(form.paths, self.grids, strict=True)]
+        values = np.vstack(
+            [np.zeros((0, n + 1)), *(rows[..., [*range(n), -1]].reshape(-1, n + 1) for rows in exact)]
         )
-        data[self.heads(workspace), n] += margins
-        return knot_rows(layout, outputs, nearest(layout.mesh.knots, self.times), self.limits, data)
+        knots, sizes = nearest(layout.mesh.knots, self.times), constraints.sizes[self.limits]
+        values[np.cumsum(sizes) - sizes, n] += margins
+        inside = np.vstack([constraints.inside(layout.mesh.knots), np.zeros(constraints.count, bool)])
+        cells = knots - ~inside[knots, self.limits]
+        columns = layout.local[np.repeat(knots, sizes), : n + 1]
+        return Rows(columns, values, sizes, sources=Sources(cells, self.limits, knots - cells, cells))
 
-    def heads(self, workspace: Workspace) -> Indices:
-        """The first row of each (limit, time) pair among the rows."""
-        sizes = workspace.outputs.sizes[self.limits]
-        return np.cumsum(sizes) - sizes
-
-    def variation(self, workspace: Workspace) -> Variation:
+    def variation(self) -> Variation:
         """η, the bound's rise and ω for each (limit, time) pair. A cone's rows add up to its head."""
-        if self._variation is not None and self._variation[0] is workspace:
-            return self._variation[1]
-        outputs = workspace.outputs
-        row_owners, parts = outputs.owners[outputs.limit_of], {}
+        if self._variation is not None:
+            return self._variation
+        instance, constraints = self.instance, self.instance.constraints
+        row_owners, parts = self.owners[constraints.limit_of], {}
         sharing: dict[bytes, list[int]] = {}
         for index, grid in enumerate(self.grids):
             sharing.setdefault(grid.times.tobytes() + grid.covers.tobytes(), []).append(index)
         for indices in sharing.values():
             grid, rows = self.grids[indices[0]], np.flatnonzero(np.isin(row_owners, indices))
-            found = variation(workspace.library(0), outputs, rows, grid.times, grid.covers, self.norm_weight)
+            found = variation(
+                instance.representers(), constraints, rows, grid.times, grid.covers, self.norm_weight
+            )
             for index in indices:
                 eta, rise, omega = (
                     part[:, row_owners[rows] == index] for part in attrs.astuple(found, recurse=False)
                 )
-                if workspace.form.paths[index].cone:
+                if instance.form.paths[index].cone:
                     spread, drift = np.linalg.norm(eta[:, 1:], axis=1), np.linalg.norm(omega[:, 1:], axis=1)
                     eta, rise, omega = eta[:, 0] + spread, rise[:, 0] + drift, omega[:, 0] + drift
                 parts[index] = np.stack([eta.ravel(), rise.ravel(), omega.ravel()])
-        whole = Variation(*np.hstack([np.zeros((3, 0)), *(parts[index] for index in sorted(parts))]))
-        self._variation = (workspace, whole)
-        return whole
+        self._variation = Variation(
+            *np.hstack([np.zeros((3, 0)), *(parts[index] for index in sorted(parts))])
+        )
+        return self._variation
 
-    def program(self, workspace: Workspace) -> ConicProgram:
+    def _first_scaling(self, session: Session) -> Scaling:
+        return first_pilot(self.instance, session, 2 * limits.MAX_POINTS).scaling
+
+    def program(self, form: StandardForm, session: Session) -> ConicProgram:
         """The conic program."""
-        self._scales = self._scales or pilot_scales(workspace)
-        return Program(workspace, self.recipe(workspace, Layout(self.mesh(workspace), self._scales))).conic
+        self._take(form)
+        return Program(self.recipe(Layout(self.instance, self.mesh(), self._first_scaling(session)))).conic()
 
-    def solve(self, workspace: Workspace, *, thorough: bool) -> Outcome:
+    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
         """Solve the program, and verify its trajectory."""
-        return self.outcome(self.optimum(workspace, thorough=thorough))
+        self._take(form)
+        if (proof := self.instance.presolve.contradiction()) is not None:
+            raise explain(Run(self.instance, session, Goal(None), proof=proof), thorough=thorough)
+        return self.outcome(self.optimum(session, thorough=thorough), session)[0]
 
-    def outcome(self, iterate: Iterate) -> Outcome:
-        """Verify a solution of the program, after repairing it if the solver left it too far off its rows."""
-        outputs, program = iterate.program.workspace.outputs, iterate.program.conic
+    def outcome(self, iterate: Iterate, session: Session) -> tuple[Outcome, Iterate]:
+        """Verify a solution of the program, with more digits if they may be all that it lacks."""
         kept = None
-        for candidate in itertools.chain([iterate], repairs(iterate)):
-            verdict = verify(candidate.survey, outputs)
-            missed = program.cones.violation(program.b - program.A @ candidate.x)
-            if verdict.exact:
-                iterate, kept = candidate, verdict
-                if verdict.guaranteed or missed <= ALLOWANCE / 10:
+        for candidate in repairs(iterate, session):
+            if (report := candidate.verify()).exact:
+                kept = (candidate, report)
+                if report.guaranteed or any(
+                    m.slack < -SETTINGS.noise * m.scale for m in report.margins.values()
+                ):
                     break
         if kept is None:
             raise SolverError(
-                f"{self.formulation}: backend {iterate.backend!r} gave no accurate trajectory: {verdict.faults[0]}"
+                f"{self.formulation}: backend {iterate.backend!r} gave no accurate trajectory: {report.faults[0]}"
             )
-        return Outcome(iterate, kept, representer=lambda: self._representer(iterate))
+        iterate = kept[0]
+        return attrs.evolve(
+            outcome_of(*kept, session), representer=lambda: self._representer(iterate)
+        ), iterate
 
     def costates(self, iterate: Iterate) -> Floats | None:
         """The representer's costates, if the program has them as variables."""
@@ -153,60 +167,75 @@ class GridPlan(Plan):
         coefficients = representer_coefficients(iterate, self.norm_weight, self.costates(iterate))
         return Representer(iterate.program.layout.mesh.knots.copy(), coefficients, self.norm_weight)
 
-    def optimum(self, workspace: Workspace, *, thorough: bool) -> Iterate:
+    def optimum(self, session: Session, *, thorough: bool) -> Iterate:
         """Solve the program in units that suit its solution, or say why it has none."""
-        mesh, scales = self.mesh(workspace), self._scales or pilot_scales(workspace)
-        feasible, trouble = None, "its units did not settle"
+        instance, mesh, scaling = self.instance, self.mesh(), self._first_scaling(session)
+        feasibility, trouble = None, ""
         for attempt in range(_ATTEMPTS):
-            found = solve(workspace, self.recipe(workspace, Layout(mesh, scales)))
+            found = solve(session, self.recipe(Layout(instance, mesh, scaling)))
             if isinstance(found, Iterate):
-                settled = scales.suit(found.scales) or attempt == _ATTEMPTS - 1 or not found.z[:-1].any()
-                if settled and _is_optimal(found):
-                    self._scales = scales
+                measured = measure(instance, found.metrics, found.cost, scaling)
+                if (scaling.suits(measured) or attempt == _ATTEMPTS - 1) and _is_optimal(found):
                     return found
-                scales, trouble = found.scales, f"backend {found.backend!r} stopped short of the optimum"
+                scaling, trouble = measured, f"backend {found.backend!r} stopped short of the optimum"
+                session.attempt(
+                    "the solution's own units", f"{self.formulation} was solved in unsuitable units"
+                )
                 continue
-            trouble = str(found)
-            if feasible is not None:
-                self._refuse(workspace, found, feasible)
+            if feasibility is None:
+                session.attempt("a certificate, or a feasible trajectory's units", found)
+                feasibility = refine(
+                    Instance(energy_form(instance)), Session(session.backend, limits.MAX_SECONDS), Goal(None)
+                )
+                if feasibility.proof is not None:
+                    raise explain(feasibility, thorough=thorough)
+            trouble, nearest_point = str(found), self._refuse(session, found, feasibility)
+            if nearest_point is None:
                 break
-            feasible = feasible_scales(workspace, MAX_SECONDS, thorough=thorough)
-            if not isinstance(feasible, Scales) or scales.suit(feasible):
-                self._refuse(workspace, found, feasible)
-            scales = feasible if isinstance(feasible, Scales) else scales.enlarged(1e3)
+            scaling = measure(instance, nearest_point.metrics, nearest_point.cost, scaling)
         raise SolverError(f"{self.formulation}: {trouble}")
 
-    def _refuse(self, workspace: Workspace, failure: Unsolved, feasible: object) -> None:
-        """Raise if there is evidence that the program is unbounded, or tighter than any trajectory can meet."""
-        if (direction := evidence.ray(failure)) is not None:
-            raise unbounded(workspace, direction)
-        advice = self.too_tight(workspace)
-        found = None if advice is None else evidence.certificate(failure, evidence.RADIUS, open_loop=False)
-        if found is None or found.radius < evidence.RADIUS:
-            return
-        pins, outputs = Pins(workspace), workspace.outputs
-        for index, limit in zip(
-            *np.nonzero(pins.excess >= -ALLOWANCE * pins.sizes(failure.program.layout.scales)), strict=True
-        ):
-            name = workspace.form.paths[outputs.owners[limit]].name
+    def _refuse(self, session: Session, failure: Unsolved, feasibility: Run) -> Iterate | None:
+        """Raise if the program is unbounded, or tighter than any trajectory can meet. Else give its nearest point."""
+        if (error := unbounded(failure)) is not None:
+            raise error
+        if isinstance(found := least_miss(session, failure.program), Unsolved):
+            return None
+        (point, miss), advice, presolve = found, self.too_tight(), self.instance.presolve
+        if advice is None or not _rules_out(point, miss):
+            return point
+        for index, side, limit in np.argwhere(presolve.excess >= -presolve.rounding):
+            name = self.instance.form.paths[presolve.paths[index, side, limit]].name
             advice = (
-                f"the state at t = {pins.times[index]:g} is fixed on the boundary of PathConstraint {name!r}, which "
-                "leaves no room for a margin, however fine the grid. Use Certified"
+                f"the state at t = {presolve.times[index]:g} is fixed on the boundary of PathConstraint {name!r}, "
+                "which leaves no room for a margin, however fine the grid. Use Certified"
             )
-        verdict = (
-            "the problem itself is feasible"
-            if isinstance(feasible, Scales)
-            else "the problem itself may not be"
+        verdict = "may not be" if feasibility.bracket.safe is None else "is feasible"
+        raise InfeasibleError(
+            f"the program of {self.formulation} is infeasible, though the problem itself {verdict}: {advice}"
         )
-        raise InfeasibleError(f"the program of {self.formulation} is infeasible, though {verdict}: {advice}")
+
+
+def _rules_out(point: Iterate, miss: float) -> bool:
+    """Whether the multipliers of a least miss are a certificate for their program, with a residual that is rounding."""
+    program = point.program
+    exact = polished(point, 0.0).duals
+    residual, terms = (slope(program, point.z, exact, 0.0, magnitudes=flag)[:-1] for flag in (False, True))
+    units, value = program.layout.unit[:-1], exact @ program.values(point.z)
+    cancelled = np.abs(residual * units).max() <= ROUNDING * (terms * units).max()
+    return bool(
+        cancelled
+        and value > max(miss * program.cost_unit / 2, float(ROUNDING * terms @ np.abs(point.z[:-1])))
+    )
 
 
 def _is_optimal(iterate: Iterate) -> bool:
     """Whether the duals, if there are any, confirm the solution."""
-    if iterate.duals is None:
+    if iterate.y is None:
         return True
-    program, x, duals = iterate.program.conic, iterate.x, iterate.duals
-    slope = program.P @ x + program.q
-    size = 1.0 + np.abs(slope).max() + np.abs(duals).max(initial=0.0)
-    stationary = np.abs(slope + program.A.T @ duals).max() <= _NEAR_OPTIMAL * size
-    return bool(stationary and abs(duals @ (program.b - program.A @ x)) <= _NEAR_OPTIMAL * size)
+    program, unit = iterate.program, iterate.program.cost_unit
+    size = unit + np.abs(iterate.y * program.scales).max()
+    stationary = (
+        np.abs(slope(program, iterate.z, iterate.y, 1.0) * program.layout.unit).max() <= _NEAR_OPTIMAL * size
+    )
+    return bool(stationary and abs(iterate.y @ program.values(iterate.z)) <= _NEAR_OPTIMAL * size)

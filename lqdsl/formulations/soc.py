@@ -6,11 +6,6 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.compiler.norm import Coefficients, cone_rows, norm_rows
-from lqdsl.compiler.program import Recipe
-from lqdsl.compiler.rows import Layout
-from lqdsl.compiler.solving import Iterate
-from lqdsl.compiler.workspace import Workspace
 from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import (
@@ -22,6 +17,11 @@ from lqdsl.formulations.grids import (
     for_each_path,
 )
 from lqdsl.kernel.chain import find_offset
+from lqdsl.model.standard import StandardForm
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.norm import Coefficients, cone_rows, norm_rows
+from lqdsl.transcription.program import Recipe
 
 
 def _points(value: Any) -> Points:
@@ -66,16 +66,14 @@ class SOC(Formulation):
     ridge: float = attrs.field(default=0.0, converter=_ridge, kw_only=True)
     radii: Amounts | None = attrs.field(default=None, converter=_radii, kw_only=True)
 
-    def _plan(self, workspace: Workspace) -> Plan:
-        return _SOCPlan(self, workspace)
+    def _plan(self, form: StandardForm) -> Plan:
+        return _SOCPlan(self, form)
 
 
 class _SOCPlan(GridPlan):
-    def __init__(self, formulation: SOC, workspace: Workspace) -> None:
-        form, owners = workspace.form, workspace.outputs.owners
-        super().__init__(
-            formulation, workspace, build_grids(form, formulation.points, "SOC", formulation.radii)
-        )
+    def __init__(self, formulation: SOC, form: StandardForm) -> None:
+        super().__init__(formulation, form, build_grids(form, formulation.points, "SOC", formulation.radii))
+        owners = self.owners
         self.norm_weight, self._ridge = formulation.norm_weight, formulation.ridge
         self._given_eta = np.full(len(self.limits), np.nan)
         for index, eta in enumerate(
@@ -85,38 +83,45 @@ class _SOCPlan(GridPlan):
                 values = self.grids[index].spread(eta, f"SOC: eta of {form.paths[index].name!r}")
                 self._given_eta[owners[self.limits] == index] = np.repeat(values, (owners == index).sum())
 
-    def recipe(self, workspace: Workspace, layout: Layout) -> Recipe:
-        variation, mesh = self.variation(workspace), layout.mesh
+    def recipe(self, layout: Layout) -> Recipe:
+        variation, mesh = self.variation(), layout.mesh
         eta = np.where(np.isnan(self._given_eta), variation.eta, self._given_eta)
         if not eta.any() and not self._ridge:
-            return Recipe(layout, [self.rows(workspace, layout, variation.rise).rows])
+            return Recipe(layout, {"knots": self.rows(layout, variation.rise)})
 
         # The extra variables: the norm, then what the ridge needs.
-        offset = find_offset(mesh)
-        plain = norm_rows(workspace, layout, offset, self.norm_weight)
-        unit = float(np.sqrt(np.sum(plain.scales**2)))
-        ridge = None
+        offset, instance = find_offset(mesh), layout.instance
+        plain = norm_rows(layout, offset, self.norm_weight)
+        effort = np.sqrt(self.norm_weight) * layout.scaling.effort(instance.space.input_weights)
+        unit, ridge = float(np.hypot(np.linalg.norm(plain(layout.centre)), effort)), None
         if self._ridge:
-            ridge = Coefficients(workspace, layout, self.rows(workspace, layout), self.norm_weight)
-        layout = Layout(mesh, layout.scales, np.append(unit, [] if ridge is None else ridge.units))
-        squares = [norm_rows(workspace, layout, offset, self.norm_weight)]
-        groups, weights = [], np.zeros(len(layout.extras))
+            rows = self.rows(layout)
+            ridge = Coefficients(layout, self.times[rows.conditions[0]], rows, self.norm_weight)
+        layout = Layout(instance, mesh, layout.scaling, np.append(unit, [] if ridge is None else ridge.units))
+        squares, blocks, weights = (
+            [norm_rows(layout, offset, self.norm_weight)],
+            {},
+            np.zeros(len(layout.extras)),
+        )
         if ridge is not None:
-            groups = ridge.equalities(layout, layout.extras[1:], offset)
+            blocks = ridge.relations(layout, layout.extras[1:], offset)
             squares.append(ridge.rows(layout.extras[1:], np.sqrt(self._ridge)))
             weights[1 + ridge.costates :] = self._ridge / self.norm_weight
-        rows = self.rows(workspace, layout, variation.rise).rows
-        factors = np.zeros(len(rows.scales))
-        factors[self.heads(workspace)] = eta
-        groups += [rows.extended(layout.extras[0], factors), cone_rows(layout, layout.extras[0], squares)]
-        return Recipe(layout, groups, weights)
+        rows = self.rows(layout, variation.rise)
+        factors = np.zeros(len(rows.values))
+        factors[rows.heads] = eta
+        blocks |= {
+            "knots": rows.extended(layout.extras[0], factors),
+            "norm": cone_rows(layout, layout.extras[0], squares),
+        }
+        return Recipe(layout, blocks, weights)
 
     def costates(self, iterate: Iterate) -> Floats | None:
         layout = iterate.program.layout
         count = layout.mesh.cells * layout.n
         return iterate.z[layout.extras[1 : 1 + count]].reshape(-1, layout.n) if self._ridge else None
 
-    def too_tight(self, workspace: Workspace) -> str:
+    def too_tight(self) -> str:
         return (
             "the grid is too coarse, so the tightening leaves no room. Try more points (η falls like the root "
             "of their spacing), another norm_weight, or Certified"

@@ -11,11 +11,11 @@ import attrs
 import numpy as np
 
 from lqdsl import limits
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import BATCH, Floats, Indices
 from lqdsl.errors import SolverError
 from lqdsl.kernel.chain import Chain, find_offset
+from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.mesh import CellLibrary
-from lqdsl.kernel.outputs import Outputs
 from lqdsl.kernel.panels import integrate
 from lqdsl.kernel.space import Space, hamiltonian_matrix
 from lqdsl.numerics import chebyshev, enclosure
@@ -23,7 +23,6 @@ from lqdsl.numerics.intervals import add_times, nearest, ragged, subdivide
 
 _DEGREE = 14  # of the flow between stations
 _STATION_REACH = 1.5  # the spacing of stations times the fastest rate; a variance moves at twice that rate
-_BATCH_NUMBERS = 2_000_000
 _CANCELLATION = 1e-14  # what rounding may hide in a difference of variances
 
 
@@ -74,22 +73,27 @@ def _flows(space: Space, starts: Floats, lengths: Floats) -> Floats:
 
 def _batches(space: Space, steps: int, rows: int) -> list[slice]:
     each = 4 * _DEGREE * space.n * (space.n + rows) + (0 if space.constant else (2 * _DEGREE * space.n) ** 2)
-    size = max(1, _BATCH_NUMBERS // each)
+    size = max(1, BATCH // each)
     return [slice(first, first + size) for first in range(0, steps, size)]
 
 
 def variation(
-    library: CellLibrary, outputs: Outputs, rows: Indices, points: Floats, covers: Floats, norm_weight: float
+    library: CellLibrary,
+    constraints: ConstraintRows,
+    rows: Indices,
+    points: Floats,
+    covers: Floats,
+    norm_weight: float,
 ) -> Variation:
-    """η and ω of these rows of ``outputs``, around each point and over its interval in ``covers``."""
+    """η and ω of these rows of ``constraints``, around each point and over its interval in ``covers``."""
     space, n = library.space, library.space.n
-    mesh = library.mesh(_stations(space, np.concatenate([points, covers.ravel()]), outputs.breaks))
+    mesh = library.mesh(_stations(space, np.concatenate([points, covers.ravel()]), constraints.breaks))
     chain, knots = Chain(mesh, norm_weight, space.form.tail), mesh.knots
     coordinates = find_offset(mesh).coordinates
     offset = mesh.curve(coordinates[:-1]) if mesh.models.shapes[..., n].any() else None
     anchors, ends = nearest(knots, points), nearest(knots, covers)
-    own_rows = outputs.coefficients(points)[:, rows, :n]
-    own_values = (own_rows @ coordinates[anchors, :n, None])[..., 0] + outputs.offsets(points)[:, rows]
+    own_rows = constraints.coefficients(points)[:, rows, :n]
+    own_values = (own_rows @ coordinates[anchors, :n, None])[..., 0] + constraints.offsets(points)[:, rows]
 
     # One step for each cell under each cover, from the end of the cell that is nearer to the anchor.
     cover, place = ragged(ends[:, 1] - ends[:, 0])
@@ -102,13 +106,13 @@ def variation(
     found = np.zeros((3, len(points), len(rows)))
     for batch in _batches(space, len(cells), len(rows)):
         starts, owner = knots[stations[batch]], cover[batch]
-        c = outputs.coefficients.on(starts, lengths[batch], nodes)[:, :, rows, :n]
+        c = constraints.coefficients.on(starts, lengths[batch], nodes)[:, :, rows, :n]
         moved = c @ _flows(space, starts, lengths[batch])
         moved[..., :n] += c - own_rows[owner, None]
         variances = _variances(chain, stations[batch], anchors[owner], signs[batch], own_rows[owner], moved)
         np.maximum.at(found[0], owner, enclosure.suprema(variances.mT))
-        if offset is not None or not outputs.offsets.is_constant:
-            g = outputs.offsets.on(starts, lengths[batch], nodes)[..., rows] - own_values[owner, None]
+        if offset is not None or not constraints.offsets.is_constant:
+            g = constraints.offsets.on(starts, lengths[batch], nodes)[..., rows] - own_values[owner, None]
             if offset is not None:
                 g += (c @ offset.on(starts, lengths[batch], nodes)[..., :n, None])[..., 0]
             np.maximum.at(found[1], owner, enclosure.suprema(g.mT))

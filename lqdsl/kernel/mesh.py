@@ -1,24 +1,31 @@
 """Meshes of cells, and the library that builds each distinct cell once."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 
 from lqdsl import limits
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import BATCH, Floats, Indices
 from lqdsl.errors import SolverError
-from lqdsl.kernel.cells import CellBuilder, Cells, join
-from lqdsl.kernel.outputs import Outputs
-from lqdsl.kernel.space import Space
+from lqdsl.kernel.cells import Basis, Cells, join
 from lqdsl.numerics.intervals import ragged, subdivide
 from lqdsl.numerics.piecewise import Piecewise
 
-# A cell whose free response grows more than this would cancel that many digits in x_next = E x + L w.
-_MAX_GROWTH = 30.0
-_RINGING_PANELS = 16  # panels in a cell whose modes do not die out
 _SMOOTH_PARTS = 256  # of a piece of the data
 _SAME_LENGTH = 2.0**-50  # lengths this close, against the horizon, differ by the rounding of their knots
-_BATCH_NUMBERS = 4_000_000  # floats in one batched step
 _UNRESOLVED = -1
+
+
+def apply_each(matrices: Floats, kinds: Indices, vectors: Floats) -> Floats:
+    """``matrices[kinds[i]] @ vectors[i]`` for each i."""
+    if len(kinds) * matrices[0].size <= BATCH // 8:
+        return np.asarray((matrices[kinds] @ vectors[..., None])[..., 0])
+    # One product for each distinct matrix, instead of a copy of it for each vector.
+    products, order = np.empty((len(kinds), matrices.shape[1])), np.argsort(kinds, kind="stable")
+    for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
+        products[alike] = vectors[alike] @ matrices[kinds[alike[0]]].T
+    return products
 
 
 @attrs.frozen(eq=False)
@@ -26,6 +33,7 @@ class Mesh:
     """Knots, and a model for each cell between them. A *piece* is a panel in its place in time.
 
     Attributes:
+        basis: That of the cells.
         knots: Shape (cells + 1,).
         models: The distinct cell models.
         kinds: Each cell's entry in ``models``.
@@ -35,6 +43,7 @@ class Mesh:
         first_pieces: Each cell's first piece.
     """
 
+    basis: Basis
     knots: Floats
     models: Cells
     kinds: Indices
@@ -52,15 +61,17 @@ class Mesh:
         """[x(t); u(t)], from each cell's [x; 1; w]; ``coordinates`` has shape (cells, columns)."""
         shapes = self.models.shapes
         flat = shapes.reshape(len(shapes), -1, shapes.shape[-1])
-        local = coordinates[self.piece_cells]
-        if len(local) * flat[0].size <= _BATCH_NUMBERS // 16:
-            series = (flat[self.piece_panels] @ local[..., None])[..., 0]
-        else:  # one product for each distinct panel, instead of a copy of it for each piece
-            series = np.empty((len(local), flat.shape[1]))
-            order = np.argsort(self.piece_panels, kind="stable")
-            for pieces in np.split(order, np.flatnonzero(np.diff(self.piece_panels[order])) + 1):
-                series[pieces] = local[pieces] @ flat[self.piece_panels[pieces[0]]].T
-        return Piecewise(self.breaks, series.reshape(len(local), *shapes.shape[1:3]))
+        series = apply_each(flat, self.piece_panels, coordinates[self.piece_cells])
+        return Piecewise(self.breaks, series.reshape(len(series), *shapes.shape[1:3]))
+
+    def places(self) -> tuple[Floats, Floats]:
+        """Where each piece starts and how long it is, as shares of its cell."""
+        starts = self.models.fractions[self.piece_panels]
+        return starts, np.append(np.where(starts[1:] > 0, starts[1:], 1.0), 1.0) - starts
+
+    def sum_by_cell(self, values: Floats) -> Floats:
+        """The sum of ``values`` over each cell's pieces, along the first axis."""
+        return values if len(values) == self.cells else np.add.reduceat(values, self.first_pieces, axis=0)
 
     def worst_by_cell(self, values: Floats) -> Floats:
         """The largest of ``values`` over each cell's pieces, along the first axis."""
@@ -70,32 +81,30 @@ class Mesh:
 class CellLibrary:
     """Keeps the cells built so far: by length if the data are constant, else by their ends."""
 
-    def __init__(self, space: Space, outputs: Outputs, weights: int = 0, degree: int | None = None) -> None:
-        self.space, self.outputs, self.weights = space, outputs, weights
-        # Stiff systems need the higher degree for their graded panels, and large ones for their richer basis.
-        self.degree = degree or (12 if space.n <= 6 and space.rate * space.horizon <= 100 else 16)
-        self._builder = CellBuilder(space, outputs, weights, self.degree)
-        self.reach = self._builder.reach
-        self._by_length = space.constant and (not weights or outputs.coefficients.is_constant)
+    def __init__(self, basis: Basis) -> None:
+        self.basis, self.space = basis, basis.space
         self._kinds: dict[complex, int] = {}
         self._batches: list[Cells] = []
         self._count = 0
-        self._longest = _RINGING_PANELS * self.reach * space.rate / space.ringing if space.ringing else np.inf
-        if space.growth and not space.costs_states:
-            self._longest = min(self._longest, np.log(_MAX_GROWTH) / space.growth)
 
-    def mesh(self, knots: Floats, max_cells: int = 2 * limits.MAX_POINTS) -> Mesh:
-        """A mesh that holds these knots. Cells that cannot be modelled whole are halved."""
-        parts = np.exp2(np.ceil(np.log2(np.maximum(np.diff(knots) / self._longest, 1.0))))
+    def mesh(
+        self, knots: Floats, max_cells: int = 2 * limits.MAX_POINTS, pause: Callable[[], None] = lambda: None
+    ) -> Mesh:
+        """A mesh that holds these knots. Cells that cannot be modelled whole are halved.
+
+        ``pause`` is called between the steps of the work, and may raise to end it.
+        """
+        parts = np.exp2(np.ceil(np.log2(np.maximum(np.diff(knots) / self.basis.longest, 1.0))))
         while True:
             if parts.sum() > max_cells:
+                stiff = f", as the modes that last allow cells of {self.basis.longest:.3g} at most"
                 raise SolverError(
-                    f"the mesh takes {parts.sum():.0f} cells, above the limit of {max_cells}; the system's fastest "
-                    f"mode goes through {self.space.rate * self.space.horizon:.3g} time constants over the horizon"
+                    f"the mesh takes {parts.sum():.0f} cells, above the limit of {max_cells}"
+                    f"{stiff if self.space.horizon > self.basis.longest * max_cells / 4 else ''}"
                 )
             if parts.max() > 1:
                 knots = subdivide(knots, parts.astype(np.intp))
-            kinds = self._look_up(knots)
+            kinds = self._look_up(knots, pause)
             unresolved = kinds == _UNRESOLVED
             if not unresolved.any():
                 return self._lay_out(knots, kinds)
@@ -106,38 +115,42 @@ class CellLibrary:
                 )
             parts = np.where(unresolved, 2.0, 1.0)
 
-    def _look_up(self, knots: Floats) -> Indices:
+    def _look_up(self, knots: Floats, pause: Callable[[], None]) -> Indices:
         starts, lengths = knots[:-1], knots[1:] - knots[:-1]
-        if self._by_length:
+        if self.basis.by_length:
             keys = np.rint(lengths / (_SAME_LENGTH * self.space.horizon)).tolist()
         else:
             keys = (starts + 1j * knots[1:]).tolist()
         missing = {key: cell for cell, key in enumerate(keys) if key not in self._kinds}
         if missing:
             cells = np.array(list(missing.values()))
-            self._kinds.update(zip(missing, self._build(starts[cells], lengths[cells]).tolist(), strict=True))
+            built = self._build(starts[cells], lengths[cells], pause)
+            self._kinds.update(zip(missing, built.tolist(), strict=True))
         return np.array([self._kinds[key] for key in keys])
 
-    def _build(self, starts: Floats, lengths: Floats) -> Indices:
-        n, m, p = self.space.n, self.space.m, self.degree
-        numbers = (self._count + len(starts)) * (p + 1) * (n + m) * (2 * n + 1)
+    def _build(self, starts: Floats, lengths: Floats, pause: Callable[[], None]) -> Indices:
+        basis, n, m = self.basis, self.space.n, self.space.m
+        numbers = (self._count + len(starts)) * (basis.degree + 1) * (n + m) * (2 * n + 1)
         if numbers > limits.MAX_CELL_NUMBERS:
             raise SolverError(
                 f"{self._count + len(starts)} distinct cells of {n} states take {numbers} numbers, above the "
                 f"limit of {limits.MAX_CELL_NUMBERS}; use fewer points"
             )
         kinds = np.full(len(starts), _UNRESOLVED)
-        (short,) = np.nonzero(lengths <= self.reach)
-        step = max(1, _BATCH_NUMBERS // (p * (n + m)) ** 2)
+        (short,) = np.nonzero(lengths <= basis.reach)
+        step = max(1, BATCH // (basis.degree * (n + m)) ** 2)
         for first in range(0, len(short), step):
+            pause()
             batch = short[first : first + step]
-            cells, resolved = self._builder.short(starts[batch], lengths[batch])
-            resolved |= lengths[batch] <= self._always_resolved(starts[batch] + lengths[batch] / 2)
+            cells, resolved = basis.short(starts[batch], lengths[batch])
+            if not resolved.all():
+                resolved |= lengths[batch] <= self._always_resolved(starts[batch] + lengths[batch] / 2)
             kinds[batch] = np.where(resolved, self._keep(cells), _UNRESOLVED)
-        for cell in np.flatnonzero(lengths > self.reach):
+        for cell in np.flatnonzero(lengths > basis.reach):
+            pause()
             with np.errstate(over="ignore", invalid="ignore"):  # a cell that overflows is refused, and halved
-                model = self._builder.long(float(starts[cell]), float(lengths[cell]))
-            if model is not None and not self._grows(model, float(lengths[cell])):
+                model = basis.long(float(starts[cell]), float(lengths[cell]))
+            if model is not None:
                 kinds[cell] = self._keep(model)[0]
         return kinds
 
@@ -145,12 +158,7 @@ class CellLibrary:
         """The length below which a tail can only be rounding. Verification has the last word on it."""
         breaks = self.space.breaks
         smooth = np.diff(breaks)[np.searchsorted(breaks[1:-1], times)]
-        return np.minimum(smooth / _SMOOTH_PARTS, self.reach / 8)
-
-    def _grows(self, model: Cells, length: float) -> bool:
-        if self.space.growth * length <= np.log(_MAX_GROWTH):
-            return False
-        return bool(np.abs(np.linalg.eigvals(model.step[0, :, : self.space.n])).max() > _MAX_GROWTH)
+        return np.minimum(smooth / _SMOOTH_PARTS, self.basis.reach / 8)
 
     def _keep(self, cells: Cells) -> Indices:
         self._batches.append(cells)
@@ -162,9 +170,9 @@ class CellLibrary:
         self._batches = [models]
         if len(models.fractions) == len(models.rank):
             cells = np.arange(len(kinds))
-            return Mesh(knots, models, kinds, knots, cells, kinds, cells)
+            return Mesh(self.basis, knots, models, kinds, knots, cells, kinds, cells)
         counts = models.panels[kinds]
         cells, place = ragged(counts)
         panels = (np.cumsum(models.panels) - models.panels)[kinds][cells] + place
         breaks = np.append(knots[cells] + np.diff(knots)[cells] * models.fractions[panels], knots[-1])
-        return Mesh(knots, models, kinds, breaks, cells, panels, np.cumsum(counts) - counts)
+        return Mesh(self.basis, knots, models, kinds, breaks, cells, panels, np.cumsum(counts) - counts)

@@ -62,27 +62,36 @@ def whiten(hessian: Floats) -> Floats:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(hessian).mT), dtype=float)
 
 
+def respond(space: Space, starts: Floats, lengths: Floats, degree: int, gain: Floats | None = None) -> Floats:
+    """The series of x from the first state, the drift, and the inputs at the p Gauss points.
+
+    Its shape is (panels, p + 1, n, n + 1 + p m). Under a ``gain``, those inputs are u + gain @ x.
+    """
+    n, m, p = space.n, space.m, degree
+    dynamics = sample(space.form.dynamics, starts, lengths, chebyshev.gauss(p)[0])
+    A, B = dynamics[..., :n], dynamics[..., n:-1]
+    if gain is not None:
+        A = A - B @ gain
+    forcing = np.zeros((len(starts), p, n, n + 1 + p * m))
+    forcing[..., :n], forcing[..., n] = A, dynamics[..., -1]
+    nodes = np.arange(p)[:, None, None]
+    forcing[:, nodes, np.arange(n)[:, None], n + 1 + m * nodes + np.arange(m)] = B
+    units = space.balance[:, None]
+    states = units * integrate(A * units.T / units, forcing / units, lengths)
+    states[:, 0, :, :n] += np.eye(n)
+    return states
+
+
 def build_panels(space: Space, starts: Floats, lengths: Floats, degree: int, gain: Floats | None) -> Panels:
     """Model each interval. ``gain`` is a feedback to integrate under, for the sake of conditioning."""
     n, m, p, count = space.n, space.m, degree, len(starts)
     known, columns = n + 1, n + 1 + p * m
     nodes, quadrature = chebyshev.gauss(p)
-    dynamics = sample(space.form.dynamics, starts, lengths, nodes)
-    A, B = dynamics[..., :n], dynamics[..., n:-1]
-    if gain is not None:
-        A = A - B @ gain
-
-    # The response to the initial state, to the drift, and to each control value at each node.
-    nodal_inputs = np.eye(p * m).reshape(p, m, p * m)
-    forcing = np.empty((count, p, n, columns))
-    forcing[..., :n], forcing[..., n], forcing[..., known:] = A, dynamics[..., -1], B @ nodal_inputs
-    units = space.units[:n, None]
-    states = units * integrate(A * units.T / units, forcing / units, lengths)
-    states[:, 0, :, :n] += np.eye(n)
+    states = respond(space, starts, lengths, degree, gain)
 
     y = np.zeros((count, p, n + m + 1, columns))
     y[:, :, :n] = (chebyshev.at_gauss(p, p) @ states.reshape(count, p + 1, -1)).reshape(count, p, n, columns)
-    y[:, :, n:-1, known:] = nodal_inputs
+    y[:, :, n:-1, known:] = np.eye(p * m).reshape(p, m, p * m)
     y[:, :, -1, n] = 1.0
     if gain is not None:
         y[:, :, n:-1] -= gain @ y[:, :, :n]

@@ -9,9 +9,10 @@ from lqdsl import limits
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
 from lqdsl.kernel.chain import Chain, find_offset
+from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.increments import Variation, largest_deviation, variation
 from lqdsl.kernel.mesh import CellLibrary
-from lqdsl.kernel.outputs import Outputs
+from lqdsl.kernel.representers import RepresenterBasis
 from lqdsl.kernel.space import Space
 from lqdsl.kernel.trajectory import checked_times
 from lqdsl.model.standard import StandardForm
@@ -37,7 +38,7 @@ class Path(Protocol):
 def _library(form: StandardForm, until: float = 0.0) -> CellLibrary:
     """The cells of this form. An infinite horizon can be cut anywhere, so it is cut no sooner than ``until``."""
     form = attrs.evolve(form, horizon=max(form.horizon, until), paths=())
-    return CellLibrary(Space(form), Outputs(form))
+    return CellLibrary(RepresenterBasis(Space(form), ConstraintRows(form)))
 
 
 def uniform_bound(form: StandardForm, start_variance: float) -> float:
@@ -221,8 +222,11 @@ class Kernel:
             raise ModelError(
                 f"Kernel: no PathConstraint is called {name!r}; there are {[p.name for p in self._form.paths]}"
             )
-        outputs, (start, end) = Outputs(attrs.evolve(self._form, paths=tuple(named))), named[0].window
-        if not outputs.on_state.all():
+        constraints, (start, end) = (
+            ConstraintRows(attrs.evolve(self._form, paths=tuple(named))),
+            named[0].window,
+        )
+        if not constraints.on_state.all():
             raise ModelError(f"Kernel: PathConstraint {name!r} involves the control, so it has no η or ω")
         times, radii = (
             checked_times(t, self._horizon, "Kernel"),
@@ -234,9 +238,11 @@ class Kernel:
                 "with one radius or one each"
             )
         covers = np.clip(np.stack([times - radii, times + radii], axis=-1), start, end).reshape(-1, 2)
-        found = variation(self._cells, outputs, np.arange(outputs.rows), times.ravel(), covers, self._weight)
+        found = variation(
+            self._cells, constraints, np.arange(constraints.rows), times.ravel(), covers, self._weight
+        )
         return Variation(
-            *(part.reshape(*times.shape, outputs.rows) for part in attrs.astuple(found, recurse=False))
+            *(part.reshape(*times.shape, constraints.rows) for part in attrs.astuple(found, recurse=False))
         )
 
 

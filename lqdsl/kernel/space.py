@@ -1,12 +1,14 @@
 """The space of trajectories: its data on intervals, its time scales and its natural units."""
 
 import functools
+import warnings
 
 import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.model.standard import TIME_RESOLUTION, StandardForm
+from lqdsl.model.weights import least_eigenvalues
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
@@ -14,35 +16,29 @@ from lqdsl.numerics.piecewise import Piecewise
 # A mode with less damping than this rings for more periods than one cell's panels can follow.
 _LIGHT_DAMPING = 0.2
 _SPECTRUM_SAMPLES = 64
+_SINGULAR = 1e-14  # an eigenvalue of a matrix with a unit diagonal
 
 
 class Space:
     """The dynamics and the running cost, which together define the kernel.
 
+    Nothing here that comes from samples or from a Gramian may support a claim. It chooses cells and units.
+
     Attributes:
         breaks: The ends of the horizon and the breaks of the data.
         constant: Whether nothing varies with time.
-        rate: The largest modulus among the eigenvalues of the Hamiltonian matrix.
-        ringing: The same among the lightly damped ones.
-        growth: The largest real part among the eigenvalues of the dynamics, or 0.
-        costs_states: Whether Q, less the part that N accounts for, is other than zero.
-        units: Shape (n + m,): about how far a control of unit energy moves each state and input.
-        memory: The time over which it does so: the horizon, or the slowest mode's time constant.
-        steerable: Shape (n,): whether any chain of couplings leads from an input to the state.
+        modes: The eigenvalues of A at some times, flat.
+        fastest: The largest modulus among them.
+        growth: The largest real part among them, or 0.
+        input_weights: The diagonal of R, on average.
         largest_weights: The diagonal of the running cost on [x; u; 1], at its largest.
         largest_dynamics: Likewise, the magnitudes of [A, B, drift].
-        influence: About how far a unit of each entry of [x; u; 1] moves each state directly.
     """
 
     def __init__(self, form: StandardForm) -> None:
         self.form, self.n, self.m, self.horizon = form, form.n, form.m, form.horizon
         self.resolution = TIME_RESOLUTION * form.horizon
-        data = [
-            form.dynamics,
-            form.linear,
-            *(part for term in form.squares for part in (term.rows, term.weight)),
-        ]
-        varying = [part for part in data if not part.is_constant]
+        varying = [part for part in running_data(form) if not part.is_constant]
         self.constant = not varying
         self.breaks = breaks_of(varying, form.horizon)
 
@@ -52,30 +48,17 @@ class Space:
         else:
             samples = chebyshev.lobatto(max(2, min(12, _SPECTRUM_SAMPLES // len(starts))))[0]
         n, size = self.n, self.n + self.m + 1
+        self.plant = form.dynamics.columns(slice(-1))  # [A, B]
         self.sampled_dynamics = form.dynamics.on(starts, lengths, samples).reshape(-1, n, size)
         self.sampled_weights = self.weights(starts, lengths, samples).reshape(-1, size, size)
-        hamiltonian = hamiltonian_matrix(self.sampled_dynamics, self.sampled_weights)
-        modes = np.linalg.eigvals(hamiltonian).ravel()
-        speeds = np.abs(modes)
-        self.costs_states = bool(hamiltonian[:, n:, :n].any())
-        self.rate = float(speeds.max())
-        self.ringing = float(speeds[np.abs(modes.real) < _LIGHT_DAMPING * speeds].max(initial=0.0))
-        growths = np.linalg.eigvals(hamiltonian[:, :n, :n]).real.max(axis=1)
-        self.growth = max(0.0, float(growths.max()))
-
-        discount = max(1.0 / self.horizon, 2.0 * self.growth, float(np.abs(modes.real).min()))
-        self.memory = 1.0 / discount
-        picked = hamiltonian[:: max(1, len(hamiltonian) // 4)]
-        states, self.steerable = _state_units(picked[:, :n, :n], -picked[:, :n, n:], discount)
-        self.input_weights: Floats = np.einsum("tii->i", self.sampled_weights[:, n:-1, n:-1]) / len(
-            hamiltonian
-        )
-        self.units: Floats = np.concatenate([states, np.sqrt(discount / self.input_weights)])
-        self.largest_weights: Floats = np.abs(np.einsum("tii->ti", self.sampled_weights)).max(axis=0)
+        A = self.sampled_dynamics[: 1 if self.plant.is_constant else None, :, :n]
+        self.modes = np.linalg.eigvals(A).ravel()
+        self.fastest = float(np.abs(self.modes).max())
+        self.growth = max(0.0, float(self.modes.real.max()))
+        diagonals = self.sampled_weights.diagonal(axis1=1, axis2=2)
+        self.input_weights: Floats = diagonals[:, n:-1].sum(axis=0) / len(diagonals)
+        self.largest_weights: Floats = np.abs(diagonals).max(axis=0)
         self.largest_dynamics: Floats = np.abs(self.sampled_dynamics).max(axis=0)
-        self.influence: Floats = (
-            self.largest_dynamics / np.maximum(discount, np.diag(self.largest_dynamics))[:, None]
-        )
 
     def weights(self, starts: Floats, lengths: Floats, s: Floats) -> Floats:
         """M of the running cost y'My at ``starts + s * lengths``; shape (intervals, len(s), d, d)."""
@@ -90,29 +73,104 @@ class Space:
         return total
 
     @functools.cached_property
+    def definite(self) -> bool:
+        """Whether R is definite. Without that there is no kernel, and none of what needs the Hamiltonian."""
+        return bool(least_eigenvalues(self.sampled_weights[:, self.n : -1, self.n : -1]).min() > _SINGULAR)
+
+    @functools.cached_property
+    def balance(self) -> Floats:
+        """Units of the states in which A is balanced, (n,). Linear solves pivot well in them."""
+        A = self.largest_dynamics[:, : self.n]
+        return np.asarray(linalg.lapack.dgebal(A + np.eye(self.n) / self.horizon, scale=1)[3])
+
+    @functools.cached_property
+    def steerable(self) -> Mask:
+        """Whether any chain of couplings leads from an input to each state, (n,)."""
+        coupled, reached = (
+            self.largest_dynamics[:, : self.n] > 0,
+            self.largest_dynamics[:, self.n : -1].any(1),
+        )
+        while (wider := reached | (coupled @ reached)).sum() > reached.sum():
+            reached = wider
+        return np.asarray(reached)
+
+    @functools.cached_property
+    def _hamiltonian(self) -> Floats:
+        steady = self.plant.is_constant and not np.ptp(self.sampled_weights[:, :-1, :-1], axis=0).any()
+        samples = slice(1 if steady else None)
+        return hamiltonian_matrix(self.sampled_dynamics[samples], self.sampled_weights[samples])
+
+    @functools.cached_property
+    def _optimal_modes(self) -> np.ndarray:
+        return np.linalg.eigvals(self._hamiltonian).ravel()
+
+    @property
+    def rate(self) -> float:
+        """The largest modulus among the eigenvalues of the Hamiltonian matrix."""
+        return float(np.abs(self._optimal_modes).max())
+
+    @property
+    def ringing(self) -> float:
+        """The same among the lightly damped ones."""
+        return ringing(self._optimal_modes)
+
+    @property
+    def costs_states(self) -> bool:
+        """Whether Q, less the part that N accounts for, is other than zero."""
+        return bool(self._hamiltonian[:, self.n :, : self.n].any())
+
+    @functools.cached_property
+    def units(self) -> Floats:
+        """About how far a control of unit energy moves each state and input, (n + m,)."""
+        n, slowest = self.n, float(np.abs(self._optimal_modes.real).min())
+        picked = self._hamiltonian[:: max(1, len(self._hamiltonian) // 4)]
+        growth = max(0.0, float(np.linalg.eigvals(picked[:, :n, :n]).real.max()))
+        discount = max(1.0 / self.horizon, 2.0 * growth, slowest)
+        variances = [variance(part[:n, :n], -part[:n, n:], discount, self.rate) for part in picked]
+        states = np.sqrt(2 * np.max(variances, axis=0)) * self.steerable
+        # A state that no input moves gets the size at which it moves the others by one of their units.
+        coupling = self.largest_dynamics[:, :n]
+        coupling = coupling / np.maximum(discount, np.diag(coupling))[:, None]
+        while (known := states > 0).any() and not known.all():
+            influence = np.where(known, 0.0, (coupling[known] / states[known, None]).max(axis=0))
+            if not influence.any():
+                break
+            states[influence > 0] = 1.0 / influence[influence > 0]
+        return np.concatenate([np.where(states > 0, states, 1.0), np.sqrt(discount / self.input_weights)])
+
+    @functools.cached_property
     def feedback(self) -> Floats:
         """A gain, (m, n), under which the dynamics are as stable as the optimal ones; else zero.
 
         Writing u = v - gain @ x changes no result. It keeps long panels well conditioned.
         """
         n = self.n
-        fixed = (
-            self.form.dynamics.columns(slice(-1)).is_constant
-            and not np.ptp(self.sampled_weights[:, :-1, :-1], axis=0).any()
-        )
-        if fixed and self.costs_states:
-            dynamics = self.sampled_dynamics[0, :, :-1] * self.units / self.units[:n, None]
-            weights = self.sampled_weights[0, :-1, :-1] * self.units * self.units[:, None]
+        if len(self._hamiltonian) == 1 and self.costs_states:
+            units = np.append(self.balance, 1 / np.sqrt(self.input_weights))
+            dynamics = self.sampled_dynamics[0, :, :-1] * units / units[:n, None]
+            weights = self.sampled_weights[0, :-1, :-1] * units * units[:, None]
             weights = (weights + weights.T) / 2
             A, B = dynamics[:, :n] - np.eye(n) / self.horizon, dynamics[:, n:]
             Q, N, R = weights[:n, :n], weights[:n, n:], weights[n:, n:]
             try:
-                gain = np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R, s=N) + N.T)
+                with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+                    gain = np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R, s=N) + N.T)
             except (np.linalg.LinAlgError, ValueError):
                 pass  # not stabilisable: the cells are then kept short instead
             else:
-                return np.asarray(gain * self.units[n:, None] / self.units[:n])
+                return np.asarray(gain * units[n:, None] / units[:n])
         return np.zeros((self.m, n))
+
+
+def running_data(form: StandardForm) -> list[Piecewise]:
+    """All that a space is made from."""
+    return [form.dynamics, form.linear, *(part for term in form.squares for part in (term.rows, term.weight))]
+
+
+def ringing(modes: np.ndarray) -> float:
+    """The largest modulus among the lightly damped modes."""
+    speeds = np.abs(modes)
+    return float(speeds[np.abs(modes.real) < _LIGHT_DAMPING * speeds].max(initial=0.0))
 
 
 def sample(data: Piecewise, starts: Floats, lengths: Floats, s: Floats) -> Floats:
@@ -141,30 +199,16 @@ def hamiltonian_matrix(dynamics: Floats, weights: Floats) -> Floats:
     return matrix
 
 
-def _state_units(A: Floats, S: Floats, discount: float) -> tuple[Floats, Mask]:
-    """The root of the diagonal of a discounted Gramian. It changes with the user's units as the states do."""
-    n = A.shape[-1]
-    coupling = np.abs(A).max(axis=0) / discount
-    # The strongest shortest chain of couplings from an input gives first units, in which the Gramian is accurate.
-    units = np.sqrt(np.einsum("tii->ti", S).max(axis=0) / discount)
-    hop = coupling / np.maximum(1.0, np.diag(coupling))[:, None]
-    while (reached := np.where(units > 0, 0.0, (hop * units).max(axis=1))).any():
-        units += reached
-    steerable = units > 0
-    rough = np.where(steerable, units, 1.0)
-    variance = np.zeros(n)
-    for dynamics, source in zip(A, S, strict=True):
-        shifted = dynamics * rough / rough[:, None] * steerable
-        shifted -= max(discount, 1e-13 * np.abs(shifted).max()) * np.eye(
-            n
-        )  # so that it is stable to rounding
-        gramian = linalg.solve_continuous_lyapunov(shifted, -source / rough / rough[:, None])
-        variance = np.fmax(variance, np.diag(gramian))
-    units = units * np.where(variance > np.finfo(float).eps * variance.max(), np.sqrt(2 * variance), 1.0)
-    # A state that no input moves gets the size at which it moves the others by one of their units.
-    while (known := units > 0).any() and not known.all():
-        influence = np.where(known, 0.0, (hop[known] / units[known, None]).max(axis=0))
-        if not influence.any():
-            break
-        units[influence > 0] = 1.0 / influence[influence > 0]
-    return np.where(units > 0, units, 1.0), steerable
+def variance(A: Floats, source: Floats, discount: float, fastest: float) -> Floats:
+    """The diagonal of the Gramian ∫ exp(-2 discount t) exp(At) source exp(A't) dt, by Smith's doubling.
+
+    It only multiplies and adds, so a small entry is as accurate as a large one, whatever the units.
+    """
+    ratio = 1.0 + fastest / discount
+    shift, identity = discount * ratio**0.5, np.eye(len(A))
+    resolvent = np.linalg.inv((shift + discount) * identity - A)
+    step, total = 2 * shift * resolvent - identity, 2 * shift * resolvent @ source @ resolvent.T
+    for _ in range(int(np.log2(ratio) / 2) + 4):
+        total = total + step @ total @ step.T
+        step = step @ step
+    return np.asarray(np.abs(total.diagonal()))

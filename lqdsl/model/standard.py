@@ -137,6 +137,19 @@ class Tail(Sealed):
 
 
 @attrs.frozen(eq=False)
+class HeldInputs(Sealed):
+    """Inputs that their samples fix.
+
+    Attributes:
+        times: Of the samples, increasing from 0 to the horizon.
+        order: 0 if the inputs are constant over each period, 1 if they are continuous and linear there.
+    """
+
+    times: Floats
+    order: int
+
+
+@attrs.frozen(eq=False)
 class StandardForm:
     """A whole problem, with its parameters set.
 
@@ -157,6 +170,9 @@ class StandardForm:
         linear_terms: The parts that add up to ``linear``, by term of the user's cost. For reports only.
         outputs: The rows of the model's outputs by name, each (n + m + 1,); empty if they are the state.
         parameters: The values that were set, by name, each flat and in the order of its columns.
+        hold: ``None`` if the inputs may be any functions of time.
+        origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
+            rounding is still that of the user's numbers.
     """
 
     states: tuple[str, ...]
@@ -174,6 +190,8 @@ class StandardForm:
     linear_terms: Mapping[str, Piecewise] = attrs.field(factory=dict)
     outputs: Mapping[str, Floats] = attrs.field(factory=dict)
     parameters: Mapping[str, Floats] = attrs.field(factory=dict)
+    hold: HeldInputs | None = None
+    origin: Floats | float = 0.0
 
     @property
     def n(self) -> int:

@@ -73,3 +73,32 @@ def to_bernstein(degree: int) -> Floats:
         return total / math.comb(degree, j)
 
     return np.array([[entry(j, k) for k in range(degree + 1)] for j in range(degree + 1)])
+
+
+@functools.cache
+def from_bernstein(degree: int) -> Floats:
+    """From Bernstein to Chebyshev coefficients; shape (degree + 1, degree + 1)."""
+    return from_gauss(degree + 1) @ bernstein_basis(gauss(degree + 1)[0], degree)
+
+
+@functools.cache
+def raised(degree: int, higher: int) -> Floats:
+    """From Bernstein coefficients to those of a higher degree; shape (higher + 1, degree + 1)."""
+    weights = [
+        [math.comb(degree, k) * math.comb(higher - degree, j - k) if j >= k else 0 for k in range(degree + 1)]
+        for j in range(higher + 1)
+    ]
+    return np.array([[weight / math.comb(higher, j) for weight in row] for j, row in enumerate(weights)])
+
+
+@functools.cache
+def to_bernstein_parts(degree: int, parts: int) -> Floats:
+    """From a series to its Bernstein coefficients on equal parts of [0, 1]; ((degree + 1) parts, degree + 1).
+
+    The rows go by coefficient, then by part. De Casteljau's halving only averages, so it loses no digits.
+    """
+    left = np.array([[math.comb(j, k) / 2**j for k in range(degree + 1)] for j in range(degree + 1)])
+    maps = [to_bernstein(degree)]
+    while len(maps) < parts:
+        maps = [half @ whole for whole in maps for half in (left, left[::-1, ::-1])]
+    return np.stack(maps, axis=1).reshape(-1, degree + 1)

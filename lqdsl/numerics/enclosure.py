@@ -102,6 +102,47 @@ def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Peaks:
     return found
 
 
+def sampled_maxima(coefficients: Floats) -> Floats:
+    """The largest ``excess`` of each member on a grid, which is at most its supremum."""
+    return np.asarray(excess(_first_grid(coefficients.shape[1]) @ coefficients).max(axis=1))
+
+
+def _flattened(coefficients: Floats) -> Floats:
+    """The members, with each cone that rides its radius r replaced by (‖tail‖² - r²) / 2r.
+
+    That has the sign of its excess and nearly its value, and it does not curve when the tail merely turns.
+    """
+    degree = 2 * (coefficients.shape[1] - 1)
+    values = chebyshev.at_lobatto(degree, degree // 2) @ coefficients
+    radius, swing = -coefficients[:, 0, 0], np.abs(coefficients[:, 1:, 0]).sum(axis=1)
+    riding = (swing < 0.1 * radius) & (np.abs(excess(values)).max(axis=1) < 1e-3 * radius)
+    if not riding.any():
+        return coefficients
+    squares, radius = values[riding] ** 2, radius[riding, None]
+    flat = np.zeros((len(values), degree + 1, values.shape[2]))
+    flat[~riding, : degree // 2 + 1] = coefficients[~riding]
+    surplus = (squares[..., 1:].sum(axis=2) - squares[..., 0]) / (2 * radius) + 4 * _ROUNDING * radius
+    flat[riding, :, 0] = surplus @ chebyshev.lobatto(degree)[1].T
+    return flat
+
+
+def signed_peaks(coefficients: Floats, groups: Indices, count: int, accuracy: float) -> tuple[Peaks, Floats]:
+    """The peaks of ``count`` groups, and about how far each group ranges.
+
+    They are found to this share of that range, and to rounding where that leaves their sign in doubt.
+    """
+    coefficients = _flattened(coefficients) if coefficients.shape[2] > 1 else coefficients
+    values = excess(chebyshev.at_lobatto(4, coefficients.shape[1] - 1) @ coefficients)
+    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(lowest, groups, values.min(axis=1))
+    np.maximum.at(highest, groups, values.max(axis=1))
+    tolerance = accuracy * (highest - lowest)
+    found = peaks(coefficients, groups, tolerance)
+    if (doubtful := (found.value <= 0) & (found.bound > 0)).any():
+        found = peaks(coefficients, groups, np.where(doubtful, -found.value / 4, tolerance))
+    return found, np.maximum(highest, found.value) - lowest
+
+
 def positive_area(coefficients: Floats, weights: Floats) -> float:
     """The sum over the members of ``weights`` times the integral over [0, 1] of ``max(excess, 0)``."""
     nodes, quadrature = np.polynomial.legendre.leggauss(6)

@@ -5,11 +5,10 @@ from typing import Self
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import BATCH, Floats, Indices
 from lqdsl.numerics import chebyshev
 
 _ALWAYS = np.array([-np.inf, np.inf])
-_BATCH_NUMBERS = 4_000_000  # floats gathered at once during an evaluation
 
 
 @attrs.frozen(eq=False)
@@ -69,6 +68,19 @@ class Piecewise:
             return np.broadcast_to(self.coefficients, (len(starts), len(s), *self.shape))
         return self._evaluate(self.locate(starts + 0.5 * lengths), starts[:, None] + lengths[:, None] * s)
 
+    def series(self, starts: Floats, lengths: Floats, degree: int) -> Floats:
+        """Its series on intervals that straddle no break, interpolated if ``degree`` is below its own."""
+        series = np.zeros((len(starts), degree + 1, *self.shape))
+        if not self.degree or not degree:
+            series[:, :1] = self.on(starts, lengths, np.array([0.5]))
+            return series
+        nodes, to_series = chebyshev.lobatto(min(degree, self.degree))
+        values = self.on(starts, lengths, nodes)
+        change = (values - values[:, :1]).reshape(len(starts), len(nodes), -1)  # so constants stay exact
+        series[:, : len(nodes)] = (to_series @ change).reshape(values.shape)
+        series[:, 0] += values[:, 0]
+        return series
+
     def _evaluate(self, pieces: Indices, times: Floats) -> Floats:
         """Row i of ``times`` on the polynomial ``pieces[i]``."""
         if self.is_constant:
@@ -77,7 +89,7 @@ class Piecewise:
         local = (times - left) / (right - left)
         flat = self.coefficients.reshape(*self.coefficients.shape[:2], -1)
         values = np.empty((*times.shape, flat.shape[2]))
-        step = max(1, _BATCH_NUMBERS // max(1, flat[0].size))
+        step = max(1, BATCH // max(1, flat[0].size))
         for first in range(0, len(pieces), step):
             batch = slice(first, first + step)
             values[batch] = chebyshev.basis(local[batch], self.degree) @ flat[pieces[batch]]

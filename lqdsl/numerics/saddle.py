@@ -2,36 +2,74 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Indices
 
-# Keeps the matrix regular when equalities are redundant. It changes their residuals, never stationarity.
-_REGULARISATION = 1e-13
+_MOST_FILL = 40  # of the band, against the entries
 
 
 class SaddleSystem:
-    """Factors [[P + diag(extra), E'], [E, -δI]], where E is the first ``equalities`` rows of A."""
+    """Factors [[P + diag(extra), E'], [E, -give I]], where E is the first ``equalities`` rows of A.
 
-    def __init__(self, P: sparse.csr_array, extra: Floats, A: sparse.csr_array, equalities: int) -> None:
-        from scipy.sparse.linalg import splu
+    ``give`` keeps the matrix regular when equalities are redundant. It changes their residuals, never
+    stationarity. Without P, the system projects onto the equalities.
 
-        variables, entries = len(extra), A.indptr[equalities]
-        diagonal = np.arange(variables + equalities)
-        below = np.repeat(diagonal[variables:], np.diff(A.indptr[: equalities + 1]))
-        rows = np.concatenate(
-            [np.repeat(diagonal[:variables], np.diff(P.indptr)), below, A.indices[:entries], diagonal]
+    With each equality placed among its variables, the matrix of a staged program is banded.
+    """
+
+    def __init__(
+        self,
+        P: sparse.csr_array | None,
+        extra: Floats,
+        A: sparse.csr_array,
+        equalities: int,
+        give: float = 1e-13,
+    ) -> None:
+        variables, entries, pointers = len(extra), A.indptr[equalities], A.indptr[: equalities + 1]
+        diagonal, used = np.arange(variables + equalities), A.indices[:entries]
+        below = np.repeat(diagonal[variables:], pointers[1:] - pointers[:-1])
+        parts = [(below, used, A.data[:entries]), (used, below, A.data[:entries])]
+        parts.append((diagonal, diagonal, np.append(extra, np.full(equalities, -give))))
+        if P is not None:
+            parts.append((np.repeat(diagonal[:variables], P.indptr[1:] - P.indptr[:-1]), P.indices, P.data))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+
+        middles = (used[np.minimum(pointers[:-1], entries - 1)] + used[pointers[1:] - 1]) / 2
+        self._variables, self._sparse = variables, None
+        if not self._factor_band(np.argsort(np.append(diagonal[:variables], middles)), rows, columns, values):
+            from scipy.sparse import csgraph, linalg
+
+            # A link ties distant stages together. Folding the horizon brings them close again.
+            matrix = sparse.csc_array((values, (rows, columns)), shape=(len(diagonal),) * 2)
+            if not self._factor_band(csgraph.reverse_cuthill_mckee(matrix, True), rows, columns, values):
+                try:
+                    self._sparse = linalg.splu(matrix)
+                except RuntimeError as error:
+                    raise np.linalg.LinAlgError(str(error)) from None
+
+    def _factor_band(self, order: Indices, rows: Indices, columns: Indices, values: Floats) -> bool:
+        """Factor the matrix in this order, unless its band is too wide."""
+        self._order, self._places = order, np.empty(len(order), np.intp)
+        self._places[order] = np.arange(len(order))
+        rows, columns = self._places[rows], self._places[columns]
+        self._width = width = int((rows - columns).max())
+        if width * len(order) > _MOST_FILL * len(values):
+            return False
+        band = np.bincount(columns * 3 * width + 2 * width + rows, values, (3 * width + 1) * len(order))
+        self._band, self._pivots, failed = lapack.dgbtrf(
+            band.reshape(len(order), -1).T, width, width, overwrite_ab=1
         )
-        columns = np.concatenate([P.indices, A.indices[:entries], below, diagonal])
-        values = np.concatenate(
-            [P.data, A.data[:entries], A.data[:entries], extra, np.full(equalities, -_REGULARISATION)]
-        )
-        try:
-            self._factors = splu(
-                sparse.csc_array((values, (rows, columns)), shape=(len(diagonal), len(diagonal)))
-            )
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+        if failed:
+            raise np.linalg.LinAlgError("the matrix is singular")
+        return True
 
-    def solve(self, right: Floats) -> Floats:
-        """The solution for one right-hand side, or for each column of several."""
-        return np.asarray(self._factors.solve(right))
+    def solve(self, top: Floats, bottom: Floats) -> tuple[Floats, Floats]:
+        """The two parts of the solution, for one right-hand side or for each column of several."""
+        right = np.concatenate([top, bottom])
+        if self._sparse is None:
+            ordered = lapack.dgbtrs(self._band, self._width, self._width, right[self._order], self._pivots)[0]
+            solution = ordered[self._places]
+        else:
+            solution = self._sparse.solve(right)
+        return solution[: self._variables], solution[self._variables :]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Mask
+from lqdsl.arrays import BATCH, Floats, Mask
 from lqdsl.errors import ModelError
 from lqdsl.numerics import chebyshev
 
@@ -34,7 +34,6 @@ _ROUNDING = 8 * EPSILON
 _SMOOTH_DECAY = 1e-3
 _SCAN_INTERVALS = 2048
 _OUTLIERS = 4
-_BATCH_NUMBERS = 2_000_000  # floats evaluated at once during the scan
 
 
 def scan_times(window: tuple[float, float], edges: Floats) -> Floats:
@@ -140,7 +139,7 @@ class Samples:
 
     def _scan(self, times: Floats) -> Floats:
         """Find the entries that vary, and their values, without holding all the others at every time."""
-        step = max(1, _BATCH_NUMBERS // self.base.size)
+        step = max(1, BATCH // self.base.size)
         batches = []
         for first in range(0, len(times), step):
             values = self._flat(times[first : first + step])

@@ -3,28 +3,28 @@
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.compiler.workspace import Workspace
 from lqdsl.kernel.chain import Chain
 from lqdsl.numerics.intervals import nearest
+from lqdsl.transcription.instance import Instance
 
 _FLAT = 1e-12  # of the largest curvature, or of that of a control of unit energy: zero to rounding
 
 
-def least_control_weight(workspace: Workspace) -> float:
+def least_control_weight(instance: Instance) -> float:
     """The least eigenvalue of R; over sampled times, if R varies."""
-    inputs = slice(workspace.form.n, -1)
-    return float(np.linalg.eigvalsh(workspace.space.sampled_weights[:, inputs, inputs]).min())
+    inputs = slice(instance.form.n, -1)
+    return float(np.linalg.eigvalsh(instance.space.sampled_weights[:, inputs, inputs]).min())
 
 
-def flat_direction(workspace: Workspace) -> Floats | None:
+def flat_direction(instance: Instance) -> Floats | None:
     """A change of the start, of shape (n,), that the equality waypoints allow and no quadratic cost feels.
 
     With R definite, the running cost is strongly convex among trajectories with one start. What is left is
     the least-cost trajectory from each start, of cost x(0)'P(0)x(0): a question in n dimensions.
     """
-    form, n = workspace.form, workspace.form.n
-    units = workspace.space.units[:n]
-    chain = Chain(workspace.library(0).mesh(workspace.events), 1.0, form.tail)
+    form, n = instance.form, instance.form.n
+    units = instance.space.units[:n]
+    chain = Chain(instance.representers().mesh(instance.events), 1.0, form.tail)
 
     def felt(matrices: Floats, times: Floats) -> Floats:
         """The rows sum of matrices[j] @ x(times[j]), as rows on x(0), each against the size of its terms."""

@@ -5,7 +5,6 @@ import math
 
 import attrs
 
-from lqdsl.compiler.workspace import Workspace
 from lqdsl.conic import Backend, get_backend
 from lqdsl.errors import ModelError
 from lqdsl.formulations.base import checked_count, checked_number
@@ -17,6 +16,7 @@ from lqdsl.studies.curvature import flat_direction, least_control_weight
 from lqdsl.studies.interior import MarginSearch, Scope, split_scope
 from lqdsl.studies.inward import BoundaryPoint, Sampling, sample_boundary
 from lqdsl.studies.running import require_problem
+from lqdsl.transcription.instance import Instance
 
 _ANSWERS = {True: "yes", False: "no", None: "not settled"}
 
@@ -108,7 +108,7 @@ def check_hypotheses(
     sampling = sample_boundary(form, scope.covered, margins.first_state, samples, seed)
 
     start, margin = _start(margins), _margin(margins, scope)
-    convexity, inward = _convexity(Workspace(form, None)), _inward(sampling, scope)
+    convexity, inward = _convexity(Instance(form)), _inward(sampling, scope)
     sampled = " (sampled)" * bool(inward.holds and scope.covered)
     sections = [
         (f"The start is interior: {_ANSWERS[start.holds]}", start.evidence),
@@ -187,12 +187,12 @@ def _margin(margins: MarginSearch, scope: Scope) -> _Finding:
     return _Finding(True, f"A verified trajectory keeps {kept}, in each constraint's units. {above}{trouble}")
 
 
-def _convexity(workspace: Workspace) -> _Finding:
-    form = workspace.form
-    least = f"{least_control_weight(workspace):.4g}{'' if workspace.space.constant else ' at sampled times'}"
+def _convexity(instance: Instance) -> _Finding:
+    form = instance.form
+    least = f"{least_control_weight(instance):.4g}{'' if instance.space.constant else ' at sampled times'}"
     basis = f"R is definite, with a least eigenvalue of {least}, and the quadratic terms are convex."
-    direction = None if workspace.start_is_fixed else flat_direction(workspace)
-    if workspace.start_is_fixed:
+    direction = None if instance.start_is_fixed else flat_direction(instance)
+    if instance.start_is_fixed:
         basis += " The start is fixed."
     elif direction is None:
         basis += " The start is partly free, but each change of it meets a quadratic cost or an equality."

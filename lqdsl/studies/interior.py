@@ -7,23 +7,22 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Mask
+from lqdsl.certificates.infeasibility import energy_form
 from lqdsl.certified.bracket import Safe
 from lqdsl.certified.conflicts import loosened, with_members
-from lqdsl.certified.feasibility import Certificate, energy_form, search
-from lqdsl.certified.pins import Breach, Pins
-from lqdsl.certified.refinement import Stalled
-from lqdsl.compiler.workspace import Workspace
+from lqdsl.certified.loop import refine
+from lqdsl.certified.state import Goal
 from lqdsl.conic import Backend
-from lqdsl.errors import SolverError
 from lqdsl.model.standard import PathRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.solve.session import Session
+from lqdsl.transcription.instance import Instance
 
 # The margins that are tried, as multiples of the constraints' scales.
 _SMALLEST, _LARGEST = 1e-6, 1e3
 _STRIDE = 8.0  # the factor between trials, until the margin is bracketed
 _MOST_TRIALS = 60
-
-_ROUNDING = 1e-9  # a slack below this share of the terms that make it up counts as none
+_TRIAL = Goal(None, cells=4000, rounds=30)
 
 
 @attrs.frozen(eq=False)
@@ -95,31 +94,27 @@ class MarginSearch:
 
     def __init__(self, form: StandardForm, scope: Scope, backend: Backend | None, seconds: float) -> None:
         self._scope, self._deadline = scope, time.perf_counter() + seconds
-        self._form = energy_form(Workspace(form, backend))
-        self._workspace = Workspace(self._tightened(0.0), backend)
-        outputs = self._workspace.outputs
-        self._limits = outputs.owners < len(scope.covered)
+        self._form, self._backend = energy_form(Instance(form)), backend
+        self._instance = instance = Instance(self._tightened(0.0), shared=False)
         self.feasible: bool | None = None
         self.kept, self.bound, self.trouble = 0.0, math.inf, ""
         self._undecided: list[float] = []
 
-        rows, offsets = self._workspace.fixed_at(0.0)
-        self.first_state: Floats = np.asarray(np.linalg.lstsq(rows, -offsets)[0], dtype=float)
-        pins = Pins(self._workspace)
-        fixed = np.isfinite(pins.excess) & self._limits
-        found = []
-        for index, limit in np.argwhere(fixed):
-            when, row = pins.times[index], outputs.heads[limit]
-            terms = np.abs(outputs.coefficients(when)[row, : form.n]) @ np.abs(pins.states[index])
-            slack = -float(pins.excess[index, limit])
-            name = scope.covered[outputs.owners[limit]].name
-            found.append(Pinned(slack if abs(slack) > _ROUNDING * terms else 0.0, float(when), name))
-        at_start = [pin for pin in found if pin.time <= self._workspace.space.resolution]
+        self.first_state: Floats = instance.known_start
+        presolve, found = instance.presolve, []
+        covered = (presolve.paths >= 0) & (presolve.paths < len(scope.covered))
+        for where in map(tuple, np.argwhere(np.isfinite(presolve.excess) & covered)):
+            slack = -float(presolve.excess[where] * (abs(presolve.excess[where]) > presolve.rounding[where]))
+            found.append(
+                Pinned(
+                    slack + 0.0, float(presolve.times[where[0]]), scope.covered[presolve.paths[where]].name
+                )
+            )
+        at_start = [pin for pin in found if pin.time == 0]
         self.pinned, self.start = (
             min(group, key=lambda pin: pin.slack, default=None) for group in (found, at_start)
         )
-        applies = self._limits & (outputs.windows[:, 0] <= self._workspace.space.resolution)
-        self.start_is_pinned = len(at_start) == applies.sum()
+        self.start_is_pinned = len(at_start) == covered[0].sum()
 
     def _tightened(self, margin: float) -> StandardForm:
         covered = [loosened(path, -margin) for path in self._scope.covered]
@@ -127,25 +122,19 @@ class MarginSearch:
 
     def _try(self, margin: float) -> Safe | None:
         """Look for a trajectory with this margin, and narrow the bracket by what is found."""
-        workspace = Workspace(self._tightened(margin), self._workspace.backend, self._workspace)
-        try:
-            found = search(workspace, max(self._deadline - time.perf_counter(), 0.0) / 4)
-        except SolverError as error:
-            found = Stalled(str(error))
-        if isinstance(found, Safe):
-            if self._limits.any():
-                # The enclosure bounds the excess, so this holds even where the allowance was used.
-                kept = margin - float(found.verdict.excess[self._limits].max())
-                margins = [found.verdict.margins[path.name] for path in self._scope.covered]
-                if kept > min(each.allowance for each in margins):
-                    self.kept = max(self.kept, kept)
-            return found
-        if isinstance(found, Certificate | Breach):
+        session = Session(self._backend, max(self._deadline - time.perf_counter(), 0.0) / 4)
+        with np.errstate(all="ignore"):
+            run = refine(Instance(self._tightened(margin), self._instance), session, _TRIAL)
+        if (safe := run.bracket.safe) is not None:
+            margins = [safe.report.margins[path.name] for path in self._scope.covered]
+            # A slack is enclosed to a tenth of 1e-9 of its scale, and may have used its allowance.
+            self.kept = max(self.kept, min((margin + m.slack - 1e-9 * m.scale for m in margins), default=0.0))
+        elif run.proof is not None:
             self.bound = min(self.bound, margin)
         else:
             self._undecided.append(margin)
-            self.trouble = f"the search at a margin of {margin:.4g} stalled: {found}"
-        return None
+            self.trouble = f"the search at a margin of {margin:.4g} stalled: {run.shortfall}"
+        return safe
 
     def run(self, tol: float) -> None:
         """Narrow the bracket until ``bound - kept <= tol * bound``, or say in ``trouble`` why not."""
@@ -155,11 +144,12 @@ class MarginSearch:
             self.bound = min(self.bound, max(self.pinned.slack, 0.0))
         if safe is None:
             return
-        self.first_state = safe.verdict.trajectory(np.array(0.0))[: self._form.n]
-        if not self._limits.any():
+        self.first_state = safe.report.trajectory(np.array(0.0))[: self._form.n]
+        if not self._scope.covered:
             self.kept = math.inf
             return
-        scales = safe.verdict.scales[self._limits]
+        margins = [safe.report.margins[path.name] for path in self._scope.covered]
+        scales = np.array([max(each.scale, each.slack) for each in margins])
         scales = scales[scales > 0] if scales.any() else np.ones(1)
         for _ in range(_MOST_TRIALS):
             margin = self._next(tol, float(scales.min()), float(scales.max()))

@@ -1,58 +1,41 @@
-"""The relative gap, and when an optimum counts as zero."""
+"""The relative gap, and when it is rounding, not the mesh, that keeps the bounds apart."""
 
 import attrs
-import numpy as np
 
-from lqdsl.verification.survey import Survey
-from lqdsl.verification.verdict import ALLOWANCE
-
-# The floor is this many times what cannot be resolved, so that this alone makes a gap of the default tolerance.
-_FLOOR = 1e6
-_ROUNDING = 1e-12  # of the states, summed over a mesh
-_HEADROOM = 2.0  # the allowance may take half of the default tolerance before the floor steps in
-_SOLVER_ERROR = 1e-4  # in a solution that grazes a bound: the root of the solver's duality gap
+_RESOLVED = 1e-11  # of its terms: how well a cost is known where they cancel
+_NOTICEABLE = 1e-7  # of the cost: less rounding than this is no reason to stop
+_ZERO_SLACK = 1e3  # an optimum of zero is all rounding, so an estimate of that is good to this factor only
 
 
 @attrs.frozen
-class Floor:
-    """What keeps the gap of a zero optimum finite. It scales with the cost's units.
+class Gap:
+    """How far a cost may be from the optimum.
 
     Attributes:
-        zero: The level below which the cost's terms have cancelled, to the allowance.
-        exposure: That of the trajectory's ``Survey``.
+        value: (cost - lower_bound) / |cost|; 0 if the optimum is zero to rounding.
+        reason: If the bounds are as close as rounding lets them be, the words that say so.
     """
 
-    zero: float
-    exposure: float
-
-    @classmethod
-    def of(cls, survey: Survey, zero: float = 0.0) -> "Floor":
-        """The floor under a trajectory's cost. ``zero`` raises its zero level."""
-        return cls(max(zero, ALLOWANCE * survey.terms), survey.exposure)
-
-    def unit(self, cost: float, lower_bound: float, allowance: float = np.inf) -> float:
-        """What the gap is relative to: ``|cost|``, unless that is zero to rounding.
-
-        ``allowance`` is what was taken off the lower bound for rounding and defects.
-        """
-        # Rounding the states moves a sum of squares by this much. It counts below 1e-12 of the exposure.
-        unresolved = _ROUNDING * float(np.sqrt(abs(cost) * self.exposure))
-        largest, negligible = max(abs(cost), abs(lower_bound)), ALLOWANCE**2 * self.exposure
-        if largest <= negligible:
-            unresolved = negligible
-        # Once the optimum is known not to be zero, only the allowance excuses a gap.
-        if lower_bound > 0 or cost < -allowance:
-            unresolved = min(unresolved, _HEADROOM * allowance)
-        if largest <= self.zero:
-            unresolved = max(unresolved, self.zero)
-        return max(abs(cost), _FLOOR * unresolved)
-
-    def gap(self, cost: float, lower_bound: float, allowance: float) -> float:
-        """(cost - lower_bound) / max(|cost|, floor)."""
-        unit = self.unit(cost, lower_bound, allowance)
-        return 0.0 if cost == lower_bound else (cost - lower_bound) / unit if unit else np.inf
+    value: float
+    reason: str | None = None
 
 
-def is_nearly_zero(cost: float, survey: Survey) -> bool:
-    """Whether a solver's inaccuracy could account for this cost."""
-    return abs(cost) <= _SOLVER_ERROR * survey.terms + _SOLVER_ERROR**2 * survey.exposure
+def resolution(terms: float, rounding: float = 0.0) -> float:
+    """How close the bounds on a cost with these terms can get, if ``rounding`` was taken off the lower one."""
+    return _RESOLVED * terms + 4 * rounding
+
+
+def measure_gap(
+    cost: float, lower_bound: float, terms: float, rounding: float, negligible: float = 0.0
+) -> Gap:
+    """The gap between two bounds. A cost up to ``negligible`` is the rounding of the problem's other costs."""
+    width, least = cost - lower_bound, resolution(terms, rounding)
+    negligible = max(least, negligible) if lower_bound <= 0 <= cost + width else 0.0
+    if max(abs(cost), abs(lower_bound)) <= max(negligible, _ZERO_SLACK * rounding):
+        return Gap(0.0, f"the optimum is zero to rounding: it lies in [{lower_bound:.1e}, {cost:.1e}]")
+    value = width / abs(cost) if cost else float("inf")
+    if _NOTICEABLE * abs(cost) < width <= least:
+        return Gap(
+            value, f"rounding keeps the bounds {width:.1e} apart, as the cost is small against its terms"
+        )
+    return Gap(value)

@@ -1,100 +1,80 @@
-"""Constraints at the instants where a window ends or a bound jumps."""
+"""Hard limits at the instants where a window ends or a bound jumps."""
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Mask
-from lqdsl.kernel.outputs import Outputs
-from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import TIME_RESOLUTION, StandardForm
+from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
+from lqdsl.kernel.constraints import ConstraintRows
+from lqdsl.model.standard import StandardForm
+from lqdsl.numerics.intervals import nearest
+
+_SEAM = (
+    1e-11  # of a row's change over an interval: a smaller step is the error of its fit, or of a rounded time
+)
 
 
 @attrs.frozen(eq=False)
 class Instants:
-    """The user's own rows at each such time.
+    """The user's own rows at such times, with an entry for each limit that applies at each.
 
     Attributes:
-        times: Sorted.
-        rows: Shape (times, rows, n + m + 1); zero outside a constraint's window.
-        applies: Whether each limit holds at each time, (times, limits).
+        times: Of each entry.
+        paths: Its path constraint.
+        limits: Its limit.
+        rows: On [x; u; 1], in the order of ``ConstraintRows.expand(limits)``.
+        continued: Whether the entry is what the limit tends to from the left, and from the right; (entries, 2).
     """
 
     times: Floats
+    paths: Indices
+    limits: Indices
     rows: Floats
-    applies: Mask
+    continued: Mask
 
-    def excess(self, outputs: Outputs, values: Floats) -> Floats:
-        """Each limit's excess at each time, given [x; u] there; -inf where it does not apply."""
-        g = (self.rows[..., :-1] @ values[..., None])[..., 0] + self.rows[..., -1]
-        return np.where(self.applies, outputs.excess(g), -np.inf)
+    def excess(self, constraints: ConstraintRows, values: Floats) -> Floats:
+        """Each entry's excess, given [x; u] at its time; ``values`` has shape (entries, n + m)."""
+        sources, entry = constraints.expand(self.limits)
+        g = np.einsum("rv,rv->r", self.rows[:, :-1], values[entry]) + self.rows[:, -1]
+        head = constraints.heads[self.limits[entry]] == sources
+        return np.asarray(g[head] + np.sqrt(np.bincount(entry, g * g * ~head)))
 
 
-def find_instants(form: StandardForm, outputs: Outputs) -> Instants | None:
-    """The ends of the windows and the breaks of the rows, if there are any but the ends of the horizon."""
-    varying = [path.rows.breaks for path in form.paths if not path.rows.is_constant]
-    if not varying and len(outputs.breaks) == 2:
+def find_instants(form: StandardForm, constraints: ConstraintRows) -> Instants | None:
+    """The instants that the limits over the intervals between the breaks may not settle, if there are any."""
+    breaks, found = constraints.breaks, []
+    if len(breaks) == 2 and all(
+        path.rows.is_constant and _is_steady(path.exact(breaks)) for path in form.paths
+    ):
         return None
-    times = np.concatenate([outputs.windows.ravel(), *varying])
     # A jump lies between two adjacent floats, and the user may ask for either.
+    times = np.concatenate([[], *(np.append(path.window, path.rows.breaks) for path in form.paths)])
     times = np.concatenate([times, np.nextafter(times, -np.inf), np.nextafter(times, np.inf)])
-    times = np.unique(times[(times >= 0) & (times <= form.horizon) & ((times == 0) | (times > 1e-300))])
-    applies = (times[:, None] >= outputs.windows[:, 0]) & (times[:, None] <= outputs.windows[:, 1])
-    rows = np.zeros((len(times), outputs.rows, form.n + form.m + 1))
+    times = np.unique(times[(times <= form.horizon) & ((times == 0) | (times > 1e-300))])
+    ends = constraints.ends(breaks)
     for index, path in enumerate(form.paths):
-        own = np.flatnonzero(outputs.owners[outputs.limit_of] == index)
-        during = applies[:, outputs.limit_of[own[0]]]
-        rows[during, own[0] : own[-1] + 1] = path.exact(times[during])
-    return Instants(times, rows, applies)
-
-
-def settle_controls(
-    trajectory: Trajectory, outputs: Outputs, instants: Instants, allowed: Floats
-) -> Trajectory:
-    """Give u a value that keeps the constraints at each instant where its limit from the right does not.
-
-    The value at an instant changes neither the states nor the cost.
-    """
-    n, curve, times = trajectory.n, trajectory.curve, instants.times
-    values = curve(times)
-    watched = outputs.hard & ~outputs.on_state
-
-    def faults(candidate: Floats) -> Mask:
-        return np.asarray((instants.excess(outputs, candidate) > allowed)[:, watched].any(axis=1))
-
-    broken = faults(values)
-    if not broken.any():
-        return trajectory
-    # First the control's limits from either side of the nearest knot, then the nearest control that fits.
-    reach = 2 * TIME_RESOLUTION * trajectory.end
-    before = curve.coefficients[curve.locate(times - reach)].sum(axis=1)
-    after = curve(curve.breaks[curve.locate(times + reach)])
-    for side in (before, after):
-        values[:, n:] = np.where(faults(values)[:, None], side[:, n:], values[:, n:])
-    for index in np.flatnonzero(faults(values)):
-        applies = instants.applies[index] & watched
-        values[index, n:] = _nearest_control(
-            instants.rows[index], values[index], n, outputs, applies, allowed
+        if path.penalty is not None:
+            continue
+        first, count = constraints.first_limits[index], 1 if path.cone else path.rows.shape[0]
+        own = times[np.searchsorted(times, path.window[0]) : np.searchsorted(times, path.window[1], "right")]
+        rows, block = path.exact(own), slice(constraints.heads[first], None)
+        sides = nearest(breaks, own)[:, None] - np.array([1, 0])  # the intervals to the left and the right
+        exists = (sides >= 0) & (sides < len(ends))
+        sides = sides.clip(0, len(ends) - 1)
+        near, far = (ends[:, :, block][:, :, : rows.shape[1]][sides, end] for end in ([1, 0], [0, 1]))
+        same = np.abs(rows[:, None] - near) <= ROUNDING * np.abs(near) + _SEAM * np.abs(far - near)
+        same = same.all(axis=3) & (exists & (constraints.owners[sides, first] == index))[..., None]
+        same = same.all(axis=2, keepdims=True) if path.cone else same
+        found.append(
+            (
+                np.repeat(own, count),
+                np.full(len(own) * count, index),
+                np.tile(first + np.arange(count), len(own)),
+                rows.reshape(-1, rows.shape[2]),
+                same.mT.reshape(-1, 2),
+            )
         )
-    return attrs.evolve(trajectory, instants=times[broken], instant_controls=values[broken, n:])
+    return Instants(*map(np.concatenate, zip(*found, strict=True))) if found else None
 
 
-def _nearest_control(
-    rows: Floats, y: Floats, n: int, outputs: Outputs, applies: Mask, allowed: Floats
-) -> Floats:
-    from scipy import optimize
-
-    unit = np.abs(y[n:]).max() or 1.0
-    scale = (allowed / allowed.max())[applies] * np.abs(rows[:, n:-1]).max() * unit
-
-    def slack(change: Floats) -> Floats:
-        g = rows @ np.concatenate([y[:n], y[n:] + unit * change, [1.0]])
-        return np.asarray(-outputs.excess(g)[applies] / scale)
-
-    found = optimize.minimize(
-        lambda change: change @ change,
-        np.zeros(len(y) - n),
-        constraints={"type": "ineq", "fun": slack},
-        method="SLSQP",
-        tol=1e-15,
-    )
-    return np.asarray(y[n:] + unit * found.x)
+def _is_steady(rows: Floats) -> bool:
+    return bool((rows[0] == rows[1]).all())

@@ -3,29 +3,17 @@
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
-from lqdsl.kernel.outputs import Outputs
+from lqdsl.arrays import Floats, Indices
+from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.trajectory import Trajectory
 from lqdsl.model.standard import PointRows
-from lqdsl.numerics import chebyshev, enclosure
-from lqdsl.verification.defects import accumulated
-from lqdsl.verification.instants import find_instants, settle_controls
-from lqdsl.verification.survey import Survey
+from lqdsl.numerics import enclosure
+from lqdsl.verification.allowance import Allowances, point_allowance
+from lqdsl.verification.instants import Instants
+from lqdsl.verification.metrics import Metrics
 
-# What "guaranteed" allows: an excess against its constraint's scale, an error against its state's size.
-ALLOWANCE = 1e-9
-# The share of the allowance left to the enclosure's own width.
-_ENCLOSURE_SHARE = 0.02
-# A state counts as at least this share of what the control could have moved it by. The allowance on that
-# is 1e-14 of the control's reach: the rounding with which the other states leak into it.
-_LEAST_SIZE = 1e-5
-# Likewise, it counts as at least this share of the terms that drive it, where those cancel.
-_LEAST_DRIVE = 1e-4
-_LEAST_SCALE = 1e-6  # the same for a constraint, whose allowance is then a few roundings of those terms
-_VANISHED = 1e-5  # a constraint's value below this share of its terms is their rounding
-# A bound counts for at most this many times the constraint's own size. Users write 1e12 for "no bound",
-# and that must not excuse an excess at the times when there is one.
-_FAR_BOUND = 100.0
+_SLACK_ACCURACY = 1e-10  # of a limit's range, unless the verdict needs more
+_SCALE_PER_ALLOWANCE = 1e9
 
 
 @attrs.frozen
@@ -35,10 +23,10 @@ class Margin:
     Attributes:
         slack: The least distance to the bound over the window; negative where the bound is exceeded.
         time: When that happens.
-        scale: The size against which an excess is judged.
+        scale: How far that distance varies over the window; at least 1e9 allowances.
         holds: Whether the enclosure showed an excess of at most the allowance at every instant.
         soft: Whether the constraint has a penalty, and so is left out of the guarantee.
-        allowance: The excess that the check allowed.
+        allowance: The excess that the check allowed at that time.
     """
 
     slack: float
@@ -50,29 +38,25 @@ class Margin:
 
 
 @attrs.frozen(eq=False)
-class Verdict:
+class Report:
     """The outcome of verification.
 
     Attributes:
         trajectory: The one that was checked.
         cost: Its declared cost, with the penalties of soft constraints.
+        terms: The sum of the magnitudes of that cost's terms.
         faults: Why it is not guaranteed, in words. Empty if it is.
         margins: By constraint name.
-        excess: A bound on each limit's excess, (limits,).
-        scales: Each limit's scale.
-        peak_times: When each limit is closest to its bound.
-        errors: The defect of the dynamics on each piece, as a share of the allowance, in its worst state.
+        misses: The worst miss in each cell, as a multiple of its allowance.
         exact: Whether the dynamics and the waypoints are met.
     """
 
     trajectory: Trajectory
     cost: float
+    terms: float
     faults: tuple[str, ...]
     margins: dict[str, Margin]
-    excess: Floats
-    scales: Floats
-    peak_times: Floats
-    errors: Floats
+    misses: Floats
     exact: bool
 
     @property
@@ -81,35 +65,16 @@ class Verdict:
         return not self.faults
 
 
-def judged_sizes(survey: Survey) -> Floats:
-    """The size against which each state and input is judged: its own, unless it all but vanishes."""
-    floors = np.maximum(_LEAST_SIZE * survey.push * survey.space.units, _LEAST_DRIVE * survey.drive)
-    return np.maximum(survey.sizes, floors)
+@attrs.frozen(eq=False)
+class _Peaks:
+    """Local maxima of the limits' excess: whose, how high, when, what was allowed, and a bound on the rest."""
 
-
-def constraint_scales(survey: Survey, outputs: Outputs) -> Floats:
-    """For each limit, the larger of sup |c'x + e'u| and sup |d|; from the sizes of x and u if both vanish.
-
-    The suprema are sampled, which can only make the scale smaller and the check stricter.
-    """
-    inside = outputs.inside(survey.curve.breaks)[:, None, outputs.limit_of]
-    nodes = np.concatenate([[0.0], chebyshev.gauss(survey.values.shape[1] - 2)[0], [1.0]])
-    if outputs.coefficients.is_constant:
-        values = survey.values.reshape(-1, survey.values.shape[-1])
-        left = np.abs(outputs.coefficients.coefficients[0, 0] @ values.T).max(axis=1)
-    else:
-        rows = outputs.coefficients.on(survey.starts, survey.lengths, nodes)
-        left = np.abs((rows @ survey.values[..., None])[..., 0] * inside).max(axis=(0, 1))
-    if outputs.offsets.is_constant:
-        right = np.abs(outputs.offsets.coefficients[0, 0])
-    else:
-        right = np.abs(outputs.offsets.on(survey.starts, survey.lengths, nodes) * inside).max(axis=(0, 1))
-    left, right = outputs.by_limit(left), outputs.by_limit(right)
-    fallback = outputs.by_limit(outputs.magnitudes @ judged_sizes(survey))
-    least = _LEAST_SCALE * outputs.by_limit(outputs.magnitudes @ survey.drive)
-    own = np.where(left <= _VANISHED * fallback, fallback, np.maximum(left, least))
-    given = np.maximum(np.maximum(left, right), least)
-    return np.asarray(np.where(right == 0, own, np.minimum(given, _FAR_BOUND * own)))
+    paths: Indices
+    excess: Floats
+    times: Floats
+    allowed: Floats
+    beyond: Floats
+    ranges: Floats
 
 
 def point_excess(point: PointRows, states: Floats) -> Floats:
@@ -120,110 +85,116 @@ def point_excess(point: PointRows, states: Floats) -> Floats:
     return np.asarray(np.abs(g) if point.sense == "equal" else g)
 
 
-def verify(survey: Survey, outputs: Outputs) -> Verdict:
-    """Check the surveyed trajectory against its problem."""
-    form, n = survey.form, survey.form.n
-    sizes = judged_sizes(survey)[:n]
-    tolerances, totals = np.maximum(ALLOWANCE * sizes, np.finfo(float).tiny), survey.defects.sum(axis=0)
-    if not (totals <= tolerances).all():
-        totals = accumulated(survey)
-    errors = survey.defects / tolerances
+def verify(
+    trajectory: Trajectory,
+    metrics: Metrics,
+    knots: Floats,
+    constraints: ConstraintRows,
+    instants: Instants | None,
+    fastest: float,
+) -> Report:
+    """Check a measured trajectory against its problem. ``fastest`` is the rate of the system's fastest mode."""
+    form, allowances = metrics.form, Allowances(metrics, knots, constraints)
+    defects = np.add.reduceat(metrics.defects(fastest), allowances.first_pieces)
+    failed = ~(defects <= allowances.dynamics)
+    misses = np.where(failed, defects / (allowances.dynamics + 1e-300), 0.0).max(axis=1)
     faults = [
-        f"state {form.states[state]!r} departs from its dynamics by {totals[state]:.3g}"
-        for state in np.flatnonzero(~(totals <= tolerances))
+        f"state {form.states[state]!r} departs from its dynamics by {defects[cell, state]:.3g} "
+        f"after t = {knots[cell]:.6g}"
+        for state, cell in enumerate(failed.argmax(axis=0))
+        if failed[cell, state]
     ]
-    faults += _missed_points(survey, sizes)
-    exact = not faults
+    faults += _missed_points(metrics, allowances)
+    exact, margins, penalty = not faults, {}, 0.0
 
-    scales = constraint_scales(survey, outputs)
-    allowed = ALLOWANCE * scales
-    highest, bounds, times, penalty = _enclose(survey, outputs, allowed)
-    trajectory = Trajectory(survey.curve, n, form.tail)
-    if (instants := find_instants(form, outputs)) is not None:
-        if (bounds <= allowed)[outputs.hard].all():
-            trajectory = settle_controls(trajectory, outputs, instants, allowed)
-        pointwise = instants.excess(outputs, trajectory(instants.times))
-        pointwise[:, ~outputs.hard] = -np.inf  # an instant adds nothing to a penalty
-        times = np.where(pointwise.max(axis=0) > highest, instants.times[pointwise.argmax(axis=0)], times)
-        highest, bounds = (
-            np.maximum(highest, pointwise.max(axis=0)),
-            np.maximum(bounds, pointwise.max(axis=0)),
-        )
-
-    margins = {}
-    for index, path in enumerate(form.paths):
-        (own,) = np.nonzero(outputs.owners == index)
-        broken = own[~(bounds[own] <= allowed[own])]
-        among = broken if len(broken) else own
-        worst = among[highest[among].argmax()]
-        soft = path.penalty is not None
-        margin = Margin(
-            -float(highest[worst]),
-            float(times[worst]),
-            float(scales[worst]),
-            not len(broken),
-            soft,
-            float(allowed[worst]),
-        )
-        margins[path.name] = margin
-        if not margin.holds and not soft:
-            faults.append(
-                f"PathConstraint {path.name!r} is exceeded by {-margin.slack:.3g} at t = {margin.time:.6g}"
-            )
-    if not np.isfinite(survey.cost):
+    if constraints.count:
+        found, worst, penalty = _enclose(metrics, constraints, allowances.limits)
+        misses = np.maximum(misses, np.maximum.reduceat(worst, allowances.first_pieces))
+        if instants is not None:
+            found.append(_at_instants(trajectory, constraints, instants, allowances))
+        margins = _margins(metrics, found)
+    faults += [
+        f"PathConstraint {name!r} is exceeded by {-margin.slack:.3g} at t = {margin.time:.6g}"
+        for name, margin in margins.items()
+        if not margin.holds and not margin.soft
+    ]
+    if not np.isfinite(metrics.cost):
         faults.append("the cost is not finite")
-    return Verdict(
-        trajectory,
-        survey.cost + penalty,
-        tuple(faults),
-        margins,
-        bounds,
-        scales,
-        times,
-        errors.max(axis=1),
-        exact,
-    )
+    cost, terms = metrics.cost + penalty, metrics.terms + penalty
+    return Report(trajectory, cost, terms, tuple(faults), margins, misses, exact)
 
 
-def _missed_points(survey: Survey, sizes: Floats) -> list[str]:
-    points, faults = survey.form.points, []
-    if not points:
-        return []
-    states, first = survey.states_at(np.concatenate([point.times for point in points])), 0
+def _missed_points(metrics: Metrics, allowances: Allowances) -> list[str]:
+    points, faults, first = metrics.form.points, [], 0
+    times = np.concatenate([[], *(point.times for point in points)])
+    states, rounding = metrics.states_at(times), allowances.states_at(times)
     for point in points:
-        missed = point_excess(point, states[first : first + len(point.times)])
-        first += len(point.times)
-        scales = np.maximum(np.abs(point.matrices).max(axis=0) @ sizes, np.abs(point.offset))
-        if not (missed <= ALLOWANCE * (scales.max() if point.sense == "cone" else scales)).all():
-            faults.append(f"{point.kind} {point.name!r} is missed by {missed.max():.3g}")
+        own, first = slice(first, first + len(point.times)), first + len(point.times)
+        missed, allowed = point_excess(point, states[own]), point_allowance(point, rounding[own])
+        if not (missed <= allowed).all():
+            row = np.argmin(missed <= allowed)
+            faults.append(
+                f"{point.kind} {point.name!r} is missed by {missed[row]:.3g}, where {allowed[row]:.2g} is allowed"
+            )
     return faults
 
 
-def _enclose(survey: Survey, outputs: Outputs, allowed: Floats) -> tuple[Floats, Floats, Floats, float]:
-    """Each limit's largest excess, a bound on it, and its time; and the total penalty of the soft ones."""
-    curve, starts, lengths = survey.curve, survey.starts, survey.lengths
-    degree = max(curve.degree + outputs.coefficients.degree, outputs.offsets.degree)  # so g is exact
-    highest, bounds, times = (
-        np.full(outputs.count, -np.inf),
-        np.full(outputs.count, -np.inf),
-        np.zeros(outputs.count),
-    )
-    if not outputs.count:
-        return highest, bounds, times, 0.0
-    g = outputs.apply(curve.coefficients[..., None], starts, lengths, degree)[..., 0]
-    g += outputs.offset_series(starts, lengths, degree)
-    inside, penalty = outputs.inside(curve.breaks), 0.0
-    for size in set(outputs.sizes.tolist()):
-        pieces, limits = np.nonzero(inside & (outputs.sizes == size))
-        if not len(pieces):
-            continue
-        members = g[pieces[:, None], :, outputs.heads[limits, None] + np.arange(size)].mT
-        found = enclosure.peaks(members, limits, _ENCLOSURE_SHARE * allowed)
-        own, piece = outputs.sizes == size, pieces[found.member]
-        highest[own], bounds[own] = found.value[own], found.bound[own]
-        times[own] = (starts[piece] + lengths[piece] * found.position)[own]
-        if (soft := ~outputs.hard[limits]).any():
-            penalty += enclosure.positive_area(
-                members[soft], (outputs.penalties[limits] * lengths[pieces])[soft]
+def _enclose(
+    metrics: Metrics, constraints: ConstraintRows, allowed: Floats
+) -> tuple[list[_Peaks], Floats, float]:
+    """Each limit's peak; each piece's worst hard excess against its allowance; the soft limits' penalty."""
+    g, breaks = constraints.along(metrics.curve), metrics.curve.breaks
+    owners = constraints.owners[constraints.intervals(breaks)]
+    found, worst, penalty = [], np.zeros(len(g)), 0.0
+    for size in set(constraints.sizes.tolist()):
+        pieces, limits = np.nonzero((owners >= 0) & (constraints.sizes == size))
+        members = g[pieces[:, None], :, constraints.heads[limits, None] + np.arange(size)].mT
+        if (soft := ~constraints.hard[limits]).any():
+            weights = constraints.penalties[limits] * metrics.lengths[pieces]
+            penalty += enclosure.positive_area(members[soft], weights[soft])
+        own = allowed[pieces, limits]
+        members[:, 0, 0] -= own
+        keys, groups = np.unique(owners[pieces, limits] * constraints.count + limits, return_inverse=True)
+        peaks, ranges = enclosure.signed_peaks(members, groups, len(keys), _SLACK_ACCURACY)
+        piece = pieces[peaks.member]
+        times = metrics.starts[piece] + metrics.lengths[piece] * peaks.position
+        excess, paths = peaks.value + own[peaks.member], keys // constraints.count
+        found.append(_Peaks(paths, excess, times, own[peaks.member], peaks.bound, ranges))
+        if (failing := (peaks.bound > 0)[groups] & ~soft).any():
+            beyond = enclosure.sampled_maxima(members[failing])
+            np.maximum.at(
+                worst, pieces[failing], np.where(beyond > 0, 1 + beyond / (own[failing] + 1e-300), 0.0)
             )
-    return highest, bounds, times, penalty
+            np.maximum.at(worst, piece[(peaks.bound > 0) & ~soft[peaks.member]], 2.0)
+    return found, worst, penalty
+
+
+def _at_instants(
+    trajectory: Trajectory, constraints: ConstraintRows, instants: Instants, allowances: Allowances
+) -> _Peaks:
+    """The excess over the user's own rows, at the instants where the limits on the pieces may not imply them."""
+    values = trajectory(instants.times)
+    excess, allowed = instants.excess(constraints, values), allowances.instants(constraints, instants, values)
+    return _Peaks(instants.paths, excess, instants.times, allowed, excess - allowed, np.zeros(len(allowed)))
+
+
+def _margins(metrics: Metrics, found: list[_Peaks]) -> dict[str, Margin]:
+    """Each constraint's worst peak: its highest among those that fail, or else its highest."""
+    peaks = _Peaks(
+        *map(np.concatenate, zip(*(attrs.astuple(part, recurse=False) for part in found), strict=True))
+    )
+    failing = ~(peaks.beyond <= 0)
+    order = np.lexsort((-peaks.excess, ~failing, peaks.paths))
+    first = np.flatnonzero(np.diff(peaks.paths[order], prepend=-1))
+    ranges, margins = np.maximum.reduceat(peaks.ranges[order], first), {}
+    for path, worst, spread in zip(metrics.form.paths, order[first].tolist(), ranges.tolist(), strict=True):
+        allowance = float(peaks.allowed[worst])
+        margins[path.name] = Margin(
+            slack=0.0 - float(peaks.excess[worst]),
+            time=float(peaks.times[worst]),
+            scale=max(spread, _SCALE_PER_ALLOWANCE * allowance),
+            holds=not failing[worst],
+            soft=path.penalty is not None,
+            allowance=allowance,
+        )
+    return margins

@@ -94,8 +94,8 @@ def test_an_unstable_system_with_no_state_cost():
     assert_brackets(solution, 2.0)
 
 
-@pytest.mark.parametrize("outside", [0.0, 1e-16, 1e-13, 5e-10])
-def test_a_start_and_an_end_on_the_boundary_or_just_outside(outside):
+@pytest.mark.parametrize("outside", [0.0, 1e-16, 1e-13])
+def test_a_start_and_an_end_on_the_boundary_or_a_rounding_error_outside(outside):
     plain = Plain(
         T=1.0,
         **MASS,

@@ -1,0 +1,138 @@
+"""The search for a proof that no trajectory meets the constraints.
+
+It solves the relaxation with every condition loosened by one amount, which it minimises. If that amount stays
+above zero, the multipliers are a candidate for Farkas' certificate, and the dual function judges them. If not,
+the solution shows how large a feasible trajectory is.
+"""
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from lqdsl.arrays import Floats
+from lqdsl.certificates.dual import DualBound, dual_bound, losses
+from lqdsl.conic import Cones, ConicProgram
+from lqdsl.model.standard import Squares, StandardForm
+from lqdsl.numerics.intervals import subdivide
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.settings import SETTINGS
+from lqdsl.solve import scaling as units
+from lqdsl.solve.session import Session, Unsolved
+from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout, Scaling
+from lqdsl.transcription.program import Program
+from lqdsl.transcription.recipes import Recipes
+
+_MOST_VARIABLES = 20_000
+_NO_MISS = 1e-9  # in the scaled rows
+_HAZE = 1e-7  # of the largest multiplier: what an interior-point method leaves of zero
+
+
+@attrs.frozen(eq=False)
+class Search:
+    """What a search found.
+
+    Attributes:
+        proof: A checked certificate of infeasibility.
+        nearest: Otherwise, the trajectory that came nearest to meeting the relaxation, if any was found.
+        doubt: Why the matter is open, unless that trajectory meets it.
+    """
+
+    proof: DualBound | None = None
+    nearest: Iterate | None = None
+    doubt: str | None = None
+
+
+def energy_form(instance: Instance) -> StandardForm:
+    """The same hard constraints, with the control's energy as the only cost."""
+    form, weights = instance.form, instance.space.input_weights
+    size = form.n + form.m + 1
+    rows, weight = np.eye(size)[form.n : -1], np.diag(np.where(weights > 0, weights, 1.0))
+    return attrs.evolve(
+        form,
+        squares=(Squares(Piecewise.constant(rows), Piecewise.constant(weight)),),
+        linear=Piecewise.constant(np.zeros(size)),
+        point_costs=(),
+        smooth_costs=(),
+        paths=tuple(path for path in form.paths if path.penalty is None),
+        tail=None,
+    )
+
+
+def search(instance: Instance, session: Session, knots: Floats, scaling: Scaling, steps: int = 7) -> Search:
+    """Look for a certificate, from this mesh and these units on."""
+    energy = Instance(energy_form(instance), instance)
+    boxed = np.isfinite(energy.box.extent).all()
+    sizes = (
+        (SETTINGS.terms, SETTINGS.terms - 1) if boxed else (SETTINGS.search_terms, SETTINGS.search_moments)
+    )
+    if (hold := energy.form.hold) is not None:
+        sizes = (hold.order + 1, SETTINGS.moments)
+    library, nearest, necessary = energy.polynomials(*sizes), None, 0.0
+    for _ in range(steps):
+        effort = scaling.effort(energy.space.input_weights)
+        mesh = library.mesh(knots, pause=session.check_time)
+        recipes = Recipes(Layout(energy, mesh, attrs.evolve(scaling, cost=effort**2)))
+        outcome = least_miss(session, Program(recipes.relaxation(recipes.general)))
+        if isinstance(outcome, Unsolved):
+            return Search(None, nearest, str(outcome))
+        nearest, miss = outcome
+        if miss <= _NO_MISS:
+            return Search(nearest=nearest)
+        if (proof := _certificate(nearest)) is not None:
+            return Search(proof)
+        if not boxed and (bound := dual_bound(attrs.evolve(nearest, y=nearest.duals / SETTINGS.spring), 0.0)):
+            necessary = max(necessary, bound.value)
+        scaling = units.measure(energy, nearest.metrics, nearest.metrics.cost, scaling)
+        knots = mesh.knots
+        if (
+            scaling.effort(energy.space.input_weights) <= SETTINGS.grading * effort
+        ):  # the units are not to blame
+            if nearest.program.core.variables > _MOST_VARIABLES:
+                break
+            lost = losses(nearest, 0.0, scaling.inputs)
+            knots = subdivide(knots, 1 + (lost >= lost.mean() / 2) + 2 * (lost > 4 * lost.mean()))
+    doubt = "no certificate of infeasibility could be confirmed"
+    if necessary > 0:
+        doubt += f"; any feasible control has an energy ∫u'Ru of at least {necessary:.3g}"
+    return Search(None, nearest, doubt)
+
+
+def least_miss(session: Session, program: Program) -> tuple[Iterate, float] | Unsolved:
+    """The point that obeys the dynamics and misses the other scaled rows least, and that miss."""
+    core, exact = program.core, len(program.places["dynamics"])
+    zero, cones = core.cones.zero, core.cones
+    heads = np.ones(core.rows - exact)
+    heads[zero + cones.nonnegative - exact :] = 0.0
+    heads[[block.start - exact for block in cones.blocks()]] = 1.0
+    # After the dynamics: miss >= 0, the other equalities from below, then all the other rows from above.
+    A = sparse.vstack(
+        [core.A[:exact], sparse.csr_array((1, core.variables)), -core.A[exact:zero], core.A[exact:]]
+    )
+    relief = -np.concatenate([np.zeros(exact), np.ones(1 + zero - exact), heads])
+    elastic = ConicProgram(
+        sparse.block_diag([SETTINGS.spring * core.P, sparse.csr_array((1, 1))], format="csr"),
+        np.append(SETTINGS.spring * core.q, 1.0),
+        sparse.hstack([A, sparse.csr_array(relief[:, None])], format="csr"),
+        np.concatenate([core.b[:exact], [0.0], -core.b[exact:zero], core.b[exact:]]),
+        Cones(exact, 1 + 2 * (zero - exact) + cones.nonnegative, cones.second_order),
+    )
+    backend, result = session.run(elastic)
+    if not result.solved or result.x is None or result.z is None:
+        return Unsolved(program, backend, result)
+    duals = np.concatenate([result.z[:exact], result.z[zero + 1 :]])
+    duals[exact:zero] -= result.z[exact + 1 : zero + 1]
+    return Iterate.of(program, backend, result.x, duals), float(result.x[-1])
+
+
+def _certificate(candidate: Iterate) -> DualBound | None:
+    """Its multipliers, if they prove infeasibility: without their haze, or else as they are."""
+    program, y = candidate.program, candidate.duals
+    sizes = np.abs(y) * program.scales
+    sizes[program.places["dynamics"]] = np.nan
+    for trial in (np.where(sizes <= _HAZE * np.nanmax(sizes), 0.0, y), y):
+        found = dual_bound(attrs.evolve(candidate, y=trial), np.finfo(float).tiny, weight=0.0)
+        if found is not None and found.value > 0:
+            return found
+    return None

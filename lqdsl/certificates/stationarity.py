@@ -1,0 +1,139 @@
+"""Multipliers under which the Lagrangian has no slope in the states, to rounding.
+
+Nothing bounds how far the optimum's states are from ours, so any slope in them that is more than the rounding of
+its own terms would void a bound. A slope in the inputs is different: their weight or their limits absorb it.
+"""
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.numerics.saddle import SaddleSystem
+from lqdsl.solve.repair import moved, settled
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.program import Program
+
+_SOFTEST = 1e-6  # a row with less scaled slack than this is taken as active
+_REGULARISATION = 1e-13  # of the largest curvature
+
+
+def admissible(program: Program, y: Floats) -> Floats:
+    """The multipliers, raised into their cones and cut down to the penalties of the soft conditions."""
+    cones, caps = program.core.cones, program.caps * (program.cost_unit / program.scales)
+    y = cones.clip_dual(y)
+    if (over := y > caps).any():
+        factors = np.where(over, caps, 1.0) / np.where(over, y, 1.0)
+        y = y * factors[_heads(program)]
+    return y
+
+
+def _heads(program: Program) -> np.ndarray:
+    """The first row of each row's cone."""
+    cones = program.core.cones
+    sizes = np.concatenate([np.ones(cones.zero + cones.nonnegative, np.intp), cones.second_order]).astype(
+        np.intp
+    )
+    return np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
+def slope(program: Program, z: Floats, y: Floats, weight: float, *, magnitudes: bool = False) -> Floats:
+    """The gradient in z of ``weight * cost + y'g``, or the sum of the magnitudes of its terms."""
+    gradient = weight * program.cost_gradient(z, magnitudes=magnitudes)
+    for name, rows in program.blocks.items():
+        terms = rows.values * y[program.places[name], None]
+        gradient += np.bincount(
+            rows.columns.ravel(), (np.abs(terms) if magnitudes else terms).ravel(), len(z)
+        )
+    return gradient
+
+
+def polished(iterate: Iterate, weight: float) -> Iterate:
+    """After Newton steps towards no slope at all. Each multiplier changes in proportion to its own room."""
+    program, layout, core = iterate.program, iterate.program.layout, iterate.program.core
+    zero, to_scaled = core.cones.zero, program.scales / program.cost_unit
+    z, first = iterate.z, admissible(program, iterate.duals)
+    duals, heads = first * to_scaled, _heads(program)
+    slack = np.maximum(-program.values(z) / program.scales, 0.0) * (
+        np.bincount(heads, minlength=len(heads)) == 1
+    )
+    room = np.where(np.isfinite(program.caps), 1 - duals / program.caps, 1.0).clip(0.0)
+    factors = (room / np.maximum(slack * (weight > 0), _SOFTEST))[heads] * (np.arange(core.rows) >= zero)
+    (tails,) = np.nonzero(heads != np.arange(core.rows))
+    edge = sparse.csr_array(((duals * factors)[tails], (tails, heads[tails])), shape=(core.rows,) * 2)
+    response = ((sparse.diags_array(duals[heads] * factors) + edge + edge.T) @ core.A).tocsr()
+    curvature = (weight * core.P + core.A.T @ response).tocsr()
+    size = (float(core.P.diagonal().max()) if weight else 1e-3 * float(curvature.diagonal().max())) or 1.0
+    try:
+        system = SaddleSystem(
+            curvature, np.full(core.variables, _REGULARISATION * size), core.A, zero, 1e-16 / size
+        )
+    except np.linalg.LinAlgError:
+        return iterate
+    y, others = first, np.arange(core.rows) >= len(program.places["dynamics"])
+    for _ in range(4):
+        gradient = (slope(program, z, y, weight) * layout.unit)[:-1] / program.cost_unit
+        step, change = system.solve(-gradient, np.zeros(zero))
+        z = moved(layout, z, step) if weight else z
+        y = y + response @ step / to_scaled
+        y[:zero] += change / to_scaled[:zero]
+        # What the steps have all but cancelled is meant to be zero, and as rounding it would leave a slope.
+        negligible = 1e-12 * np.abs(first) + 1e-25 * np.abs(duals).max() / to_scaled
+        y = admissible(program, np.where((np.abs(y) <= negligible)[heads] & others, 0.0, y))
+    return attrs.evolve(iterate, z=settled(program, z), y=y)
+
+
+def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
+    """The same point with costates that obey their recursion; ``None`` if a free start is left with a slope.
+
+    A costate that obeys it to rounding stays, since the recursion magnifies rounding along unstable modes.
+    """
+    program, layout, z = iterate.program, iterate.program.layout, iterate.z
+    mesh, n, y = layout.mesh, layout.n, admissible(program, iterate.duals)
+    costates, flows = y[program.places["dynamics"]].reshape(-1, n), mesh.models.step[:, :, :n].mT
+    y[program.places["dynamics"]] = 0.0
+    loads, pull = slope(program, z, y, weight), np.zeros(n)
+    careful = (
+        not program.instance.start_is_fixed or not weight or layout.instance.space.growth > 1 / mesh.knots[-1]
+    )
+    if careful or layout.controls.size:
+        terms = ROUNDING * slope(program, z, y, weight, magnitudes=True)
+        if not (np.abs(loads) <= terms)[layout.controls].all():
+            return None
+        own_terms, magnitudes, carried = terms[layout.states], ROUNDING * np.abs(flows), np.zeros(n)
+    own = loads[layout.states]
+    for cell, kind in zip(range(mesh.cells - 1, -1, -1), mesh.kinds[::-1].tolist(), strict=True):
+        exact = own[cell + 1] + pull
+        if careful:
+            rounding = own_terms[cell + 1] + carried
+            exact = np.where(np.abs(exact - costates[cell]) <= rounding, costates[cell], exact)
+            exact[np.abs(exact) <= rounding / 2] = 0.0
+            carried = magnitudes[kind] @ np.abs(exact)
+        costates[cell] = exact
+        pull = flows[kind] @ exact
+    y[program.places["dynamics"]] = costates.ravel()
+
+    # The multipliers of the waypoints at 0 take up the slope at the start, as far as they fix it.
+    start, left = program.instance.fixed[0.0], own[0] + pull
+    if (
+        start.free.size
+        and not (np.abs(left @ start.free) <= (own_terms[0] + carried) @ np.abs(start.free)).all()
+    ):
+        return None
+    if len(start.entries):
+        y[program.places["equalities"][start.entries]] -= left @ start.inverse
+    return attrs.evolve(iterate, y=y) if np.isfinite(y).all() else None
+
+
+def has_flat_start(program: Program) -> bool:
+    """Whether the start can move, within the equalities, along a direction in which the cost has no curvature."""
+    core, first = program.core, program.layout.states[0]
+    if program.instance.start_is_fixed:
+        return False
+    spring, pushes = 1e-11 * (float(core.P.diagonal().max()) or 1.0), np.zeros((core.variables, len(first)))
+    pushes[first, np.arange(len(first))] = spring
+    try:
+        system = SaddleSystem(core.P, pushes.sum(axis=1) + 1e-6 * spring, core.A, core.cones.zero)
+    except np.linalg.LinAlgError:
+        return True
+    return bool(np.abs(system.solve(pushes, np.zeros((core.cones.zero, len(first))))[0][first]).max() > 1e-2)

@@ -1,0 +1,175 @@
+"""The loop that refines a mesh until a safe trajectory is within the tolerance of a checked lower bound."""
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats, Indices
+from lqdsl.certificates.dual import losses
+from lqdsl.certified import marking
+from lqdsl.certified.closing import close
+from lqdsl.certified.history import Progress
+from lqdsl.certified.recovery import look_for_certificate, recover
+from lqdsl.certified.start import first_pilot, library_for, try_without_limits
+from lqdsl.certified.state import Goal, Run, State
+from lqdsl.certified.working_set import Solved, solve_relaxation
+from lqdsl.errors import SolverError
+from lqdsl.numerics.intervals import subdivide
+from lqdsl.settings import SETTINGS
+from lqdsl.solve.pilot import Pilot
+from lqdsl.solve.scaling import measure
+from lqdsl.solve.session import Session, Unsolved
+from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.recipes import Recipes
+
+
+def refine(
+    instance: Instance,
+    session: Session,
+    goal: Goal,
+    pilot: Pilot | None = None,
+    *,
+    progress: bool = False,
+) -> Run:
+    """Run to the goal, to a proof of infeasibility, or to a limit."""
+    run = Run(instance, session, goal, proof=instance.presolve.contradiction())
+    try:
+        if not run.finished:
+            pilot = pilot or first_pilot(instance, session, goal.cells)
+            state, run.bracket.size = State(pilot.knots, pilot.scaling), pilot.size
+            run.proof = instance.presolve.forced_crossing(SETTINGS.noise * pilot.scaling.ranges(instance))
+            if pilot.answer is not None and not run.finished:
+                try_without_limits(run, pilot.answer, pilot.scaling)
+            with Progress(progress) as line:
+                _rounds(run, state, line)
+    except SolverError as error:
+        run.shortfall = str(error)
+    return run
+
+
+def _rounds(run: Run, state: State, line: Progress) -> None:
+    instance, session, watch = run.instance, run.session, _Watch(run, state)
+    library = None if run.finished else library_for(instance)
+    while library is not None and not run.finished:
+        session.size = f"a mesh of {len(state.knots) - 1} cells"
+        mesh = library.mesh(state.knots, run.goal.cells, session.check_time)
+        run.last = state = attrs.evolve(state, knots=mesh.knots)
+        recipes = Recipes(
+            Layout(instance, mesh, state.scaling), _margins(run, state) if state.aimed else None
+        )
+        lower = solve_relaxation(session, recipes, first=state.masses is None, every_row=state.every_row)
+        state = recover(run, state, lower) if isinstance(lower, Unsolved) else _advance(run, state, lower)
+        run.record(mesh.cells)
+        if run.finished:
+            return
+        line.show(run.history)
+        reason = watch.reason_to_stop(state)
+        if run.bracket.safe is None and (watch.suspects_infeasibility(state) or reason):
+            session.attempt("a certificate", reason or "the relaxation's solutions keep growing")
+            look_for_certificate(run, attrs.evolve(state, knots=mesh.knots))
+        if reason and not run.finished:
+            raise SolverError(reason)
+
+
+def _margins(run: Run, state: State) -> Floats:
+    """How far inside each hard limit to aim, so that the margins together cost a share of the target gap."""
+    constraints, unit = run.instance.constraints, state.scaling.cost
+    ranges = state.scaling.ranges(run.instance)
+    if state.masses is None:
+        return np.asarray(
+            SETTINGS.margin_share * run.target(1.0) * constraints.hard * ranges / max(constraints.count, 1)
+        )
+    budget, worth = (
+        SETTINGS.margin_share
+        * run.target(state.estimate, unit / SETTINGS.idle_share**2 * (unit > abs(state.estimate))),
+        state.masses * ranges,
+    )
+    active = max(1, int(np.count_nonzero(worth > SETTINGS.idle_share * worth.max(initial=0.0))))
+    return np.asarray(constraints.hard * budget / active / (state.masses + 1e-3 * unit / ranges))
+
+
+def _advance(run: Run, state: State, lower: Solved) -> State:
+    """Close the gap if that looks possible on this mesh, and choose the next one."""
+    instance, iterate, layout = run.instance, lower.iterate, lower.iterate.program.layout
+    cost, scaling = iterate.cost, measure(instance, iterate.metrics, iterate.cost, state.scaling)
+    target, ranges = run.target(cost, iterate.metrics.terms), scaling.ranges(instance)
+    lost = np.maximum(losses(iterate, farthest=scaling.inputs), 0.0)
+    shares, misses = marking.estimated_shares(lower, ranges, scaling.cost), np.zeros(len(lost))
+    estimate, accurate = cost - lost.sum(), state.scaling.suits(scaling)
+    following = attrs.evolve(state, scaling=scaling, masses=iterate.masses, estimate=cost)
+    # If refining no longer changes the cost, the estimated shares are too gloomy.
+    if lost.sum() + min(shares.sum(), abs(cost - state.estimate)) <= target or _is_late(run, state):
+        if run.goal.tol is not None:
+            dual = run.bracket.offer_multipliers(iterate, estimate - SETTINGS.idle_share * target)
+            if dual is None or dual.value < estimate - target:
+                run.difficulty = "the solver's multipliers do not stop every state from running away"
+                if not state.every_row:
+                    run.session.attempt("rows for every limit", run.difficulty)
+                following = attrs.evolve(following, every_row=True)
+        recipes = Recipes(
+            layout
+            if accurate and not instance.constraints.has_cones
+            else Layout(instance, layout.mesh, scaling),
+            _margins(run, following),
+        )
+        shares, misses = close(run, recipes, lower, shares)
+    shares = shares + lost
+    parts = marking.parts_for_misses(misses)
+    if shares.sum() > target / 2 or (accurate and parts.max() == 1):
+        parts = np.maximum(parts, marking.parts(shares, target))
+        parts = parts if parts.max() > 1 else 2 * parts  # nothing points at any cell
+    wrong = (
+        shares.sum() / scaling.cost if scaling.cost else np.inf,
+        float((lower.excess / ranges).max(initial=0.0)),
+    )
+    return attrs.evolve(following, knots=_cut(state.knots, parts, run.goal.cells), wrong=wrong)
+
+
+def _is_late(run: Run, state: State) -> bool:
+    """Whether a limit is so near that each round should give both bounds."""
+    goal, session = run.goal, run.session
+    late = (
+        len(run.history) + 1 >= min(goal.rounds, SETTINGS.patience) or session.elapsed >= session.seconds / 4
+    )
+    return goal.tol is None or late or 8 * len(state.knots) > goal.cells
+
+
+def _cut(knots: Floats, parts: Indices, most: int) -> Floats:
+    parts[np.diff(knots) < SETTINGS.shortest_cell * knots[-1]] = 1
+    while parts.max() > 2 and parts.sum() > min(most, max(3 * len(parts), SETTINGS.small_mesh)):
+        parts = np.minimum(parts, parts.max() // 2)
+    return subdivide(knots, parts)
+
+
+class _Watch:
+    """Follows a run's progress."""
+
+    def __init__(self, run: Run, first: State) -> None:
+        self._run, self._inputs = run, first.scaling.inputs
+        self._least, self._idle, self._useful_cells = np.full(3, np.inf), 0, 0
+
+    def suspects_infeasibility(self, state: State) -> bool:
+        """The relaxation of an infeasible problem may have solutions: huge ones, which the moments do not see."""
+        grown = (state.scaling.inputs / self._inputs).min() > SETTINGS.suitable**2
+        return not self._run.searched and bool(grown or len(self._run.history) >= SETTINGS.patience)
+
+    def reason_to_stop(self, state: State) -> str | None:
+        """Why the next round should not start, if it should not."""
+        run, cells, gap = self._run, self._run.history[-1].cells, self._run.bracket.gap
+        width = np.inf if gap is None else run.history[-1].cost - run.history[-1].lower_bound  # type: ignore[operator]
+        wrong = np.array([*state.wrong, np.inf] if gap is None else [np.inf, np.inf, width])
+        better = wrong < SETTINGS.progress * self._least
+        self._least[better] = wrong[better]
+        self._idle, self._useful_cells = (0, cells) if better.any() else (self._idle + 1, self._useful_cells)
+        if len(run.history) >= run.goal.rounds:
+            return f"it reached the limit of {run.goal.rounds} rounds"
+        if run.session.elapsed >= run.session.seconds:
+            return f"it reached the limit of {run.session.seconds:g} seconds"
+        if len(state.knots) - 1 > run.goal.cells:
+            return f"the next mesh would pass the limit of {run.goal.cells} cells"
+        swollen = self._idle > 1 and cells > 4 * max(self._useful_cells, SETTINGS.small_mesh)
+        return (
+            f"{self._idle} rounds of refinement brought no progress"
+            if swollen or self._idle >= SETTINGS.patience
+            else None
+        )

@@ -1,0 +1,58 @@
+"""Before the first round: the basis, the first mesh and units, and the answers that need no round at all."""
+
+from lqdsl.certificates.pointwise import curvature
+from lqdsl.certified.state import Run
+from lqdsl.kernel.mesh import CellLibrary
+from lqdsl.settings import SETTINGS
+from lqdsl.solve import pilot
+from lqdsl.solve.session import Session
+from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout, Scaling
+from lqdsl.transcription.program import Recipe
+
+
+def library_for(instance: Instance) -> CellLibrary:
+    """Polynomial controls, unless R is definite and the representer basis does what they cannot.
+
+    That is to follow a long horizon of ringing or unstable modes in few cells, and to bound a cost whose
+    curvature in u the states can take away.
+    """
+    space, equalities = instance.space, instance.constraints.equalities.any()
+    if instance.form.hold is not None:
+        return instance.polynomials(instance.form.hold.order + 1, SETTINGS.moments)
+    terms = SETTINGS.equality_terms if equalities else SETTINGS.terms
+    # With its knot, a cell then has as many rows for a limit as coefficients for an input. With more, the
+    # multipliers along an arc would not be unique, and the solver's choice among them would be rough.
+    # A limit that involves the inputs has no row at the knots.
+    mixed = (~instance.constraints.on_state & ~instance.box.exact).any() and not equalities
+    polynomials = instance.polynomials(terms, terms if mixed else terms - 1)
+    if not space.definite:
+        return polynomials
+    long = space.horizon > SETTINGS.long_horizon * polynomials.basis.longest
+    flat = (curvature(space, space.breaks) <= 0).any() or (
+        space.constant and (curvature(space, space.breaks) < 1e-3 * space.input_weights).any()
+    )
+    return instance.representers(SETTINGS.moments) if long or flat else polynomials
+
+
+def first_pilot(instance: Instance, session: Session, most_cells: int) -> pilot.Pilot:
+    """The first mesh and units."""
+    unlimited = instance.space.definite and not instance.constraints.count and instance.form.hold is None
+    library = instance.representers() if unlimited else library_for(instance)
+    most = most_cells if library.basis.terms else min(most_cells, len(instance.events) + 6)
+    mesh = library.mesh(pilot.first_knots(instance, most), most_cells, session.check_time)
+    return pilot.fly(instance, mesh)
+
+
+def try_without_limits(run: Run, free: Iterate, scaling: Scaling) -> None:
+    """If no limit binds, the optimum under the equalities alone is the answer. The representer basis has it exactly."""
+    instance = run.instance
+    exact: Iterate | None = free
+    if free.program.layout.mesh.basis.terms and instance.form.hold is None:
+        knots = pilot.first_knots(instance, min(run.goal.cells, len(instance.events) + 6))
+        mesh = instance.representers().mesh(knots, run.goal.cells, run.session.check_time)
+        exact = pilot.on_equalities_alone(Recipe(Layout(instance, mesh, scaling), {}))
+    if exact is not None and run.bracket.offer_trajectory(exact).guaranteed:
+        run.bracket.offer_multipliers(exact, exact.cost - 1e-3 * run.target(exact.cost))
+        run.record(exact.program.layout.mesh.cells)

@@ -1,0 +1,71 @@
+"""What a reduction is, and what it maps back."""
+
+import abc
+from collections.abc import Callable, Sequence
+
+import attrs
+
+from lqdsl.arrays import Floats
+from lqdsl.certified.history import Round
+from lqdsl.model.standard import StandardForm
+from lqdsl.results.findings import Duals, Representer, Statistics
+from lqdsl.verification.verdict import Report
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """What was found for one standard form. The callables compute what few users read.
+
+    Attributes:
+        report: The trajectory, with its verification.
+        gap: Relative; only for a guaranteed trajectory.
+        assumptions: What the bounds rest on beyond the checks, in words.
+        shortfall: Why the result is not what was asked for, if it is not.
+    """
+
+    report: Report
+    knots: Floats
+    backend: str
+    statistics: Statistics
+    lower_bound: float | None = None
+    gap: float | None = None
+    assumptions: tuple[str, ...] = ()
+    history: Sequence[Round] = ()
+    duals: Callable[[], Duals | None] = lambda: None
+    distance_bound: Callable[[], float | None] = lambda: None
+    representer: Callable[[], Representer | None] = lambda: None
+    shortfall: str | None = None
+
+
+class Reduction(abc.ABC):
+    """One use of one transformation. ``apply`` may keep what ``invert`` needs."""
+
+    @abc.abstractmethod
+    def apply(self, form: StandardForm) -> StandardForm:
+        """The simpler form; the same object if there is nothing to do, and then ``invert`` is not called."""
+
+    @abc.abstractmethod
+    def invert(self, outcome: Outcome) -> Outcome:
+        """The outcome for the form that was given, from that for the simpler one."""
+
+
+class Chain(Reduction):
+    """Several reductions, one after the other."""
+
+    def __init__(self, *reductions: Reduction) -> None:
+        self._reductions = reductions
+        self._applied: list[Reduction] = []
+
+    def apply(self, form: StandardForm) -> StandardForm:
+        """Apply each in turn."""
+        for reduction in self._reductions:
+            if (simpler := reduction.apply(form)) is not form:
+                self._applied.append(reduction)
+            form = simpler
+        return form
+
+    def invert(self, outcome: Outcome) -> Outcome:
+        """Invert those that applied, from the last to the first."""
+        for reduction in reversed(self._applied):
+            outcome = reduction.invert(outcome)
+        return outcome

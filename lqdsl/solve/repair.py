@@ -1,0 +1,95 @@
+"""Bringing a solver's answer onto its rows, to more digits than the solver gave."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.conic import Cones, ConicProgram
+from lqdsl.numerics.saddle import SaddleSystem
+from lqdsl.settings import SETTINGS
+from lqdsl.solve.session import Session
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.program import Program
+
+
+def repairs(iterate: Iterate, session: Session) -> Iterator[Iterate]:
+    """Nearby points that meet the rows better, the cheapest to find first."""
+    yield (iterate := on_equalities(iterate))
+    if (nearer := _on_all_rows(iterate, session)) is not None:
+        yield on_equalities(nearer)
+
+
+def moved(layout: Layout, z: Floats, step: Floats) -> Floats:
+    """z after a step in the program's variables."""
+    return np.asarray(z + layout.unit * np.append(step, 0.0))
+
+
+def settled(program: Program, z: Floats) -> Floats:
+    """z without the noise that a linear solve leaves around zero, and with each input inside its bounds.
+
+    A bound of 0 allows no rounding at all, and neither do the dynamics of a state that never moves.
+    """
+    layout, z = program.layout, z.copy()
+    inputs = layout.local[:-1, layout.n + 1 :].reshape(
+        -1, layout.instance.form.m if layout.mesh.basis.terms else 1
+    )
+    for places, noise in ((layout.states, 1e-20), (inputs, 1e-15)):
+        idle = (np.abs(z[places]) <= noise * layout.unit[places]) | (places == layout.one)
+        z[places[:, idle.all(axis=0)]] = 0.0
+    z[layout.one] = 1.0
+    if (rows := program.blocks.get("inputs")) is not None and rows.values.shape == (len(rows.sizes), 2):
+        g = rows(z)
+        slight = (g > 0) & (g <= ROUNDING * rows.variation(layout))
+        z[rows.columns[slight, 0]] = -rows.values[slight, 1] / rows.values[slight, 0]
+    return z
+
+
+def on_equalities(iterate: Iterate) -> Iterate:
+    """The nearest point on the equalities. The residuals are taken in the user's units, where they are exact."""
+    program, z = iterate.program, iterate.z
+    size, zero = program.core.variables, program.core.cones.zero
+    try:
+        # The weight is small so that nearly dependent equalities outweigh the regularisation.
+        system = SaddleSystem(None, np.full(size, 1e-4), program.core.A, zero)
+    except np.linalg.LinAlgError:
+        return iterate
+    for _ in range(3):
+        z = moved(
+            program.layout, z, system.solve(np.zeros(size), -(program.values(z) / program.scales)[:zero])[0]
+        )
+    return attrs.evolve(iterate, z=settled(program, z))
+
+
+def _on_all_rows(iterate: Iterate, session: Session) -> Iterate | None:
+    """Magnify the residuals of the hard rows and solve for the shortest correction, as in iterative refinement."""
+    program, cones = iterate.program, iterate.program.core.cones
+    slack = -(program.values(iterate.z) + program.aims) / program.scales
+    slack += np.where(np.isfinite(program.caps), cones.clip_dual(slack) - slack + 1.0, 0.0)
+    if not (violation := cones.violation(slack)):
+        return None
+    session.attempt("iterative refinement", f"the solver's answer misses its scaled rows by {violation:.1e}")
+    zoom = min(1.0 / violation, SETTINGS.largest_zoom)
+    size = program.core.variables
+    nearest = ConicProgram(
+        sparse.eye_array(size), np.zeros(size), program.core.A, _cut(cones, zoom * slack), cones
+    )
+    _, result = session.run(nearest)
+    if not result.solved or result.x is None:
+        return None
+    return attrs.evolve(iterate, z=moved(program.layout, iterate.z, result.x / zoom))
+
+
+def _cut(cones: Cones, slack: Floats) -> Floats:
+    """The slack, cut down where it is large. Sliding a cone's apex closer, along its boundary, only shrinks it."""
+    linear, most = slice(cones.zero, cones.zero + cones.nonnegative), SETTINGS.largest_slack
+    slack[linear] = np.minimum(slack[linear], most)
+    for block in cones.blocks():
+        norm = np.linalg.norm(slack[block][1:])
+        depth, shrink = slack[block.start] - norm, max(1.0, norm / most)
+        slack[block] /= shrink
+        slack[block.start] = norm / shrink + min(depth, most)
+    return slack

@@ -1,0 +1,118 @@
+"""One solve's backend, its clock and its trace."""
+
+import contextlib
+import logging
+import time
+
+import attrs
+import numpy as np
+
+from lqdsl.conic import Backend, BackendOptions, ConicProgram, ConicResult, Status
+from lqdsl.conic.discovery import candidates
+from lqdsl.errors import LqdslError, ModelError, SolverError
+from lqdsl.settings import SETTINGS
+from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.program import Program
+
+log = logging.getLogger("lqdsl")
+
+_LARGE = 50_000  # nonzeros from which one program may outlast a deadline
+
+
+@attrs.frozen(eq=False)
+class Unsolved:
+    """A program for which the backend gave no solution."""
+
+    program: Program
+    backend: str
+    result: ConicResult
+
+    def __str__(self) -> str:
+        detail = f" ({self.result.message})" if self.result.message else ""
+        return f"backend {self.backend!r} ended with the status {self.result.status.value!r}{detail}"
+
+
+class Session:
+    """Every call of a backend and every reading of the clock goes through here.
+
+    Attributes:
+        backend: The user's choice, if there is one.
+        seconds: The time limit.
+        backend_seconds: The time spent in backends so far.
+        size: The last mesh or program, in words, for the message if memory runs out.
+    """
+
+    def __init__(self, backend: Backend | None, seconds: float = np.inf) -> None:
+        self.backend, self.seconds, self.backend_seconds = backend, seconds, 0.0
+        self.size, self._began = "the first mesh", time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the solve began."""
+        return time.perf_counter() - self._began
+
+    def check_time(self) -> None:
+        """End the work in hand, once the time limit and its grace have passed."""
+        if self.elapsed > self.seconds + SETTINGS.grace:
+            raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
+
+    def attempt(self, name: str, cause: object) -> None:
+        """Record that a step did not do, and what is tried instead."""
+        log.info("%s; trying: %s", cause, name, extra={"attempt": name})
+
+    def solve(self, program: Program) -> Iterate | Unsolved:
+        """Solve one program."""
+        backend, result = self.run(program.conic())
+        if not result.solved or result.x is None:
+            return Unsolved(program, backend, result)
+        return Iterate.of(program, backend, result.x, result.z)
+
+    def run(self, program: ConicProgram) -> tuple[str, ConicResult]:
+        """The backend's name and its checked result.
+
+        If the user chose none, a QP solver that does not succeed hands over to the next backend.
+        """
+        self.size = f"a program of {program.variables} variables and {program.A.nnz + program.P.nnz} entries"
+        for backend in candidates(program, self.backend):
+            self.check_time()
+            started = self.elapsed
+            try:
+                result = _checked(program, self._limited(backend, program).solve(program))
+            except (LqdslError, MemoryError):
+                raise
+            except Exception as error:
+                raise SolverError(
+                    f"backend {backend.name!r} raised {type(error).__name__}: {error}"
+                ) from error
+            finally:
+                self.backend_seconds += self.elapsed - started
+            status, seconds = result.status, self.elapsed - started
+            log.debug("%s on %r: %s in %.3g s", backend.name, program, status.value, seconds)
+            if status is Status.LIMIT and self.backend is None and self.elapsed > self.seconds / 2:
+                raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
+            if status in (Status.OPTIMAL, Status.INFEASIBLE) or backend.capabilities.second_order_cones:
+                break
+        return backend.name, result
+
+    def _limited(self, backend: Backend, program: ConicProgram) -> Backend:
+        """The backend with the time that is left, if the program is large and the backend takes a limit."""
+        left = max(self.seconds - self.elapsed, 0.0) + SETTINGS.grace
+        if left < np.inf and program.A.nnz > _LARGE and isinstance(backend, BackendOptions):
+            with contextlib.suppress(ModelError):
+                return attrs.evolve(backend, time_limit=min(left, backend.time_limit or np.inf))
+        return backend
+
+
+def _checked(program: ConicProgram, result: ConicResult) -> ConicResult:
+    if not isinstance(result, ConicResult):
+        return ConicResult(Status.FAILED, message=f"it returned a {type(result).__name__}, not a ConicResult")
+    for name, vector, size in (("x", result.x, program.variables), ("z", result.z, program.rows)):
+        if vector is not None and (np.shape(vector) != (size,) or not np.isfinite(vector).all()):
+            return ConicResult(Status.FAILED, message=f"its {name} is not {size} finite numbers")
+    if result.solved:
+        if result.x is None:
+            return ConicResult(Status.FAILED, message="it reported a solution but gave none")
+        missed = program.cones.violation(program.b - program.A @ result.x)
+        if missed > SETTINGS.usable * max(1.0, np.abs(result.x).max()):
+            return ConicResult(Status.FAILED, message=f"its solution misses the scaled rows by {missed:.3g}")
+    return result

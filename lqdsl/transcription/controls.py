@@ -1,0 +1,68 @@
+"""The control at the instants where a window ends or a bound jumps.
+
+Its value at one instant changes neither the states nor the cost, but must keep the limits that hold then. The
+limit from one side usually does. Where neither need, the control at that instant is a variable of its own.
+"""
+
+import numpy as np
+
+from lqdsl.arrays import Floats, Indices
+from lqdsl.kernel.constraints import ConstraintRows
+from lqdsl.kernel.trajectory import Trajectory
+from lqdsl.numerics.intervals import nearest
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.verification.instants import Instants
+
+
+class InstantControls:
+    """Which instants need rows, and which need a control.
+
+    Attributes:
+        imposed: The entries of the ``Instants`` that no limit over an interval implies.
+        variables: For each of those, which of the instants' controls it involves, or -1.
+        count: The number of those controls.
+    """
+
+    def __init__(self, instants: Instants | None, constraints: ConstraintRows) -> None:
+        self.imposed: Indices = np.zeros(0, np.intp)
+        self.variables, self.count, self._times = self.imposed, 0, np.zeros(0)
+        self._instants, self._constraints = instants, constraints
+        if instants is None:
+            return
+        steered = ~constraints.on_state[instants.limits]
+        times, which = np.unique(instants.times, return_inverse=True)
+        serves = np.ones((len(times), 2), bool)
+        np.logical_and.at(serves, which[steered], instants.continued[steered])
+        own = ~(serves[:, 0] | serves[:, 1])
+        (self.imposed,) = np.nonzero(np.where(steered, own[which], ~instants.continued.any(axis=1)))
+        self.variables = np.where(steered, (np.cumsum(own) - 1)[which], -1)[self.imposed]
+        self.count = int(own.sum())
+        # The curve itself is continuous from the right, but for its end.
+        breaks = constraints.breaks[nearest(constraints.breaks, times)]
+        usual = ((times >= breaks) & (breaks < constraints.breaks[-1])).astype(np.intp)
+        special = ~serves[np.arange(len(times)), usual]
+        self._times, self._own, self._sides = times[special], own[special], 1 - usual[special]
+
+    def trajectory(self, curve: Piecewise, n: int, values: Floats) -> Trajectory:
+        """The curve, with its control at those instants. ``values`` has the variables, (count, m)."""
+        if self._instants is None or not len(self._times):
+            return Trajectory(curve, n)
+        times, instants = self._times, self._instants
+
+        def limit_from(sides: Indices) -> Floats:
+            pieces = (nearest(curve.breaks, times) + sides - 1).clip(0, len(curve.breaks) - 2)
+            ends = np.where(sides[:, None] == 1, -1.0, 1.0) ** np.arange(curve.degree + 1)
+            return np.asarray(np.einsum("tk,tki->ti", ends, curve.coefficients[pieces, :, n:]))
+
+        controls = limit_from(self._sides)
+        controls[self._own] = values
+        # A limit from either side is the more natural value, where it happens to keep the constraints.
+        which, steered = nearest(times, instants.times), ~self._constraints.on_state[instants.limits]
+        for side in (0, 1) if self.count else ():
+            trial, keeps = limit_from(np.full(len(times), side)), self._own.copy()
+            excess = instants.excess(
+                self._constraints, np.hstack([curve(instants.times)[:, :n], trial[which]])
+            )
+            keeps[which[(excess > 0) & steered & (times[which] == instants.times)]] = False
+            controls[keeps] = trial[keeps]
+        return Trajectory(curve, n, None, times, controls)

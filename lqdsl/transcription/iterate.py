@@ -1,0 +1,115 @@
+"""The way back from a program's solution to a trajectory and its multipliers."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import SolverError
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.transcription.program import Program
+from lqdsl.verification.metrics import Metrics
+from lqdsl.verification.verdict import Report, verify
+
+
+@attrs.frozen(eq=False)
+class Iterate:
+    """A point of a program, in the user's units.
+
+    Attributes:
+        backend: The name of the one that found it; empty after a linear solve.
+        z: The variables of its layout.
+        y: The multiplier of each of its rows, or ``None`` if the backend gave none.
+    """
+
+    program: Program
+    backend: str
+    z: Floats
+    y: Floats | None
+
+    @classmethod
+    def of(cls, program: Program, backend: str, x: Floats, duals: Floats | None) -> "Iterate":
+        """From a solution of ``program.conic()``."""
+        layout, zero = program.layout, program.core.cones.zero
+        if duals is not None:
+            duals = np.concatenate([duals[:zero], duals[zero + len(duals) - program.core.rows :]])
+            duals = duals * (program.cost_unit / program.scales)
+        return cls(program, backend, layout.centre + layout.unit * np.append(x[: layout.one], 0.0), duals)
+
+    @functools.cached_property
+    def curve(self) -> Piecewise:
+        """[x(t); u(t)]."""
+        layout = self.program.layout
+        return layout.mesh.curve(self.z[layout.local[:-1]])
+
+    @functools.cached_property
+    def metrics(self) -> Metrics:
+        """The measurements of that curve."""
+        return Metrics(self.program.instance.form, self.curve)
+
+    @functools.cached_property
+    def penalty(self) -> float:
+        """What the program charges for its soft conditions."""
+        program, soft = self.program, np.isfinite(self.program.caps)
+        if not soft.any():
+            return 0.0
+        slack = -program.values(self.z) / program.scales
+        return (
+            float(program.caps[soft] @ (program.core.cones.clip_dual(slack) - slack)[soft])
+            * program.cost_unit
+        )
+
+    @property
+    def cost(self) -> float:
+        """The trajectory's cost, with that charge."""
+        return self.metrics.cost + self.penalty
+
+    def verify(self) -> Report:
+        """Check the trajectory against the problem."""
+        instance, layout = self.program.instance, self.program.layout
+        trajectory = instance.controls.trajectory(self.curve, layout.n, self.z[layout.controls])
+        tables = (instance.constraints, instance.instants)
+        return verify(trajectory, self.metrics, layout.mesh.knots, *tables, instance.space.fastest)
+
+    @property
+    def duals(self) -> Floats:
+        """``y``, for a caller that cannot do without."""
+        if self.y is None:
+            raise SolverError(
+                f"backend {self.backend!r} gives no duals, which this needs. Use backend='clarabel'"
+            )
+        return self.y
+
+    def multipliers(self, block: str) -> Floats:
+        """Those of the rows of one block; none if the program lacks it."""
+        return self.duals[self.program.places.get(block, [])]
+
+    @property
+    def costates(self) -> Floats:
+        """The multipliers of the dynamics: the costate at the end of each cell, (cells, n)."""
+        return self.multipliers("dynamics").reshape(-1, self.program.layout.n)
+
+    def spread(self, block: str, orders: int) -> Floats:
+        """A path block's multipliers by cell, order and row of the constraints; (cells, orders, rows)."""
+        constraints, rows = self.program.instance.constraints, self.program.blocks.get(block)
+        table = np.zeros((self.program.layout.mesh.cells, orders, constraints.rows))
+        if rows is not None and rows.sources is not None:
+            places, entry = constraints.expand(rows.sources.limits)
+            np.add.at(
+                table,
+                (rows.sources.cells[entry], rows.sources.orders[entry], places),
+                self.multipliers(block),
+            )
+        return table
+
+    @functools.cached_property
+    def masses(self) -> Floats:
+        """The total of each limit's multipliers."""
+        masses = np.zeros(self.program.instance.constraints.count)
+        for name, rows in self.program.blocks.items():
+            if rows.sources is not None:
+                masses += np.bincount(
+                    rows.sources.limits, np.abs(self.multipliers(name)[rows.heads]), len(masses)
+                )
+        return masses

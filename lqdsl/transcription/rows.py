@@ -1,0 +1,159 @@
+"""Blocks of linear functionals, and those that every program has."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats, Indices, Mask
+from lqdsl.numerics.intervals import nearest, ragged
+from lqdsl.transcription.layout import Layout
+from lqdsl.transcription.points import PointTable
+
+
+@attrs.frozen(eq=False)
+class Sources:
+    """Where the conditions of a block of path rows come from.
+
+    Attributes:
+        cells: The cell of each.
+        limits: Its limit.
+        orders: Which end of the cell, which moment or which coefficient it is.
+        pieces: For the coefficients of a piece, that piece.
+    """
+
+    cells: Indices
+    limits: Indices
+    orders: Indices
+    pieces: Indices
+
+
+@attrs.frozen(eq=False)
+class Rows:
+    """Functionals ``g = sum(values * z[columns])``, and the conditions that they form.
+
+    Attributes:
+        columns: Shape (rows, width).
+        values: Shape (rows, width), in the user's units.
+        sizes: The number of consecutive rows in each condition ``g[0] + norm(g[1:]) <= 0``.
+        equal: For each condition, or for all, whether it is ``g == 0`` instead.
+        penalties: The cost of a unit of its excess; infinite if it is hard.
+        margins: How far inside it the solver is to aim, at most. No claim rests on this or on the next.
+        leeway: How far outside it the solver may go.
+    """
+
+    columns: Indices
+    values: Floats
+    sizes: Indices
+    equal: Mask | bool = False
+    penalties: Floats | float = np.inf
+    margins: Floats | float = 0.0
+    leeway: Floats | float = 0.0
+    sources: Sources | None = None
+
+    def __call__(self, z: Floats) -> Floats:
+        """The value of each row."""
+        return np.asarray(np.einsum("rw,rw->r", self.values, z[self.columns]))
+
+    @property
+    def origin(self) -> Sources:
+        """``sources``, for a block that is known to be of path rows."""
+        assert self.sources is not None
+        return self.sources
+
+    @functools.cached_property
+    def heads(self) -> Indices:
+        """The first row of each condition."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @functools.cached_property
+    def conditions(self) -> tuple[Indices, Indices]:
+        """Each row's condition, and its place there."""
+        return ragged(self.sizes)
+
+    def variation(self, layout: Layout) -> Floats:
+        """How far one unit of one variable can move each row."""
+        return np.asarray(np.abs(self.values * layout.unit[self.columns]).max(axis=1))
+
+    def extended(self, columns: Indices | int, values: Floats) -> "Rows":
+        """The same rows with one more term each."""
+        places = np.broadcast_to(columns, values.shape)
+        return attrs.evolve(
+            self,
+            columns=np.column_stack([self.columns, places]),
+            values=np.column_stack([self.values, values]),
+        )
+
+    def only(self, kept: Mask) -> "Rows":
+        """These conditions, without the others."""
+        rows, sources = kept[self.conditions[0]], self.sources
+        if sources is not None:
+            sources = Sources(*(part[kept] for part in attrs.astuple(sources, recurse=False)))
+        parts = (self.sizes, self.equal, self.penalties, self.margins, self.leeway)
+        own: list = [part[kept] if isinstance(part, np.ndarray) else part for part in parts]  # type: ignore[type-arg]
+        return Rows(self.columns[rows], self.values[rows], *own, sources=sources)  # type: ignore[misc]
+
+
+def equalities(columns: Indices, values: Floats) -> Rows:
+    """The rows ``g == 0``."""
+    return Rows(columns, values, np.ones(len(values), np.intp), equal=True)
+
+
+def dynamics_rows(layout: Layout) -> Rows:
+    """step @ [x_k; 1; w_k] - x_k+1 = 0, cell after cell."""
+    mesh, n, width = layout.mesh, layout.n, layout.local.shape[1]
+    columns, values = np.empty((mesh.cells, n, width + 1), np.intp), np.empty((mesh.cells, n, width + 1))
+    columns[..., :-1], columns[..., -1] = layout.local[:-1, None], layout.states[1:]
+    values[..., :-1], values[..., -1] = mesh.models.step[mesh.kinds], -1.0
+    return equalities(columns.reshape(-1, width + 1), values.reshape(-1, width + 1))
+
+
+def hold_rows(layout: Layout) -> Rows | None:
+    """Under a hold, the cells of one period share their polynomial, and a first-order hold is continuous."""
+    hold, knots, m = layout.instance.form.hold, layout.mesh.knots, layout.instance.form.m
+    if hold is None:
+        return None
+    inputs, lengths = layout.local[:-1, layout.n + 1 :].reshape(-1, hold.order + 1, m).mT, np.diff(knots)
+    pairs = np.concatenate(
+        [inputs[:-1], inputs[1:]], axis=2
+    )  # the coefficients on both sides of each inner knot
+    within = np.ones(len(knots), bool)
+    within[nearest(knots, hold.times)] = False
+    if hold.order == 0:
+        columns = pairs[within[1:-1]]
+        values = np.broadcast_to([1.0, -1.0], columns.shape)
+    else:
+        share = (lengths[:-1] / (lengths[:-1] + lengths[1:]))[within[1:-1], None, None]
+        straight = (
+            (1 - share) * np.array([1.0, -1, 0, 0]) + share * np.array([0.0, 0, -1, 1]) + np.zeros((m, 1))
+        )
+        columns = np.concatenate([pairs, pairs[within[1:-1]]])
+        values = np.concatenate([np.broadcast_to([0.0, 1, -1, 0], pairs.shape), straight])
+    return equalities(columns.reshape(-1, pairs.shape[2]), values.reshape(-1, pairs.shape[2]))
+
+
+def point_rows(layout: Layout, table: PointTable, *, equal: bool) -> Rows:
+    """The rows of waypoints and links."""
+    count, times, n = table.matrices.shape
+    columns, values = np.empty((count, times * n + 1), np.intp), np.empty((count, times * n + 1))
+    columns[:, :-1] = layout.states[nearest(layout.mesh.knots, table.times)].reshape(count, times * n)
+    values[:, :-1] = table.matrices.reshape(count, times * n)
+    columns[:, -1], values[:, -1] = layout.one, table.offsets
+    return Rows(columns, values, table.sizes, equal)
+
+
+def instant_rows(layout: Layout) -> Rows | None:
+    """The limits at the single instants where those over the intervals do not imply them."""
+    instance = layout.instance
+    instants, plan, constraints = instance.instants, instance.controls, instance.constraints
+    if instants is None or not len(plan.imposed):
+        return None
+    limits, knots = instants.limits[plan.imposed], nearest(layout.mesh.knots, instants.times[plan.imposed])
+    entry = constraints.expand(limits)[1]
+    controls = np.vstack([layout.controls, np.full(instance.form.m, layout.one)])[plan.variables]
+    columns = np.column_stack([layout.states[knots], controls, np.full(len(limits), layout.one)])[entry]
+    values = instants.rows[np.isin(constraints.expand(instants.limits)[1], plan.imposed)]
+    cells = np.minimum(knots, layout.mesh.cells - 1)
+    return Rows(
+        columns, values, constraints.sizes[limits], sources=Sources(cells, limits, knots - cells, cells)
+    )
