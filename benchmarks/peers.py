@@ -62,11 +62,11 @@ def transcribe(plain, cells, x, u, squares):
     return objective, constraints
 
 
-def with_cvxpy(plain, cells):
+def with_cvxpy(plain, cells, solver=cvxpy.CLARABEL):
     n, m = plain.sizes
     x, u = cvxpy.Variable((n, 3 * cells + 1)), cvxpy.Variable((m, 3 * cells))
     objective, constraints = transcribe(plain, cells, x, u, cvxpy.sum_squares)
-    cost = cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve(solver=cvxpy.CLARABEL)
+    cost = cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve(solver=solver)
     return Answer(cost, x.value, u.value)
 
 

@@ -4,6 +4,7 @@
     python benchmarks/speed.py peers soc  # some
 
 It needs the ``benchmarks`` extra. BLAS is held to one thread, for lqdsl and its peers alike.
+If BASELINE_PYTHON names an interpreter with another version of lqdsl, ``boxed`` is timed against that too.
 """
 
 import os
@@ -11,7 +12,6 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import multiprocessing
-import resource
 import subprocess
 import sys
 import time
@@ -22,11 +22,14 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+import attrs
+import large
 import numpy as np
+from demanding import minimum_snap_square, quadrotor_start
 from dense import solve_dense
 from plain import Band, Plain
 from reference import REFERENCES
-from timing import best_time, geometric_mean, verdict
+from timing import best_time, geometric_mean, peak_gigabytes, verdict
 
 import lqdsl as lq
 
@@ -46,10 +49,80 @@ def solve(plain, formulation=None):
     return plain.declare().solve(formulation)
 
 
-def peers():
+def expert():
+    """Against adaptive collocation in PIQP, which stops when its cost settles and proves nothing."""
+    import expert as peer
+
+    ratios = []
+    print(
+        f"{'problem':28} {'lqdsl ms':>9} {'cells':>6} {'peer ms':>9} {'cells':>6} {'its error':>10} {'ratio':>7}"
+    )
+    for name in AGAINST_PEERS:
+        reference = REFERENCES[name]
+        ours, solution = best_time(partial(solve, reference.plain))
+        theirs, answer = best_time(partial(peer.solve, reference.plain))
+        ratios.append(theirs / ours)
+        print(
+            f"{name:28} {ours * 1e3:9.1f} {len(solution.knots) - 1:6} {theirs * 1e3:9.1f} {answer.cells:6} "
+            f"{abs(answer.cost / reference.optimum - 1):10.1e} {ratios[-1]:7.2f}"
+        )
+    print()
+    verdict("Against the expert, geometric mean", geometric_mean(ratios), 1, at_least=True)
+    verdict("Against the expert, worst problem", min(ratios), 0.6, at_least=True)
+
+
+def _first_accurate(method, plain, optimum):
+    """The method that ran; its first mesh within 1e-6, or else the last; its cost error; its excess."""
+    import cvxpy
     import peers as tools
 
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    for cells in (24 * 2**k for k in range(7)):
+        try:
+            answer = method(plain, cells)
+        except cvxpy.SolverError:
+            print(f"(Clarabel fails under CVXPY on {cells} cells of the next problem, so CVXPY calls PIQP)")
+            method = partial(method, solver=cvxpy.PIQP)
+            answer = method(plain, cells)
+        error, excess = abs(answer.cost / optimum - 1), tools.excess(plain, answer)
+        if max(error, excess) < 1e-6:
+            break
+    return method, cells, error, excess
+
+
+def _with_functions(plain):
+    """The same problem, with each bound given as a Python function of time."""
+
+    def function(bound):
+        return bound if bound is None or callable(bound) else lambda t: bound
+
+    bands = (
+        attrs.evolve(band, lower=function(band.lower), upper=function(band.upper)) for band in plain.bands
+    )
+    return attrs.evolve(plain, bands=tuple(bands))
+
+
+def functions():
+    """Against CVXPY, with the bounds as they are declared and as Python functions, which both sides must sample."""
+    from peers import with_cvxpy
+
+    ratios = []
+    print(f"{'problem':28} {'bounds':>10} {'lqdsl ms':>9} {'CVXPY ms':>9} {'cells':>6} {'ratio':>7}")
+    for name in AGAINST_PEERS:
+        reference = REFERENCES[name]
+        method, cells, _, _ = _first_accurate(with_cvxpy, reference.plain, reference.optimum)
+        for form, plain in (("declared", reference.plain), ("functions", _with_functions(reference.plain))):
+            ours, _ = best_time(partial(solve, plain))
+            theirs, _ = best_time(partial(method, plain, cells))
+            ratios.append(theirs / ours)
+            print(f"{name:28} {form:>10} {ours * 1e3:9.1f} {theirs * 1e3:9.1f} {cells:6} {ratios[-1]:7.1f}")
+    print()
+    verdict("Against CVXPY, worst problem in either form", min(ratios), 2, at_least=True)
+
+
+def peers():
+    import peers as tools
+
     ratios = {"CasADi": [], "CVXPY": []}
     print(
         f"{'problem':28} {'lqdsl ms':>9}  {'peer':7} {'cells':>5} {'ms':>8} {'ratio':>7} "
@@ -58,15 +131,8 @@ def peers():
     for name in AGAINST_PEERS:
         reference = REFERENCES[name]
         ours, _ = best_time(partial(solve, reference.plain))
-        for peer, method in (("CasADi", tools.with_casadi), ("CVXPY", tools.with_cvxpy)):
-            for cells in (24 * 2**k for k in range(7)):
-                answer = method(reference.plain, cells)
-                error, excess = (
-                    abs(answer.cost / reference.optimum - 1),
-                    tools.excess(reference.plain, answer),
-                )
-                if max(error, excess) < 1e-6:
-                    break
+        for peer, tool in (("CasADi", tools.with_casadi), ("CVXPY", tools.with_cvxpy)):
+            method, cells, error, excess = _first_accurate(tool, reference.plain, reference.optimum)
             theirs, _ = best_time(partial(method, reference.plain, cells))
             ratios[peer].append(theirs / ours)
             print(
@@ -76,7 +142,7 @@ def peers():
     print()
     verdict("Against CasADi, geometric mean", geometric_mean(ratios["CasADi"]), 20, at_least=True)
     verdict("Against CVXPY, geometric mean", geometric_mean(ratios["CVXPY"]), 5, at_least=True)
-    verdict("Against CVXPY, worst problem", min(ratios["CVXPY"]), 1, at_least=True)
+    verdict("Against CVXPY, worst problem", min(ratios["CVXPY"]), 2, at_least=True)
 
 
 def references():
@@ -92,16 +158,24 @@ def references():
         verdict(f"{name} against the pendulum", times[name] / times["pendulum"], 10, at_least=False)
 
 
-def _peak_bytes():
-    if sys.platform == "linux":  # where getrusage would count the parent's peak too
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def demanding():
+    pendulum, _ = best_time(partial(solve, PENDULUM))
+    for build in (minimum_snap_square, quadrotor_start):
+        try:
+            seconds, found = best_time(lambda build=build: build().solve(lq.Certified(time_limit=10)))
+            print(
+                f"{build.__name__}: {seconds:.3f} s, {len(found.knots) - 1} cells, {len(found.history)} rounds"
+            )
+        except lq.SolverError as error:
+            seconds = np.inf
+            print(f"{build.__name__}: {error}")
+        verdict(f"{build.__name__} against the pendulum", seconds / pendulum, 30, at_least=False)
 
 
 def _measure(plain, formulation):
     seconds, found = best_time(partial(solve, plain, formulation))
     assert found.guaranteed
-    return seconds, _peak_bytes() / 1e9, len(found.knots) - 1
+    return seconds, peak_gigabytes(), len(found.knots) - 1
 
 
 def in_own_process(plain, formulation=None):
@@ -159,6 +233,43 @@ def chain():
     verdict("Memory with 50 states, GB", found[50][1], 1, at_least=False)
 
 
+def _reported(name, size):
+    found = large.measure(name, size)
+    print(f"{name}({size}): {found}", flush=True)
+    return found
+
+
+def boxed():
+    found = _reported("boxed_chain", 60)
+    verdict("Memory with 60 states and 30 inputs, GB", found.gigabytes, 0.7, at_least=False)
+    if python := os.environ.get("BASELINE_PYTHON"):
+        baseline = large.measure("boxed_chain", 60, python)
+        print(f"The baseline: {baseline}")
+        verdict("Against the baseline", baseline.seconds / found.seconds, 10, at_least=True)
+
+
+def largest():
+    verdict(
+        "Memory with 200 states and 100 inputs, GB",
+        _reported("boxed_chain", 200).gigabytes,
+        4,
+        at_least=False,
+    )
+
+
+def growth():
+    for name, size in (("windows", 240), ("table_breaks", 480), ("waypoints", 100)):
+        few, many = _reported(name, size), _reported(name, 10 * size)
+        verdict(f"Ten times the {name}, time", many.seconds / few.seconds, 15, at_least=False)
+        verdict(f"Ten times the {name}, memory", many.gigabytes / few.gigabytes, 10, at_least=False)
+
+
+def year():
+    """A year of hourly data: in one bound, and in the weather and the comfort limit of a room."""
+    solved = [not _reported(name, 8760).failure for name in ("table_breaks", "heated_room")]
+    verdict("Problems solved with a year of hourly data", sum(solved), len(solved), at_least=True)
+
+
 def _resolve_ratio(plain, change):
     start = np.array(plain.stops[0.0], dtype=float)
     moved, fresh, again = start * (1 - change), [], []
@@ -186,6 +297,8 @@ def resolve():
     for name, row in zip((*AGAINST_PEERS, "geometric mean"), (*ratios, means), strict=True):
         print(f"{name:28}", *(f"{ratio:6.1f}" for ratio in row))
     verdict("Re-solve after a change of 0.1%", means[0], 3, at_least=True)
+    verdict("Re-solve after a change of 1%", means[1], 2, at_least=True)
+    verdict("Re-solve after a change of 10%", means[2], 2, at_least=True)
 
 
 def imports():
@@ -204,7 +317,9 @@ def imports():
     verdict("Import time", ours / base, 1.5, at_least=False)
 
 
-PARTS = {part.__name__: part for part in (peers, references, resolve, soc, chain, imports, dense)}
+_QUICK = (expert, functions, references, demanding, resolve, imports)
+_SLOW = (peers, soc, chain, boxed, largest, growth, year, dense)
+PARTS = {part.__name__: part for part in (*_QUICK, *_SLOW)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -1,7 +1,10 @@
-"""Timing that the benchmarks share."""
+"""Measurements that the benchmarks share."""
 
 import math
+import resource
+import sys
 import time
+from pathlib import Path
 
 
 def best_time(job, *, seconds=1.0, most=15):
@@ -13,6 +16,13 @@ def best_time(job, *, seconds=1.0, most=15):
         result = job()
         times.append(time.perf_counter() - started)
     return min(times), result
+
+
+def peak_gigabytes():
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # where getrusage would count the parent's peak too
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def geometric_mean(values):
