@@ -1,14 +1,21 @@
 """Random problems built around a trajectory that is known to be feasible.
 
-``python tests/planted.py 1000`` solves that many, and counts how each ended.
+``python tests/planted.py COUNT [FIRST_SEED] [PROCESSES]`` solves that many, checks every claim, and counts how each
+ended. Half have the random matrices of this module, and half are the real plants of ``campaigns``.
 """
-
-import collections
-import sys
 
 import attrs
 import numpy as np
-from audit import assert_sound, band_values, running_cost, terminal_cost
+from audit import (
+    assert_sound,
+    band_values,
+    false_bounds,
+    running_cost,
+    speaks_of_rounding,
+    terminal_cost,
+    unsound,
+)
+from campaigns import planting, plants, runner
 from plain import Band, Plain, at
 from scipy import integrate, linalg
 
@@ -135,11 +142,43 @@ def outcome(seed):
     return reason
 
 
+def drawn(seed):
+    """The campaign's problem for a seed: the matrices and the real plants take turns, six at a time."""
+    kinds = (*KINDS, *plants.PLANTS)
+    kind = kinds[seed % len(kinds)]
+    if kind in KINDS:
+        return planting.Planted(kind, *planted(seed))
+    rng = np.random.default_rng(seed)
+    return planting.planted_on(plants.PLANTS[kind](rng), rng, planting.some_features(rng))
+
+
+def trial(seed, watch):
+    """Solve the campaign's problem for a seed, and say how that ended and why."""
+    case = drawn(seed)
+    try:
+        with watch(case.kind, case.description):
+            solution, shortfall = case.plain.declare().solve(lq.Certified(time_limit=runner.TIME_LIMIT)), None
+    except lq.SolverError as error:
+        solution, shortfall = error.solution, str(error)
+    except (lq.InfeasibleError, lq.UnboundedError) as error:
+        return runner.FALSE_CLAIM, f"{type(error).__name__}: {error}"
+    if solution is None:
+        return "no solution", shortfall
+    complaints = unsound(case.plain, solution, negligible_cost=1e-16 * abs(case.cost), motion=case.motion)
+    complaints += false_bounds(solution, case.cost)
+    closed = solution.gap is not None and solution.gap <= 1e-6
+    if not (shortfall or closed or speaks_of_rounding(solution)):
+        complaints.append(f"it returned with a gap of {solution.gap}, and gave no reason")
+    if complaints:
+        return runner.FALSE_CLAIM, "; ".join(complaints)
+    if shortfall:
+        return "gap left", shortfall
+    return (
+        (runner.PASSED, "")
+        if closed
+        else ("rounding", f"gap {solution.gap}: {'; '.join(solution.assumptions)}")
+    )
+
+
 if __name__ == "__main__":
-    tally = collections.Counter()
-    for seed in range(int(sys.argv[1])):
-        reason = outcome(seed)
-        tally["short of the tolerance" if reason else "reached the tolerance"] += 1
-        if reason:
-            print(f"seed {seed} ({KINDS[seed % len(KINDS)]}): {reason}", flush=True)
-    print(dict(tally))
+    runner.main(trial, __doc__)
