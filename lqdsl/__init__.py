@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lqdsl.formulations import SOC, Certified, Discretized, EpsilonTightened
     from lqdsl.model import (
         Cost,
+        Hold,
         Link,
         Parameter,
         PathConstraint,
@@ -43,7 +44,8 @@ else:
         "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError "
         "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
-        "model": "Cost Link Parameter PathConstraint System Varying Waypoint norm phases sum_squares t table",
+        "model": "Cost Hold Link Parameter PathConstraint System Varying Waypoint "
+        "norm phases sum_squares t table",
         "problem": "Problem",
         "results.solution": "Solution",
         "results.storage": "load_solution",
@@ -72,6 +74,7 @@ __all__ = [
     "Cost",
     "Discretized",
     "EpsilonTightened",
+    "Hold",
     "InfeasibleError",
     "Link",
     "LqdslError",

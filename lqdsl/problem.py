@@ -91,6 +91,7 @@ class Problem(Declaration):
         cost: What to minimise.
         waypoints: ``Waypoint`` and ``Link`` objects. The initial state is the waypoint at 0.
         constraints: ``PathConstraint`` objects.
+        hold: A ``Hold``, or its period or times, if the inputs are held between samples.
     """
 
     def solve(

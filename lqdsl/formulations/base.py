@@ -109,6 +109,7 @@ def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds
         Deferred(lambda: cost_terms(form, report.trajectory, report.cost, known)),
         form.outputs,
         form.parameters,
+        form.hold,
     )
     knots = outcome.knots.copy()
     knots.flags.writeable = False

@@ -4,6 +4,7 @@ from lqdsl.model.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.cost import Cost
 from lqdsl.model.declaration import Declaration
 from lqdsl.model.expressions import Parameter, norm, sum_squares
+from lqdsl.model.hold import Hold
 from lqdsl.model.schedules import phases, t
 from lqdsl.model.signals import Varying
 from lqdsl.model.system import System
@@ -12,6 +13,7 @@ from lqdsl.model.tables import table
 __all__ = [
     "Cost",
     "Declaration",
+    "Hold",
     "Link",
     "Parameter",
     "PathConstraint",

@@ -14,6 +14,7 @@ from lqdsl.model.constraints import Link, PathConstraint, Waypoint, taken_apart
 from lqdsl.model.cost import Cost
 from lqdsl.model.expressions import Parameter, parameter_of
 from lqdsl.model.foreign import is_pandas
+from lqdsl.model.hold import Hold
 from lqdsl.model.reduction import reduce
 from lqdsl.model.relations import Conjunction, Relation, parts_of
 from lqdsl.model.standard import StandardForm
@@ -35,6 +36,7 @@ class Declaration:
         cost: Its total R must be definite, and its total ``[[Q, N], [N', R]]`` semidefinite.
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
         constraints: Path constraints, or bare relations, which hold at all times.
+        hold: A ``Hold``, or its period or times. Without one, the inputs may be any functions of time.
     """
 
     system: System
@@ -42,6 +44,7 @@ class Declaration:
     cost: Cost = attrs.field(kw_only=True)
     waypoints: Sequence[Waypoint | Link] = attrs.field(default=(), kw_only=True)
     constraints: Sequence[Any] = attrs.field(default=(), kw_only=True)
+    hold: Any = attrs.field(default=None, kw_only=True)
     _template: Template = attrs.field(init=False, repr=False, eq=False)
     _default: StandardForm = attrs.field(init=False, repr=False, eq=False)
     _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
@@ -66,8 +69,10 @@ class Declaration:
                 )
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
             constraints = _items(self.constraints, "constraints", (PathConstraint,))
-        template, names = reduce(self.system, horizon, self.cost, waypoints, constraints)
-        assign(self, horizon=horizon, waypoints=waypoints, constraints=constraints)
+            hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
+            held = None if hold is None else hold._on(horizon)
+        template, names = reduce(self.system, horizon, self.cost, waypoints, constraints, held)
+        assign(self, horizon=horizon, waypoints=waypoints, constraints=constraints, hold=hold)
         assign(self, _template=template, _default=template.bind({}), _constraint_names=names)
 
     @property
@@ -107,6 +112,7 @@ class Declaration:
 
     def __repr__(self) -> str:
         lists = f"waypoints={list(self.waypoints)}, constraints={list(self.constraints)}"
+        lists += "" if self.hold is None else f", hold={self.hold!r}"
         return f"Problem({self.system!r}, horizon={self.horizon:g}, cost={self.cost!r}, {lists})"
 
     def _repr_html_(self) -> str:
@@ -116,6 +122,7 @@ class Declaration:
             "Cost": [self.cost],
             "Waypoints": self.waypoints,
             "Constraints": self.constraints,
+            "Hold": [] if self.hold is None else [self.hold],
             "Parameters": list(self.parameters.values()),
         }
         rows = "".join(

@@ -19,7 +19,7 @@ from lqdsl.model.expressions import Parameter
 from lqdsl.model.reduce_constraints import default_name, path_rows, point_rows, same_point
 from lqdsl.model.reduce_costs import ReducedCost
 from lqdsl.model.signals import Signal, combine
-from lqdsl.model.standard import PointRows, StandardForm
+from lqdsl.model.standard import HeldInputs, PointRows, StandardForm
 from lqdsl.model.system import System
 from lqdsl.model.tables import doubt_calendars
 
@@ -52,6 +52,7 @@ def reduce(
     cost: Cost,
     waypoints: Sequence[Waypoint | Link],
     constraints: Sequence[PathConstraint],
+    hold: HeldInputs | None = None,
 ) -> tuple[Template, tuple[str, ...]]:
     """Check and fit everything. Also give the name of each path constraint, open ones included."""
     taken = {item.name for item in (*constraints, *waypoints) if item.name is not None}
@@ -93,6 +94,7 @@ def reduce(
         sampled=context.sampled,
         linear_terms=terms.linear_terms,
         outputs=system._output_rows(),
+        hold=hold,
     )
     doubt_calendars(context.sampler)
     meanings = _meanings(system, cost, waypoints)

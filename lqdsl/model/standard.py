@@ -148,6 +148,10 @@ class HeldInputs(Sealed):
     times: Floats
     order: int
 
+    def samples(self, curve: Piecewise) -> Floats:
+        """The values that fix a held curve: one for each period, or for order 1 one for each time."""
+        return curve(self.times if self.order else (self.times[:-1] + self.times[1:]) / 2)
+
 
 @attrs.frozen(eq=False)
 class StandardForm:

@@ -32,6 +32,7 @@ from lqdsl.results.traces import Trace
 
 _MARKERS = {"equal": ("o", "waypoint"), "below": ("v", "at most"), "above": ("^", "at least")}
 _ONE_COLUMN, _TWO_COLUMNS = 5, 12  # the most panels that stand in so many
+_MOST_DOTS = 101
 _LABEL_LETTERS = 22  # that fit along the height of a panel
 _NEAR = 4.0  # a bound further than this many ranges of the curve away is left out of view
 
@@ -150,6 +151,7 @@ class _Painter:
                 (line,) = ax.plot(trace.times, values, gid="trajectory", **style)
                 self._legends.add_curve(trace, line, position)
                 lines += [line] if index == 0 else []
+                self._samples(trace, quantity, line)
                 for bound in quantity.bounds:
                     self._violations(trace, values, bound)
             self._waypoints(quantity, crowded=len(quantities) > len(COLOURS))
@@ -158,6 +160,15 @@ class _Painter:
         ax.set_ylabel(wrapped_label(panel.label, _LABEL_LETTERS))
         ax.margins(x=0.015, y=0.12)
         ax.grid(alpha=0.25, linewidth=0.5)
+
+    def _samples(self, trace: Trace, quantity: Quantity, line: Line2D) -> None:
+        """A dot on each sample of a held input, if they are few enough to tell apart."""
+        if trace.samples is None or quantity.variable is None or len(trace.samples[0]) > _MOST_DOTS:
+            return
+        times, values = trace.samples
+        if (column := quantity.variable - trace.values.shape[1] + values.shape[1]) >= 0:
+            style: dict[str, Any] = {"color": line.get_color(), "ms": 5, "zorder": 3, "gid": "samples"}
+            self._ax.plot(times[: len(values)], values[:, column], ".", **style)
 
     def _violations(self, trace: Trace, values: Floats, bound: Bound) -> None:
         times, (start, end) = trace.times, bound.path.window

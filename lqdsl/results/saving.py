@@ -65,6 +65,8 @@ class _Writer:
         self._add("mesh", knots=solution.knots)
         if (tail := trajectory.tail) is not None:
             self._add("tail", value=tail.value, gain=tail.gain, closed_loop=tail.closed_loop)
+        if (hold := internals.hold) is not None and (samples := solution.samples) is not None:
+            self._add("samples", times=hold.times, values=samples[1])
         if duals is not None:
             self._series("costate", duals.costate)
         if (representer := solution.representer) is not None:
@@ -90,6 +92,7 @@ class _Writer:
             "outputs": None if outputs is None else list(outputs),
             "parameters": None if parameters is None else list(parameters),
             "costs": None if costs is None else list(costs.items()),
+            "hold": None if hold is None else {"order": hold.order},
             "has_tail": tail is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},

@@ -12,7 +12,7 @@ from lqdsl.certified.history import Round
 from lqdsl.errors import ModelError
 from lqdsl.kernel.trajectory import Trajectory, checked_times
 from lqdsl.model.checks import Sealed, naming
-from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.model.standard import HeldInputs, PathRows, PointRows
 from lqdsl.results.catalogue import Signals
 from lqdsl.results.files import FilePath, write_csv, write_json
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
@@ -54,6 +54,7 @@ class Internals:
         points: Its waypoints and links, for plots.
         outputs: As for ``Scope``.
         parameters: Likewise.
+        hold: The problem's, if it has one.
     """
 
     trajectory: Trajectory
@@ -65,6 +66,7 @@ class Internals:
     costs: Deferred[dict[str, float] | None] = attrs.field(factory=functools.partial(Deferred.of, None))
     outputs: Mapping[str, Floats] | None = None
     parameters: Mapping[str, Floats] | None = None
+    hold: HeldInputs | None = None
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -122,6 +124,16 @@ class Solution(Sealed):
     def horizon(self) -> float:
         """The problem's horizon."""
         return self._internals.trajectory.horizon
+
+    @property
+    def samples(self) -> tuple[Floats, Floats] | None:
+        """The times and the values of the held inputs; ``None`` without a hold.
+
+        N periods have N + 1 times. The values have shape (N, m), or (N + 1, m) under a hold of order 1.
+        """
+        if (hold := self._internals.hold) is None:
+            return None
+        return hold.times.copy(), hold.samples(self._internals.trajectory.curve)[:, len(self.states) :]
 
     def x(self, t: Any) -> Floats:
         """The state: shape (n,) for one time, (len(t), n) for an array."""
@@ -223,7 +235,7 @@ class Solution(Sealed):
         times = np.union1d(trace_times(trajectory), special)
         holds = frozenset(name for name, margin in self.margins.items() if margin.holds)
         allowances = {name: margin.allowance for name, margin in self.margins.items()}
-        return Trace(times, trajectory(times), label, holds, allowances)
+        return Trace(times, trajectory(times), label, holds, allowances, self.samples)
 
     def plot(
         self, signals: Signals | None = None, *, against: Any = None, ax: Any = None, label: str | None = None
@@ -263,8 +275,13 @@ class Solution(Sealed):
         """A row [t, x, u] for each time."""
         trajectory = self._internals.trajectory
         default = functools.partial(sample_times, trajectory, uniform=201, per_piece=4)
+        if (hold := self._internals.hold) is not None:
+            default = functools.partial(np.copy, hold.times)
         times = export_times(what, t, step, horizon=self.horizon, last=last_time(trajectory), default=default)
-        return np.column_stack([times, trajectory(times)])
+        values = trajectory(times)
+        if t is None and step is None and (samples := self.samples) is not None:
+            values[: len(samples[1]), len(self.states) :] = samples[1]  # not what u is at one instant alone
+        return np.column_stack([times, values])
 
     def _headings(self) -> list[str]:
         """The names of the columns of ``_samples``. The time gives way to a state that is called t."""
@@ -276,7 +293,8 @@ class Solution(Sealed):
 
         Args:
             t: The times. By default 201 uniform ones and more on each piece of the trajectory, so that fast
-                features show; on an infinite horizon, until the regulator has settled.
+                features show; on an infinite horizon, until the regulator has settled. Under a hold, the
+                times of the samples.
             step: In place of t: a row every so often, and one at the end.
         """
         return data_frame(self._samples(t, step, "to_dataframe"), self._headings())
@@ -292,7 +310,7 @@ class Solution(Sealed):
     def to_json(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
         """Write the figures of the summary, with ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
 
-        The times are as for ``to_dataframe``.
+        The times are as for ``to_dataframe``. Under a hold, ``samples`` has ``order``, ``times`` and ``values``.
 
         Raises:
             StorageError: If the file cannot be written. An existing one stays whole.
@@ -300,7 +318,11 @@ class Solution(Sealed):
         from lqdsl.results.summary import plain_summary
 
         times, x, u = np.split(self._samples(t, step, "to_json"), [1, 1 + len(self.states)], axis=1)
-        write_json(path, {**plain_summary(self), "t": times[:, 0], "x": x, "u": u})
+        content = {**plain_summary(self), "t": times[:, 0], "x": x, "u": u}
+        if (samples := self.samples) is not None:
+            order = 1 + len(samples[1]) - len(samples[0])
+            content["samples"] = {"order": order, "times": samples[0], "values": samples[1]}
+        write_json(path, content)
 
     def save(self, path: FilePath) -> None:
         """Write everything to a .npz file at exactly this path, for ``lq.load_solution``.

@@ -11,7 +11,7 @@ from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
 from lqdsl.errors import StorageError
 from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import PathRows, PointRows, Tail
+from lqdsl.model.standard import HeldInputs, PathRows, PointRows, Tail
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
@@ -207,6 +207,14 @@ class _Reader:
             return None
         return {name.text(): value.number() for name, value in (pair.entries(2) for pair in node.entries())}
 
+    def _hold(self) -> HeldInputs | None:
+        if (node := self._optional("hold")) is None:
+            return None
+        node["order"].require(node["order"].count() <= 1, "0 or 1")
+        times = self._times("samples.times")
+        _require(len(times) > 1 and times[0] == 0, "the samples do not start at 0, or have no period")
+        return HeldInputs(times, node["order"].count())
+
     def solution(self) -> Solution:
         header, constraints = self._header, self._header["constraints"].entries()
         paths = tuple(self._path(index, node) for index, node in enumerate(constraints))
@@ -238,6 +246,7 @@ class _Reader:
             Deferred.of(self._costs()),
             self._named("outputs", "output.{}.row", self._n + self._m + 1),
             self._named("parameters", "parameter.{}.value", None),
+            self._hold(),
         )
         return Solution(
             cost=header["cost"].number(),

@@ -33,6 +33,8 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
     else:
         facts.append(("guaranteed", "no"))
     facts += [("fault", fault) for fault in solution.faults]
+    if (hold := solution._internals.hold) is not None:
+        facts.append(("hold", f"of order {hold.order}, with {_counted(len(hold.times) - 1, 'period')}"))
     if free := _free_at_start(solution):
         facts.append(("start", f"free, so the solver chose {free}; a Waypoint at 0 fixes it"))
     facts += [("assumes", assumption) for assumption in solution.assumptions]

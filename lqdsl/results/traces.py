@@ -28,6 +28,7 @@ class Trace:
         label: For the legend.
         holds: The constraints known to hold, on which no violation is looked for.
         allowances: By constraint, the excess that is not yet a violation.
+        samples: Those of held inputs, as ``Solution.samples`` gives them.
     """
 
     times: Floats
@@ -35,6 +36,7 @@ class Trace:
     label: str | None = None
     holds: frozenset[str] = frozenset()
     allowances: dict[str, float] = attrs.field(factory=dict)
+    samples: tuple[Floats, Floats] | None = None
 
 
 def last_time(trajectory: Trajectory) -> float:
