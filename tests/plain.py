@@ -145,7 +145,7 @@ class Plain:
         return lq.Problem(
             system,
             horizon=self.T,
-            cost=lq.Cost(**weights),
+            cost=lq.Cost(**weights, xf_ref=None if self.Qf is None else 0),
             waypoints=[lq.Waypoint(t, state) for t, state in self.stops.items()] + named("tie", self.ties),
             constraints=named("band", self.bands) + named("ball", self.balls),
         )

@@ -14,7 +14,7 @@ from lqdsl.solve.repair import moved, settled
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
 
-_SOFTEST = 1e-6  # a row with less scaled slack than this is taken as active
+_SLACKS = (1e-6, 1e-3)  # a multiplier gives way in inverse proportion to its scaled slack, within these
 _REGULARISATION = 1e-13  # of the largest curvature
 
 
@@ -58,7 +58,7 @@ def polished(iterate: Iterate, weight: float) -> Iterate:
         np.bincount(heads, minlength=len(heads)) == 1
     )
     room = np.where(np.isfinite(program.caps), 1 - duals / program.caps, 1.0).clip(0.0)
-    factors = (room / np.maximum(slack * (weight > 0), _SOFTEST))[heads] * (np.arange(core.rows) >= zero)
+    factors = (room / np.clip(slack * (weight > 0), *_SLACKS))[heads] * (np.arange(core.rows) >= zero)
     (tails,) = np.nonzero(heads != np.arange(core.rows))
     edge = sparse.csr_array(((duals * factors)[tails], (tails, heads[tails])), shape=(core.rows,) * 2)
     response = ((sparse.diags_array(duals[heads] * factors) + edge + edge.T) @ core.A).tocsr()

@@ -12,8 +12,8 @@ from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 
-DEGREE = 6
-_WIDEST_TURN = 0.6  # the cosine of the angle from the middle of a piece, beyond which its frame stays put
+DEGREE = 8
+_WIDEST_TURN = 1.6  # radians on one piece, beyond which its frame stays put
 
 
 class Frames:
@@ -57,24 +57,28 @@ class Frames:
 
 
 def _following(vectors: Floats) -> Floats:
-    """The series of rotations that take vectors at the Gauss points, (pieces, points, k), to the middle one."""
-    a = vectors / (np.linalg.norm(vectors, axis=2, keepdims=True) + 1e-300)
-    b, identity = a[:, DEGREE // 2, None], np.eye(vectors.shape[2])
-    cosines, both = (a * b).sum(axis=2), a + b
-    rotations = (
-        2 * b[..., None] * a[..., None, :]
-        - both[..., None] * both[..., None, :] / (1 + cosines.clip(0))[..., None, None]
+    """The series of steady rotations that undo the turn of vectors at the Gauss points, (pieces, points, k).
+
+    Only their mean and their trend count, since a frame that followed their ripple would be no polynomial.
+    """
+    (nodes, quadrature), identity = chebyshev.gauss(DEGREE + 1), np.eye(vectors.shape[2])
+    mean, trend = quadrature @ vectors, (12 * quadrature * (nodes - 0.5)) @ vectors
+    size = np.linalg.norm(mean, axis=1, keepdims=True) + 1e-300
+    a = mean / size
+    across = trend - (trend * a).sum(axis=1, keepdims=True) * a
+    speed = np.linalg.norm(across, axis=1, keepdims=True)
+    b, turn = across / (speed + 1e-300), speed / size
+    angles = np.where((turn > 1e-9) & (turn < _WIDEST_TURN), turn, 0.0) * (nodes - 0.5)
+    plane, spin = a[..., None] * a[:, None] + b[..., None] * b[:, None], a[..., None] * b[:, None]
+    cosine, sine = (
+        (part @ chebyshev.from_gauss(DEGREE + 1).T)[..., None, None]
+        for part in (np.cos(angles) - 1, np.sin(angles))
     )
-    series = chebyshev.from_gauss(DEGREE + 1) @ rotations.reshape(len(a), DEGREE + 1, -1)
-    series = series.reshape(rotations.shape)
+    series = cosine * plane[:, None] + sine * (spin - spin.mT)[:, None]
     series[:, 0] += identity
     # The Chebyshev coefficients of F'F - I bound how far the norm of F can exceed 1.
     values = np.einsum("jk,pkab->pjab", chebyshev.at_lobatto(2 * DEGREE, DEGREE), series)
     errors = chebyshev.lobatto(2 * DEGREE)[1] @ (values.mT @ values - identity).reshape(
         len(a), 2 * DEGREE + 1, -1
     )
-    excess = np.linalg.norm(errors, axis=2).sum(axis=1)
-    series /= np.sqrt(1 + excess)[:, None, None, None]
-    series[~((cosines.min(axis=1) > _WIDEST_TURN) & (excess < 1e-3 * (1 - cosines.min(axis=1))))] = 0.0
-    series[~series.any(axis=(1, 2, 3)), 0] = identity
-    return np.asarray(series)
+    return np.asarray(series / np.sqrt(1 + np.linalg.norm(errors, axis=2).sum(axis=1))[:, None, None, None])
