@@ -12,6 +12,7 @@ from lqdsl.formulations import Certified, Formulation
 from lqdsl.formulations.base import checked_number, pack
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
+from lqdsl.model.unweighted import require_definite
 from lqdsl.reductions.base import Chain
 from lqdsl.reductions.infinite import InfiniteHorizon
 from lqdsl.results.solution import Solution
@@ -118,4 +119,5 @@ class Problem(Declaration):
 
     def kernel(self, *, norm_weight: float = 1.0) -> Kernel:
         """The reproducing kernel of the dynamics and the running cost; ``norm_weight`` is as for ``SOC``."""
+        require_definite(self.standard_form(), "Problem.kernel")
         return Kernel(self.standard_form(), checked_number(norm_weight, "kernel: norm_weight"))

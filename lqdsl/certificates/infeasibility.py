@@ -57,6 +57,7 @@ def energy_form(instance: Instance) -> StandardForm:
         smooth_costs=(),
         paths=tuple(path for path in form.paths if path.penalty is None),
         tail=None,
+        singular_times=(),
     )
 
 

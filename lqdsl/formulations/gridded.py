@@ -21,6 +21,7 @@ from lqdsl.formulations.grids import Grid
 from lqdsl.kernel.increments import Variation, variation
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.model.standard import StandardForm
+from lqdsl.model.unweighted import require_definite
 from lqdsl.numerics.intervals import add_times, nearest, subdivide
 from lqdsl.reductions.base import Outcome
 from lqdsl.results.findings import Representer
@@ -53,6 +54,8 @@ class GridPlan(Plan):
     norm_weight = 1.0
 
     def __init__(self, formulation: Formulation, form: StandardForm, grids: list[Grid]) -> None:
+        if form.hold is None:
+            require_definite(form, type(formulation).__name__)
         self.formulation, self.grids, self.instance = formulation, grids, Instance(form, shared=False)
         self.owners: Indices = self.instance.constraints.owners.max(axis=0)
         pairs = [(np.flatnonzero(self.owners == index), grid) for index, grid in enumerate(grids)]

@@ -75,6 +75,8 @@ class Space:
     @functools.cached_property
     def definite(self) -> bool:
         """Whether R is definite. Without that there is no kernel, and none of what needs the Hamiltonian."""
+        if self.form.singular_times:
+            return False
         return bool(least_eigenvalues(self.sampled_weights[:, self.n : -1, self.n : -1]).min() > _SINGULAR)
 
     @functools.cached_property

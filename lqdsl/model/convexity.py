@@ -1,6 +1,6 @@
-"""The checks on the total running cost: strictly convex in the inputs, and convex as a whole."""
+"""The checks on the total running cost: whether it is convex, and where it is not strictly so in the inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -9,13 +9,14 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.context import Context, finite
 from lqdsl.model.signals import BadValue, Data, Signal, breaks_of
-from lqdsl.model.weights import require_definite, require_semidefinite
+from lqdsl.model.weights import is_singular, require_semidefinite
 
 # As many times as the fits scan, so that the samples are shared; fewer where the matrices are large.
 _INTERVALS, _NUMBERS = 2048, 4_000_000
 # Between samples, R counts as singular where it falls to this share of its value at the samples beside.
 _DIP = 1e-9
 _DIPS, _ZOOMS = 8, 20
+_KEPT = 64  # of the times at which R is singular
 
 
 @attrs.frozen(eq=False)
@@ -26,8 +27,8 @@ class RunningSquare:
     weight: Data
 
 
-def check_total(squares: Sequence[RunningSquare], context: Context, *, crossed: bool) -> None:
-    """Refuse a total R that is singular and, where there are cross terms, a total that is not convex."""
+def check_total(squares: Sequence[RunningSquare], context: Context, *, crossed: bool) -> tuple[float, ...]:
+    """Refuse a total that is not convex, as cross terms can make it. Give times at which the total R is singular."""
     n, m = context.n, context.m
     data = [part for square in squares for part in (square.rows, square.weight)]
     varies = any(isinstance(part, Signal) for part in data)
@@ -48,13 +49,16 @@ def check_total(squares: Sequence[RunningSquare], context: Context, *, crossed: 
     times = _times(data, context) if varies else np.zeros(1)
     try:
         R = total(times)
-        require_definite("the total R of the cost", R, context.space.inputs)
         if crossed:
             require_semidefinite("the total [[Q, N], [N', R]] of the cost", total(times, 0))
     except BadValue as error:
         raise ModelError(f"at t = {times[error.index]:.9g}, {error}" if varies else str(error)) from None
-    if varies and (R[0] != R).any():
-        _refuse_dips(total, times, R)
+    singular = times[is_singular(R)]
+    if not len(singular) and varies and (R[0] != R).any():
+        return tuple(_dips(total, times, R))
+    return tuple(
+        singular[np.unique(np.linspace(0, len(singular) - 1, _KEPT).astype(int))] if len(singular) else ()
+    )
 
 
 def _times(data: Sequence[Data], context: Context) -> Floats:
@@ -66,7 +70,7 @@ def _times(data: Sequence[Data], context: Context) -> Floats:
     return np.unique(np.concatenate([even, edges, 0.5 * (edges[:-1] + edges[1:])]))
 
 
-def _refuse_dips(total: Callable[[Floats], Floats], times: Floats, R: Floats) -> None:
+def _dips(total: Callable[[Floats], Floats], times: Floats, R: Floats) -> Iterator[float]:
     """Follow each sharp minimum among the samples of R, in case it reaches zero between them."""
     root = np.sqrt(R.diagonal(axis1=1, axis2=2).max(axis=0))
 
@@ -84,8 +88,6 @@ def _refuse_dips(total: Callable[[Floats], Floats], times: Floats, R: Floats) ->
             found = least(total(grid))
             best = int(found.argmin())
             if found[best] <= _DIP * lower[index]:
-                raise ModelError(
-                    "the total R of the cost must be positive definite, "
-                    f"but is singular near t = {grid[best]:.6g}"
-                )
+                yield float(grid[best])
+                break
             start, end = grid[max(best - 1, 0)], grid[min(best + 1, 8)]

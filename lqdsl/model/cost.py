@@ -96,7 +96,7 @@ class Cost(Sealed):
 
     Attributes:
         Q: Symmetric and semidefinite, shape (n, n).
-        R: Symmetric and semidefinite, shape (m, m). The total over a problem's cost must be definite.
+        R: Symmetric and semidefinite, shape (m, m). An input without weight needs limits.
         N: Shape (n, m). The total ``[[Q, N], [N', R]]`` must be semidefinite.
         x_ref: Shape (n,), or a ``Parameter``.
         u_ref: Shape (m,), or a ``Parameter``.

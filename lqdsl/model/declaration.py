@@ -19,6 +19,7 @@ from lqdsl.model.reduction import reduce
 from lqdsl.model.relations import Conjunction, Relation, parts_of
 from lqdsl.model.standard import StandardForm
 from lqdsl.model.system import System
+from lqdsl.model.unweighted import require_bounded
 
 # Outside these, squares of times and of rates leave the range of floating point.
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 1e-100, 1e100
@@ -33,7 +34,7 @@ class Declaration:
     Attributes:
         system: The dynamics.
         horizon: A positive number, or ``math.inf``.
-        cost: Its total R must be definite, and its total ``[[Q, N], [N', R]]`` semidefinite.
+        cost: Its total ``[[Q, N], [N', R]]`` must be semidefinite. An input without weight in R needs limits.
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
         constraints: Path constraints, or bare relations, which hold at all times.
         hold: A ``Hold``, or its period or times. Without one, the inputs may be any functions of time.
@@ -74,6 +75,7 @@ class Declaration:
         template, names = reduce(self.system, horizon, self.cost, waypoints, constraints, held)
         assign(self, horizon=horizon, waypoints=waypoints, constraints=constraints, hold=hold)
         assign(self, _template=template, _default=template.bind({}), _constraint_names=names)
+        require_bounded(self._default)
 
     @property
     def parameters(self) -> dict[str, Parameter]:

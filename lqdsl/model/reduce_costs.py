@@ -60,7 +60,7 @@ class ReducedCost:
                 for name, rest in self._rests.items()
             }
         with naming("Problem"):
-            check_total(self._running, context, crossed=crossed)
+            self.singular_times = check_total(self._running, context, crossed=crossed)
 
     def _term(self, text: str) -> str:
         """A name for one term of the cost, which no other has."""

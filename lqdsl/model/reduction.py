@@ -74,6 +74,8 @@ def reduce(
         drift = np.zeros(context.n) if system.drift is None else system.drift
         dynamics = context.fit(combine(_side_by_side, system.A, system.B, drift), "System")
     terms = ReducedCost(cost, context)
+    if endless and terms.singular_times:
+        raise ModelError("Problem: on an infinite horizon, the total R of the cost must be positive definite")
     tail = infinite.regulator(dynamics, terms.squares, terms.linear) if endless else None
     if tail is not None and horizon == 0:
         context.horizon = infinite.time_constant(tail)
@@ -94,6 +96,7 @@ def reduce(
         sampled=context.sampled,
         linear_terms=terms.linear_terms,
         outputs=system._output_rows(),
+        singular_times=terms.singular_times,
         hold=hold,
     )
     doubt_calendars(context.sampler)

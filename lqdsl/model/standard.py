@@ -75,7 +75,7 @@ class Squares:
     """The running cost ``r' weight r`` with ``r = rows @ y``.
 
     Terms stay unexpanded, because expanding one with a large reference cancels digits. A single term may be
-    indefinite; their sum is convex, and strictly so in u.
+    indefinite; their sum is convex.
 
     Attributes:
         rows: Shape (k, n + m + 1).
@@ -175,6 +175,7 @@ class StandardForm:
         outputs: The rows of the model's outputs by name, each (n + m + 1,); empty if they are the state.
         parameters: The values that were set, by name, each flat and in the order of its columns.
         hold: ``None`` if the inputs may be any functions of time.
+        singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
     """
@@ -195,6 +196,7 @@ class StandardForm:
     outputs: Mapping[str, Floats] = attrs.field(factory=dict)
     parameters: Mapping[str, Floats] = attrs.field(factory=dict)
     hold: HeldInputs | None = None
+    singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
 
     @property

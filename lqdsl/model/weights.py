@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Mask
 from lqdsl.errors import ModelError
 from lqdsl.model.checks import all_finite
 from lqdsl.model.signals import BadValue, Data, combine, describe
@@ -42,18 +42,9 @@ def require_semidefinite(what: str, matrices: Floats) -> None:
         )
 
 
-def require_definite(what: str, matrices: Floats, names: tuple[str, ...]) -> None:
-    """Refuse symmetric matrices (times, k, k) of which one is singular."""
-    bad = least_eigenvalues(matrices) <= _SINGULAR
-    if bad.any():
-        index = int(bad.argmax())
-        free = [name for name, entry in zip(names, matrices[index].diagonal(), strict=True) if entry == 0]
-        reason = f"the input {free[0]!r} has weight 0" if free else _defect(matrices[index])
-        raise BadValue(
-            f"{what} must be positive definite, but is singular: {reason}. Every input needs a positive "
-            "weight, however small, such as lq.Cost(R=1e-6)",
-            index,
-        )
+def is_singular(matrices: Floats) -> Mask:
+    """Whether each of these semidefinite matrices (times, k, k) cannot be told from a singular one."""
+    return least_eigenvalues(matrices) <= _SINGULAR
 
 
 def _defect(matrix: Floats) -> str:

@@ -112,8 +112,8 @@ CASES = [
     (lambda: lq.Cost.integral(abs(p)), "linear or quadratic"),
     (lambda: declare(cost=lq.Cost(Q=np.eye(3), R=1)), "Q must have shape (2, 2), but has shape (3, 3)"),
     (lambda: declare(cost=lq.Cost(Q=1)), "the input 'a' has weight 0"),
-    (lambda: declare(cost=lq.Cost(R=lq.t)), "at t = 0, the total R"),
-    (lambda: declare(cost=lq.Cost(R=lambda t: (t - 0.3) ** 2)), "singular near t = 0.3"),
+    (lambda: declare(cost=lq.Cost(R=lq.t)), "at t = 0, the input 'a' has weight 0"),
+    (lambda: declare(cost=lq.Cost(R=lambda t: (t - 0.3) ** 2)), "at t = 0.3"),
     (
         lambda: declare(cost=lq.Cost(Q=lambda t: np.diag([1, 0.5 - t]), R=1)),
         "Q must be positive semidefinite",
