@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lqdsl.arrays import Floats
 from lqdsl.certificates.dual import DualBound, dual_bound, losses
+from lqdsl.certificates.free_inputs import without_free_inputs
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.model.standard import Squares, StandardForm
 from lqdsl.numerics.intervals import subdivide
@@ -44,9 +45,8 @@ class Search:
     doubt: str | None = None
 
 
-def energy_form(instance: Instance) -> StandardForm:
-    """The same hard constraints, with the control's energy as the only cost."""
-    form, weights = instance.form, instance.space.input_weights
+def energy_form(form: StandardForm, weights: Floats) -> StandardForm:
+    """The same hard constraints, with the control's energy as the only cost. A weight of 0 counts as 1."""
     size = form.n + form.m + 1
     rows, weight = np.eye(size)[form.n : -1], np.diag(np.where(weights > 0, weights, 1.0))
     return attrs.evolve(
@@ -61,16 +61,37 @@ def energy_form(instance: Instance) -> StandardForm:
     )
 
 
-def search(instance: Instance, session: Session, knots: Floats, scaling: Scaling, steps: int = 7) -> Search:
+def search(
+    instance: Instance, session: Session, knots: Floats, scaling: Scaling | None, steps: int = 7
+) -> Search:
     """Look for a certificate, from this mesh and these units on."""
-    energy = Instance(energy_form(instance), instance)
+    energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
+    if (reduced := without_free_inputs(energy.form, energy.space.balance)) is energy.form:
+        return _search(energy, session, knots, scaling, steps)
+    reduced_energy = Instance(energy_form(reduced, np.ones(reduced.m)))
+    if (found := _search(reduced_energy, session, knots, None, steps)).proof is not None:
+        return found
+    # What that leaves open, a huge control may settle. If it has decided, steering alone is never to blame.
+    return _search(energy, session, knots, scaling, steps, steerable=found.doubt is None)
+
+
+def _search(
+    energy: Instance,
+    session: Session,
+    knots: Floats,
+    scaling: Scaling | None,
+    steps: int,
+    *,
+    steerable: bool = False,
+) -> Search:
     boxed = np.isfinite(energy.box.extent).all()
-    sizes = (
-        (SETTINGS.terms, SETTINGS.terms - 1) if boxed else (SETTINGS.search_terms, SETTINGS.search_moments)
+    plain = boxed or steerable or energy.form.hold is not None
+    library = (
+        energy.controls_basis()
+        if plain
+        else energy.polynomials(SETTINGS.search_terms, SETTINGS.search_moments)
     )
-    if (hold := energy.form.hold) is not None:
-        sizes = (hold.order + 1, SETTINGS.moments)
-    library, nearest, necessary = energy.polynomials(*sizes), None, 0.0
+    scaling, nearest, necessary = scaling or units.guess(energy, saturated=True), None, 0.0
     for _ in range(steps):
         effort = scaling.effort(energy.space.input_weights)
         mesh = library.mesh(knots, pause=session.check_time)
@@ -81,7 +102,7 @@ def search(instance: Instance, session: Session, knots: Floats, scaling: Scaling
         nearest, miss = outcome
         if miss <= _NO_MISS:
             return Search(nearest=nearest)
-        if (proof := _certificate(nearest)) is not None:
+        if (proof := _certificate(nearest)) is not None and not (steerable and _blames_steering(proof.point)):
             return Search(proof)
         if not boxed and (bound := dual_bound(attrs.evolve(nearest, y=nearest.duals / SETTINGS.spring), 0.0)):
             necessary = max(necessary, bound.value)
@@ -125,6 +146,18 @@ def least_miss(session: Session, program: Program) -> tuple[Iterate, float] | Un
     duals = np.concatenate([result.z[:exact], result.z[zero + 1 :]])
     duals[exact:zero] -= result.z[exact + 1 : zero + 1]
     return Iterate.of(program, backend, result.x, duals), float(result.x[-1])
+
+
+def _blames_steering(point: Iterate) -> bool:
+    """Whether a certificate says no more than that the dynamics cannot get from one waypoint to another."""
+    program = point.program
+    sizes = {
+        name: np.abs(point.duals * program.scales)[places].max() for name, places in program.places.items()
+    }
+    limits = max(
+        (sizes[name] for name, rows in program.blocks.items() if rows.sources is not None), default=0.0
+    )
+    return bool(limits < SETTINGS.noise * sizes["dynamics"])
 
 
 def _certificate(candidate: Iterate) -> DualBound | None:

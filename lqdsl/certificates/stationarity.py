@@ -107,8 +107,9 @@ def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
         if careful:
             rounding = own_terms[cell + 1] + carried
             exact = np.where(np.abs(exact - costates[cell]) <= rounding, costates[cell], exact)
-            exact[np.abs(exact) <= rounding / 2] = 0.0
-            carried = magnitudes[kind] @ np.abs(exact)
+            dropped = np.where(np.abs(exact) <= rounding / 2, exact, 0.0)  # it is zero to rounding
+            exact -= dropped
+            carried = magnitudes[kind] @ (np.abs(exact) + np.abs(dropped) / ROUNDING)
         costates[cell] = exact
         pull = flows[kind] @ exact
     y[program.places["dynamics"]] = costates.ravel()

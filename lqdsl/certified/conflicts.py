@@ -142,7 +142,7 @@ class _Explainer:
     """Works on the energy form, whose cells every trial shares. What it has not found in its time is left out."""
 
     def __init__(self, instance: Instance, session: Session, seconds: float) -> None:
-        self.energy = Instance(energy_form(instance), instance)
+        self.energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
         self.members: list[Member] = [*self.energy.form.paths, *self.energy.form.points]
         self._session = Session(session.backend, seconds)
 
@@ -153,7 +153,7 @@ class _Explainer:
 
     def smallest(self, certificate: DualBound) -> dict[str, _Part]:
         """Drop members, the least involved first, for as long as the rest are still proven infeasible."""
-        parts, layout = _certificate_parts(certificate), certificate.point.program.layout
+        parts, knots = _certificate_parts(certificate), certificate.point.program.layout.mesh.knots
         heaviest, kept = max(part.weight for part in parts.values()), {member.name for member in self.members}
         involved = sorted(
             (n for n in parts if parts[n].weight > _NEGLIGIBLE * heaviest), key=lambda n: parts[n].weight
@@ -165,7 +165,7 @@ class _Explainer:
             ):
                 continue
             with contextlib.suppress(LqdslError):  # a trial that fails must not hide what is proven
-                if proof := search(rest, self._session, layout.mesh.knots, layout.scaling, steps=2).proof:
+                if proof := search(rest, self._session, knots, None, steps=2).proof:
                     parts, kept = _certificate_parts(proof), kept - dropped
         return parts
 

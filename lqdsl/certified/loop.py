@@ -150,7 +150,7 @@ class _Watch:
 
     def suspects_infeasibility(self, state: State) -> bool:
         """The relaxation of an infeasible problem may have solutions: huge ones, which the moments do not see."""
-        grown = (state.scaling.inputs / self._inputs).min() > SETTINGS.suitable**2
+        grown = (state.scaling.inputs / self._inputs).max() > SETTINGS.suitable
         return not self._run.searched and bool(grown or len(self._run.history) >= SETTINGS.patience)
 
     def reason_to_stop(self, state: State) -> str | None:

@@ -18,16 +18,8 @@ def library_for(instance: Instance) -> CellLibrary:
     That is to follow a long horizon of ringing or unstable modes in few cells, and to bound a cost whose
     curvature in u the states can take away.
     """
-    space, equalities = instance.space, instance.constraints.equalities.any()
-    if instance.form.hold is not None:
-        return instance.polynomials(instance.form.hold.order + 1, SETTINGS.moments)
-    terms = SETTINGS.equality_terms if equalities else SETTINGS.terms
-    # With its knot, a cell then has as many rows for a limit as coefficients for an input. With more, the
-    # multipliers along an arc would not be unique, and the solver's choice among them would be rough.
-    # A limit that involves the inputs has no row at the knots.
-    mixed = (~instance.constraints.on_state & ~instance.box.exact).any() and not equalities
-    polynomials = instance.polynomials(terms, terms if mixed else terms - 1)
-    if not space.definite:
+    space, polynomials = instance.space, instance.controls_basis()
+    if not space.definite or instance.form.hold is not None:
         return polynomials
     long = space.horizon > SETTINGS.long_horizon * polynomials.basis.longest
     flat = (curvature(space, space.breaks) <= 0).any() or (

@@ -188,7 +188,9 @@ class GridPlan(Plan):
             if feasibility is None:
                 session.attempt("a certificate, or a feasible trajectory's units", found)
                 feasibility = refine(
-                    Instance(energy_form(instance)), Session(session.backend, limits.MAX_SECONDS), Goal(None)
+                    Instance(energy_form(instance.form, instance.space.input_weights)),
+                    Session(session.backend, limits.MAX_SECONDS),
+                    Goal(None),
                 )
                 if feasibility.proof is not None:
                     raise explain(feasibility, thorough=thorough)

@@ -13,6 +13,7 @@ from lqdsl.certified.conflicts import loosened, with_members
 from lqdsl.certified.loop import refine
 from lqdsl.certified.state import Goal
 from lqdsl.conic import Backend
+from lqdsl.kernel.space import Space
 from lqdsl.model.standard import PathRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.solve.session import Session
@@ -94,7 +95,7 @@ class MarginSearch:
 
     def __init__(self, form: StandardForm, scope: Scope, backend: Backend | None, seconds: float) -> None:
         self._scope, self._deadline = scope, time.perf_counter() + seconds
-        self._form, self._backend = energy_form(Instance(form)), backend
+        self._form, self._backend = energy_form(form, Space(form).input_weights), backend
         self._instance = instance = Instance(self._tightened(0.0), shared=False)
         self.feasible: bool | None = None
         self.kept, self.bound, self.trouble = 0.0, math.inf, ""

@@ -13,6 +13,7 @@ from lqdsl.kernel.space import Space, running_data
 from lqdsl.model.standard import StandardForm
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.settings import SETTINGS
 from lqdsl.transcription.boxes import InputBox
 from lqdsl.transcription.controls import InstantControls
 from lqdsl.transcription.points import FixedState, point_table
@@ -70,6 +71,21 @@ class Instance:
         if (terms, moments) not in self._libraries:
             self._libraries[terms, moments] = CellLibrary(PolynomialBasis(self.space, terms, moments))
         return self._libraries[terms, moments]
+
+    def controls_basis(self) -> CellLibrary:
+        """The polynomial cells that suit this problem.
+
+        With its knot, a cell has as many rows for a limit as coefficients for an input. With more, the
+        multipliers along an arc would not be unique, and the solver's choice among them would be rough.
+        """
+        if self.form.hold is not None:
+            return self.polynomials(self.form.hold.order + 1, SETTINGS.moments)
+        if self.constraints.equalities.any():
+            return self.polynomials(SETTINGS.equality_terms, SETTINGS.equality_terms - 1)
+        knotless = (
+            ~self.constraints.on_state & ~self.box.exact
+        ).any()  # such a limit has no row at the knots
+        return self.polynomials(SETTINGS.terms, SETTINGS.terms if knotless else SETTINGS.terms - 1)
 
     def representers(self, moments: int = 0) -> CellLibrary:
         """The cells whose basis holds the representers of this many moments of each limit."""
