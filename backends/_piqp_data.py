@@ -61,24 +61,24 @@ class PiqpData:
     _bounds: _Bounds | None
 
     @classmethod
-    def of(cls, program: ConicProgram) -> "PiqpData":
-        """Split the rows into equalities, inequalities and bounds."""
+    def of(cls, program: ConicProgram, *, bounds: bool = True) -> "PiqpData":
+        """Split the rows into equalities, inequalities and, if they are wanted, bounds."""
         P, A, b = _canonical(program.P), _canonical(program.A), program.b
         n, zero, cut = program.variables, program.cones.zero, A.indptr[program.cones.zero]
         hessian = sparse.csc_matrix((P.data, P.indices, P.indptr), P.shape)  # it is symmetric
         equalities = _by_columns(A.data[:cut], A.indices[:cut], A.indptr[: zero + 1], n)
         shared = (hessian, program.q, equalities, b[:zero])
         counts = A.indptr[1:] - A.indptr[:-1]
-        if (bounds := _bounds(A, b, zero, counts)) is None:
+        if not bounds or (found := _bounds(A, b, zero, counts)) is None:
             inequalities = _by_columns(A.data[cut:], A.indices[cut:], A.indptr[zero:] - cut, n)
             return cls((*shared, inequalities, None, b[zero:]), None)
-        general = ~bounds.single[zero:]
+        general = ~found.single[zero:]
         entries = general.repeat(counts[zero:])
         pointers = np.zeros(np.count_nonzero(general) + 1, A.indptr.dtype)
         counts[zero:][general].cumsum(out=pointers[1:])
         inequalities = _by_columns(A.data[cut:][entries], A.indices[cut:][entries], pointers, n)
-        lower, upper = -bounds.limits[n:], bounds.limits[:n]
-        return cls((*shared, inequalities, None, b[zero:][general], lower, upper), bounds)
+        lower, upper = -found.limits[n:], found.limits[:n]
+        return cls((*shared, inequalities, None, b[zero:][general], lower, upper), found)
 
     def duals(self, found: Any) -> Floats:
         """The dual of each of the program's rows, from PIQP's result."""

@@ -14,6 +14,7 @@ from lqdsl.conic import (
     ConicResult,
     Floats,
     ModelError,
+    Prepared,
     SolverError,
     Status,
 )
@@ -77,6 +78,17 @@ class Piqp(BackendOptions):
         result = _settled(program, x, z, self.tolerance or _TOLERANCE, word, budget)
         return attrs.evolve(result, iterations=iterations)
 
+    def prepare(self, program: ConicProgram) -> Prepared:
+        """Analyse the program's sparsity once. An interior-point method starts each solve afresh all the same."""
+        import piqp
+
+        if (refusal := self.capabilities.refusal(program)) is not None:
+            raise SolverError(f"backend 'piqp' cannot solve this: {refusal}. Use backend='clarabel'")
+        solver = piqp.SparseSolver()
+        self._configure(solver.settings, program)
+        solver.setup(*PiqpData.of(program, bounds=False).arguments)
+        return _Updated(solver, program.cones.zero)
+
     def _configure(self, settings: Any, program: ConicProgram) -> None:
         import piqp
 
@@ -98,6 +110,23 @@ class Piqp(BackendOptions):
                 setattr(settings, key, value)
             except (AttributeError, TypeError) as error:
                 raise ModelError(f"Piqp: cannot set option {key!r} to {value!r}: {error}") from None
+
+
+@attrs.frozen
+class _Updated:
+    """A solver that is set up, and the number of its equalities."""
+
+    solver: Any
+    zero: int
+
+    def solve(self, q: Floats | None, b: Floats) -> ConicResult:
+        vectors = {"c": q, "b": b[: self.zero], "h_u": b[self.zero :]}
+        self.solver.update(**{name: v for name, v in vectors.items() if v is not None and v.size})
+        word, found = self.solver.solve().name, self.solver.result
+        if word == "PIQP_SOLVED":
+            return ConicResult(Status.OPTIMAL, np.array(found.x), None, found.info.iter, word)
+        status = Status.INFEASIBLE if word == "PIQP_PRIMAL_INFEASIBLE" else Status.FAILED
+        return ConicResult(status, iterations=found.info.iter, message=word)
 
 
 def _affordable(solver: Any, budget: Budget, *, large: bool) -> int:

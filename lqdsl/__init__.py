@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from lqdsl.control.controller import Controller
     from lqdsl.errors import (
         BackendUnavailableError,
         InfeasibleError,
@@ -41,6 +42,7 @@ else:
     # Each name loads its module on first use. A backend that needs only lqdsl.conic, or the command's help,
     # then does not pay for the rest.
     _NAMES = {
+        "control.controller": "Controller",
         "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError "
         "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
@@ -71,6 +73,7 @@ __all__ = [
     "SOC",
     "BackendUnavailableError",
     "Certified",
+    "Controller",
     "Cost",
     "Discretized",
     "EpsilonTightened",

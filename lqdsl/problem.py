@@ -12,6 +12,7 @@ from lqdsl.formulations import Certified, Formulation
 from lqdsl.formulations.base import checked_number, pack
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
+from lqdsl.model.standard import StandardForm
 from lqdsl.model.unweighted import require_definite
 from lqdsl.reductions.base import Chain
 from lqdsl.reductions.infinite import InfiniteHorizon
@@ -59,9 +60,11 @@ class CompiledProblem:
 
     def _solve(self, parameter_values: dict[str, Any], *, thorough: bool) -> Solution:
         """With ``thorough`` off, an infeasibility is proven but no time goes into its remedies."""
+        return self._solve_form(self._problem.standard_form(**parameter_values), thorough=thorough)
+
+    def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
         session, reductions = self._plan.session(self._backend), _reductions()
-        form = self._problem.standard_form(**parameter_values)
         try:
             with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
                 self._form = reductions.apply(form)

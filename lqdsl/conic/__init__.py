@@ -3,6 +3,7 @@
 from lqdsl.arrays import Floats
 from lqdsl.conic.backend import Availability, Backend, BackendOptions, Capabilities
 from lqdsl.conic.discovery import BackendInfo, get_backend, list_backends
+from lqdsl.conic.prepared import Prepared
 from lqdsl.conic.program import Cones, ConicProgram
 from lqdsl.conic.result import ConicResult, Status
 from lqdsl.errors import BackendUnavailableError, ModelError, SolverError
@@ -19,6 +20,7 @@ __all__ = [
     "ConicResult",
     "Floats",
     "ModelError",
+    "Prepared",
     "SolverError",
     "Status",
     "get_backend",

@@ -21,11 +21,13 @@ class Capabilities:
         max_variables: Its size limit, if it has one.
         priority: With ``backend=None``, the available backend of highest priority that takes the program
             is tried first. Clarabel's is 50.
+        dense: Whether it works on dense matrices, so that a controller should condense its program for it.
     """
 
     second_order_cones: bool
     max_variables: int | None = None
     priority: int = 0
+    dense: bool = False
 
     def refusal(self, program: ConicProgram) -> str | None:
         """Why the backend does not take this program, or ``None`` if it does."""
@@ -58,7 +60,10 @@ class Availability:
 
 @runtime_checkable
 class Backend(Protocol):
-    """A solver of conic programs. Its entry point is a class that can be built with no arguments."""
+    """A solver of conic programs. Its entry point is a class that can be built with no arguments.
+
+    It may also have ``prepare(program)``, which gives a ``Prepared`` solver and speeds up a controller.
+    """
 
     @property
     def name(self) -> str:

@@ -125,9 +125,13 @@ class Template:
         for opposed in self.opposed:
             if not given or opposed.bounds.shape[-1] > 1:
                 opposed.check(values)
+        return self.with_values(parts)
+
+    def with_values(self, parts: list[Floats]) -> StandardForm:
+        """The same for the flat value of each parameter, unchecked."""
         if not parts:
             return self.form
-        form = self.form
+        form, names, values = self.form, [slot.name for slot in self.slots], np.concatenate(parts)
         binder = _Binder(form.n, form.n + form.m + 1, values)
         return attrs.evolve(
             form,

@@ -1,0 +1,207 @@
+"""The controller's conic program, of which only the vectors depend on θ.
+
+Its variables are the departures v alone (condensed), or v and the change of z that they cause (sparse), and then
+a slack for each condition that may be missed at a price. Each row is in units of what v can move it by.
+"""
+
+import time
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from lqdsl.arrays import Floats
+from lqdsl.conic import Backend, Cones, ConicProgram, ConicResult, Status, list_backends
+from lqdsl.conic.discovery import candidates, get_backend
+from lqdsl.conic.prepared import prepare
+from lqdsl.control.conditions import Conditions
+from lqdsl.control.feedback import Feedback
+from lqdsl.control.stages import Stages
+from lqdsl.errors import LqdslError, SolverError
+
+MARGIN = 2e-11  # of a row's terms, by which the solver aims inside it; twice that at the horizon's end
+
+_FIXED = (
+    1e-9  # of what v can do to a limit at any time: a condition that it moves less is checked, not imposed
+)
+_CONDENSED_VARIABLES, _CONDENSED_ENTRIES = 400, 4_000_000  # beyond these, the sparse form is faster
+_MOST_ENTRIES = 100_000_000  # of a condensed program: 800 MB
+_CONDITION = 1e8  # of a cost that an active-set method can take
+_TYPICAL, _FARTHEST = 1e-2, 1e6  # an interior-point method wants its slacks within these of 1
+_SPRING = 1e-9  # a weight that only settles what nothing else does
+
+
+@attrs.frozen(eq=False)
+class Rows:
+    """The conditions that v can move, in the order of their cones, as b(θ) - A v in the cones.
+
+    Attributes:
+        units: How far v moves each condition.
+        reaches: The largest of those among the conditions of its limit.
+        matrix: The scaled rows, on z.
+        free: b, on θ.
+        ramp: Each row's margin, as a share of its terms. It grows with time, so the next plan finds room.
+    """
+
+    conditions: Conditions
+    units: Floats
+    reaches: Floats
+    matrix: sparse.csr_array
+    free: Floats
+    ramp: Floats
+    cones: Cones
+
+    @classmethod
+    def of(cls, stages: Stages, feedback: Feedback, conditions: Conditions) -> "Rows":
+        """Choose and scale."""
+        moves = np.sqrt(np.mean((conditions.rows[:, : stages.size] @ feedback.draws) ** 2, axis=1))
+        units = np.maximum.reduceat(moves, conditions.heads) if len(moves) else moves
+        reaches = conditions.largest(units)
+        (chosen,) = np.nonzero((units > _FIXED * reaches) & ~conditions.repeated)
+        kinds = (~conditions.equal * np.minimum(conditions.sizes, 2))[chosen]
+        chosen = chosen[np.argsort(kinds, kind="stable")]
+        own = conditions.only(chosen)
+        scaled = sparse.csr_array(sparse.diags_array(np.repeat(1 / units[chosen], own.sizes)) @ own.rows)
+        matrix = scaled[:, : stages.size]
+        free = -(matrix @ feedback.solve(feedback.E) + scaled[:, stages.size :].toarray())
+        ramp = np.zeros(len(free))
+        ramp[own.heads] = (
+            MARGIN * (1 + own.times / stages.mesh.knots[-1]) * (~own.equal & np.isinf(own.penalties))
+        )
+        cones = Cones(int((kinds == 0).sum()), int((kinds == 1).sum()), own.sizes[own.sizes > 1])
+        return cls(own, units[chosen], reaches[chosen], matrix, free, ramp, cones)
+
+
+class Program:
+    """Minimises the cost or, if it has none, only the price of the slacks.
+
+    Attributes:
+        backend: The one that solves it.
+        seconds: What the last call of the backend took.
+    """
+
+    def __init__(
+        self,
+        stages: Stages,
+        feedback: Feedback,
+        rows: Rows,
+        prices: Floats,
+        backend: Backend | None,
+        *,
+        cost: bool,
+    ) -> None:
+        """``prices`` has that of each condition's scaled excess, and is infinite where there may be none."""
+        self._rows, self._feedback, self._cost, self.seconds = rows, feedback, cost, 0.0
+        self._count, self._zero = feedback.J.shape[1], rows.cones.zero
+        soft = np.isfinite(prices)
+        self._prices = np.append(prices[soft], prices[soft & rows.conditions.equal])
+        entries = self._count * (stages.size + rows.cones.rows)
+        small = self._count <= _CONDENSED_VARIABLES and entries <= _CONDENSED_ENTRIES
+        suited = small and cost and not soft.any() and not rows.cones.second_order
+        dense = _dense_backend() if backend is None and suited else backend
+        self._dense = dense is not None and dense.capabilities.dense
+        if self._dense and entries > _MOST_ENTRIES:
+            raise SolverError(f"the condensed program has {entries:.3g} entries; use backend='piqp'")
+        self.conic = self._build(stages, soft)
+        if self._dense and backend is None and np.linalg.cond(self.conic.P.toarray()) > _CONDITION:
+            self._dense = False
+            self.conic = self._build(stages, soft)
+        self.backend = next(candidates(self.conic, dense if self._dense else backend))
+        self._solver = prepare(self.backend, self.conic)
+        # Then b is the rows' own, and q is zero.
+        self._bare = self._dense and self._gradient is None and not len(self._prices)
+
+    def _build(self, stages: Stages, soft: np.ndarray) -> ConicProgram:
+        feedback, rows, count = self._feedback, self._rows, self._count
+        if self._dense:
+            lift, ties = sparse.csr_array(feedback.solve(feedback.J.toarray())), sparse.csr_array((0, count))
+            moved = sparse.csr_array(rows.matrix @ lift.toarray())
+        else:
+            units = np.sqrt(np.mean(feedback.draws**2, axis=1))
+            (kept,) = np.nonzero(units)
+            lift = sparse.hstack(
+                [sparse.csr_array((stages.size, count)), sparse.diags_array(units).tocsc()[:, kept]]
+            )
+            ties = feedback.T @ lift - sparse.hstack([feedback.J, sparse.csr_array((stages.size, len(kept)))])
+            ties, moved = sparse.diags_array(1 / units[kept]) @ ties.tocsr()[kept], rows.matrix @ lift
+        width, slacks, self._ties = lift.shape[1], len(self._prices), ties.shape[0]
+
+        P, self._gradient = sparse.diags_array((np.arange(width) < count) * 1.0), None
+        self._unit = 1.0  # of the objective
+        if not self._cost:
+            P = _SPRING * P
+        elif not feedback.optimal:
+            H, C = sparse.block_diag(stages.cost[0], format="csr"), stages.cost[1].reshape(stages.size, -1)
+            P, self._gradient = lift.T @ H @ lift, lift.T @ (H @ feedback.solve(feedback.E) + C)
+            slopes = np.abs(self._gradient) @ np.abs(stages.probes.theta)
+            self._unit = max(abs(P).max(), slopes.max(), np.median(self._prices) if slacks else 0.0) or 1.0
+            P = (P + P.T) / (2 * self._unit)
+
+        # An equality that may be missed has a slack for each side.
+        heads, twice = rows.conditions.heads, soft & rows.conditions.equal
+        signs = np.append(-np.ones(soft.sum()), np.ones(twice.sum()))
+        places = (np.append(heads[soft], heads[twice]), np.arange(slacks))
+        A = sparse.hstack(
+            [moved, sparse.csr_array((signs, places), shape=(rows.cones.rows, slacks))], format="csr"
+        )
+        blocks = [
+            sparse.hstack([ties, sparse.csr_array((self._ties, slacks))]),
+            A[: self._zero],
+            -sparse.eye_array(slacks, width + slacks, k=width),
+            A[self._zero :],
+        ]
+        cones = Cones(self._ties + self._zero, slacks + rows.cones.nonnegative, rows.cones.second_order)
+        P = sparse.block_diag([P, sparse.csr_array((slacks, slacks))], format="csr")
+        return ConicProgram(P, np.zeros(width + slacks), sparse.vstack(blocks), np.zeros(cones.rows), cones)
+
+    def solve(self, theta: Floats, b: Floats, violation: float, aim: float) -> Floats | ConicResult:
+        """v, or the result that has none.
+
+        Args:
+            theta: The parameters.
+            b: The right side of the rows. It is overwritten.
+            violation: How far v = 0 is outside them. The program is scaled so that its answer is of order 1.
+            aim: A further margin, for the solver's tolerance, in multiples of the ramp.
+        """
+        rows, scale, q = self._rows, violation, None
+        if not self._feedback.optimal:
+            scale = 1.0 if rows.cones.rows else 1.0 + violation
+        elif not self._dense:
+            scale = max(violation, _TYPICAL * float(np.median(np.abs(b)))) or 1.0
+        b *= 1.0 / scale
+        b -= rows.ramp if aim == 1.0 else aim * rows.ramp
+        if not self._bare:
+            q, b = self._vectors(theta, b, scale)
+        began = time.perf_counter()
+        try:
+            result = self._solver.solve(q, b)
+        except (LqdslError, MemoryError):
+            raise
+        except Exception as error:
+            raise SolverError(
+                f"backend {self.backend.name!r} raised {type(error).__name__}: {error}"
+            ) from error
+        self.seconds = time.perf_counter() - began
+        if result.x is None or not (result.status is Status.OPTIMAL or result.solved):
+            return result
+        return result.x[: self._count] * scale
+
+    def _vectors(self, theta: Floats, b: Floats, scale: float) -> tuple[Floats, Floats]:
+        q, slacks = np.zeros(self.conic.variables), len(self._prices)
+        if self._gradient is not None:
+            q[: len(self._gradient)] = self._gradient @ theta
+        q[len(q) - slacks :] = self._prices
+        linear = slice(self._zero, self._zero + self._rows.cones.nonnegative)
+        b[linear] = np.minimum(b[linear], np.inf if self._dense else _FARTHEST)
+        b = np.concatenate([np.zeros(self._ties), b[: self._zero], np.zeros(slacks), b[self._zero :]])
+        return q / (self._unit * scale) if self._cost else q, b
+
+
+def _dense_backend() -> Backend | None:
+    """The best one that is available."""
+    found = {
+        info.name: info.capabilities.priority
+        for info in list_backends()
+        if info.capabilities is not None and info.capabilities.dense and info.availability.available
+    }
+    return get_backend(max(found, key=found.__getitem__)) if found else None
