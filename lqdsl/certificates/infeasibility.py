@@ -26,6 +26,7 @@ from lqdsl.transcription.program import Program
 from lqdsl.transcription.recipes import Recipes
 
 _MOST_VARIABLES = 20_000
+_FITTED = 1e-11  # of a bound's size: the error of its fit
 _NO_MISS = 1e-9  # in the scaled rows
 _HAZE = 1e-7  # of the largest multiplier: what an interior-point method leaves of zero
 
@@ -163,6 +164,9 @@ def _blames_steering(point: Iterate) -> bool:
 def _certificate(candidate: Iterate) -> DualBound | None:
     """Its multipliers, if they prove infeasibility: without their haze, or else as they are."""
     program, y = candidate.program, candidate.duals
+    if (crossing := _crossing(program)) > 0:  # the pointwise minimum is then over no inputs at all
+        value = crossing * candidate.multipliers("inputs").sum() / 2
+        return DualBound(float(value), 0.0, np.zeros(program.layout.mesh.cells), candidate)
     sizes = np.abs(y) * program.scales
     sizes[program.places["dynamics"]] = np.nan
     for trial in (np.where(sizes <= _HAZE * np.nanmax(sizes), 0.0, y), y):
@@ -170,3 +174,13 @@ def _certificate(candidate: Iterate) -> DualBound | None:
         if found is not None and found.value > 0:
             return found
     return None
+
+
+def _crossing(program: Program) -> float:
+    """The most by which an input's lower bound lies above its upper one at a knot, beyond the error of their fits."""
+    constraints, box, knots = program.instance.constraints, program.instance.box, program.layout.mesh.knots
+    offsets, m = constraints.offsets, program.instance.form.m
+    values = offsets.on(knots[:-1], np.diff(knots), np.array([0.0, 1.0])).swapaxes(0, 1) @ box.combinations
+    sizes = np.abs(offsets.coefficients).sum(axis=1)[offsets.locate((knots[:-1] + knots[1:]) / 2)]
+    room = box.tightest(_FITTED * sizes @ np.abs(box.combinations) - values, constraints.inside(knots))
+    return float(-(room[..., :m] + room[..., m:]).min())

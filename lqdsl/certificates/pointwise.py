@@ -52,7 +52,7 @@ def _diagonal_below(R: Floats) -> Floats:
     if np.count_nonzero(R) == np.count_nonzero(R.diagonal(axis1=1, axis2=2)):
         return np.asarray(diagonal)
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    scaled = R / root[:, None] / root[..., None] + (diagonal == 0)[:, None] * np.eye(R.shape[1])
+    scaled = R / root[:, None] / root[..., None] + ~R.any(axis=1, keepdims=True) * np.eye(R.shape[1])
     return np.asarray(diagonal * np.maximum(np.linalg.eigvalsh(scaled)[:, :1] - 1e-13, 0.0))
 
 

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.solve.repair import moved, settled
 from lqdsl.transcription.iterate import Iterate
@@ -83,6 +83,16 @@ def polished(iterate: Iterate, weight: float) -> Iterate:
     return attrs.evolve(iterate, z=settled(program, z), y=y)
 
 
+def _unbalanced_instants(program: Program, z: Floats, y: Floats) -> Indices:
+    """The rows of each instant whose own control has a slope. Nothing absorbs that, so their multipliers must go."""
+    slopes, terms = (
+        slope(program, z, y, 0.0, magnitudes=both)[program.layout.controls] for both in (False, True)
+    )
+    (sloped,) = np.nonzero(~(np.abs(slopes) <= ROUNDING * terms).all(axis=1))
+    variables = program.instance.controls.variables[program.blocks["instants"].conditions[0]]
+    return program.places["instants"][np.isin(variables, sloped)]
+
+
 def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
     """The same point with costates that obey their recursion; ``None`` if a free start is left with a slope.
 
@@ -92,14 +102,14 @@ def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
     mesh, n, y = layout.mesh, layout.n, admissible(program, iterate.duals)
     costates, flows = y[program.places["dynamics"]].reshape(-1, n), mesh.models.step[:, :, :n].mT
     y[program.places["dynamics"]] = 0.0
+    if layout.controls.size:
+        y[_unbalanced_instants(program, z, y)] = 0.0
     loads, pull = slope(program, z, y, weight), np.zeros(n)
     careful = (
         not program.instance.start_is_fixed or not weight or layout.instance.space.growth > 1 / mesh.knots[-1]
     )
-    if careful or layout.controls.size:
+    if careful:
         terms = ROUNDING * slope(program, z, y, weight, magnitudes=True)
-        if not (np.abs(loads) <= terms)[layout.controls].all():
-            return None
         own_terms, magnitudes, carried = terms[layout.states], ROUNDING * np.abs(flows), np.zeros(n)
     own = loads[layout.states]
     for cell, kind in zip(range(mesh.cells - 1, -1, -1), mesh.kinds[::-1].tolist(), strict=True):

@@ -4,6 +4,7 @@ import attrs
 
 _RESOLVED = 1e-11  # of its terms: how well a cost is known where they cancel
 _NOTICEABLE = 1e-7  # of the cost: less rounding than this is no reason to stop
+_DATA = 32.0  # times the rounding of a sum of squares: that of residuals which are zero to rounding
 _ZERO_SLACK = 1e3  # an optimum of zero is all rounding, so an estimate of that is good to this factor only
 
 
@@ -29,12 +30,13 @@ def measure_gap(
     cost: float, lower_bound: float, terms: float, rounding: float, negligible: float = 0.0
 ) -> Gap:
     """The gap between two bounds. A cost up to ``negligible`` is the rounding of the problem's other costs."""
-    width, least = cost - lower_bound, resolution(terms, rounding)
-    negligible = max(least, negligible) if lower_bound <= 0 <= cost + width else 0.0
-    if max(abs(cost), abs(lower_bound)) <= max(negligible, _ZERO_SLACK * rounding):
+    width, least, size = cost - lower_bound, resolution(terms, rounding), max(abs(cost), abs(lower_bound))
+    straddled = lower_bound <= 0 <= cost + width  # a cost is no more exact than its lower bound
+    unresolved = size <= _ZERO_SLACK * rounding
+    if size <= _DATA * rounding or (straddled and (unresolved or size <= max(least, negligible))):
         return Gap(0.0, f"the optimum is zero to rounding: it lies in [{lower_bound:.1e}, {cost:.1e}]")
     value = width / abs(cost) if cost else float("inf")
-    if _NOTICEABLE * abs(cost) < width <= least:
+    if unresolved or _NOTICEABLE * abs(cost) < width <= least:
         return Gap(
             value, f"rounding keeps the bounds {width:.1e} apart, as the cost is small against its terms"
         )
