@@ -16,16 +16,20 @@ if TYPE_CHECKING:
     )
     from lqdsl.formulations import SOC, Certified, Discretized, EpsilonTightened
     from lqdsl.model import (
+        END,
         Cost,
         Hold,
+        IntegralConstraint,
         Link,
         Parameter,
         PathConstraint,
         System,
+        Variable,
         Varying,
         Waypoint,
         norm,
         phases,
+        rate,
         sum_squares,
         t,
         table,
@@ -47,7 +51,7 @@ else:
         "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
         "model": "Cost Hold Link Parameter PathConstraint System Varying Waypoint "
-        "norm phases sum_squares t table",
+        "END IntegralConstraint Variable norm phases rate sum_squares t table",
         "problem": "Problem",
         "results.solution": "Solution",
         "results.storage": "load_solution",
@@ -70,6 +74,7 @@ else:
 
 
 __all__ = [
+    "END",
     "SOC",
     "BackendUnavailableError",
     "Certified",
@@ -79,6 +84,7 @@ __all__ = [
     "EpsilonTightened",
     "Hold",
     "InfeasibleError",
+    "IntegralConstraint",
     "Link",
     "LqdslError",
     "ModelError",
@@ -90,6 +96,7 @@ __all__ = [
     "StorageError",
     "System",
     "UnboundedError",
+    "Variable",
     "Varying",
     "Waypoint",
     "check_hypotheses",
@@ -98,6 +105,7 @@ __all__ = [
     "load_solution",
     "norm",
     "phases",
+    "rate",
     "receding_horizon",
     "sum_squares",
     "sweep",

@@ -30,7 +30,7 @@ class Conflict:
 
     Attributes:
         name: Its name.
-        kind: ``"PathConstraint"``, ``"Waypoint"`` or ``"Link"``.
+        kind: ``"PathConstraint"``, ``"IntegralConstraint"``, ``"Waypoint"`` or ``"Link"``.
         times: The intervals ``(start, end)`` where it takes part in the conflict.
         relaxation: Moving its bound by this much, in its own units, makes the whole problem feasible:
             a safe trajectory was found. ``None`` if no such amount was found.

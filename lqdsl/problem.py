@@ -13,15 +13,19 @@ from lqdsl.formulations.base import checked_number, pack
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
 from lqdsl.model.standard import StandardForm
-from lqdsl.model.unweighted import require_definite
+from lqdsl.model.unweighted import require_plain
 from lqdsl.reductions.base import Chain
+from lqdsl.reductions.fuel import Fuel
 from lqdsl.reductions.infinite import InfiniteHorizon
+from lqdsl.reductions.integrals import Integrals
+from lqdsl.reductions.peaks import Peaks
+from lqdsl.reductions.rates import ContinuousRates, SampledRates
 from lqdsl.results.solution import Solution
 
 
 def _reductions() -> Chain:
     """What every problem goes through before a formulation sees it."""
-    return Chain(InfiniteHorizon())
+    return Chain(InfiniteHorizon(), Fuel(), ContinuousRates(), SampledRates(), Peaks(), Integrals())
 
 
 class CompiledProblem:
@@ -122,5 +126,5 @@ class Problem(Declaration):
 
     def kernel(self, *, norm_weight: float = 1.0) -> Kernel:
         """The reproducing kernel of the dynamics and the running cost; ``norm_weight`` is as for ``SOC``."""
-        require_definite(self.standard_form(), "Problem.kernel")
+        require_plain(self.standard_form(), "Problem.kernel")
         return Kernel(self.standard_form(), checked_number(norm_weight, "kernel: norm_weight"))

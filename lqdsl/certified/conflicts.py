@@ -106,11 +106,12 @@ def _certificate_parts(certificate: DualBound) -> dict[str, _Part]:
     for owner in np.unique(owners[masses > 0]):
         own, member = owners == owner, members[owner]
         named = own & (masses > _SIGNIFICANT * masses[own].max())
-        times = (
-            union(member.times, member.times)
-            if isinstance(member, PointRows)
-            else union(starts[named], ends[named])
-        )
+        if isinstance(member, PathRows):
+            times = union(starts[named], ends[named])
+        elif member.kind == "IntegralConstraint":
+            times = union(member.times[:1], member.times[1:])
+        else:
+            times = union(member.times, member.times)
         parts[member.name] = _Part(float(terms[own].sum()), certificate.value / masses[own].sum(), times)
     return parts
 
@@ -242,7 +243,7 @@ def explain(run: Run, *, thorough: bool) -> InfeasibleError:
     conflicts = [
         Conflict(member.name, _kind(member), part.times, explainer.remedy(member, part.least))
         for member in explainer.members
-        if (part := parts.get(member.name)) is not None
+        if (part := parts.get(member.name)) is not None and not member.added
     ]
     if isinstance(run.proof, Contradiction):
         return InfeasibleError(_contradiction_text(run.instance.form, run.proof), conflicts)

@@ -1,6 +1,7 @@
 """What all formulations share: a plan that can be solved again, and the packing of its result."""
 
 import abc
+import functools
 import math
 import numbers
 from typing import Any, cast
@@ -13,6 +14,7 @@ from lqdsl.conic.discovery import candidates
 from lqdsl.errors import ModelError
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome
+from lqdsl.reductions.declared import Declared
 from lqdsl.results.costs import cost_terms, smooth_terms
 from lqdsl.results.findings import Statistics, assumed
 from lqdsl.results.solution import Deferred, Internals, Solution
@@ -97,8 +99,11 @@ def outcome_of(iterate: Iterate, report: Report, session: Session) -> Outcome:
 
 def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds: float) -> Solution:
     """The solution that the user gets, for the form that they declared, after this time in all."""
+    whole, declared = outcome.report.trajectory, Declared(form, outcome)
+    known = {**smooth_terms(form, whole), **outcome.terms}
+    costs = functools.partial(cost_terms, form, whole, outcome.report.cost, known)
+    form, outcome = declared.form, declared.outcome
     report, quiet = outcome.report, np.errstate(all="ignore")
-    known = smooth_terms(form, report.trajectory)
     internals = Internals(
         report.trajectory,
         tuple(attrs.evolve(path, exact=path.rows) for path in form.paths),
@@ -106,10 +111,12 @@ def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds
         Deferred(quiet(outcome.duals)),
         Deferred(quiet(outcome.distance_bound)),
         Deferred(quiet(outcome.representer)),
-        Deferred(lambda: cost_terms(form, report.trajectory, report.cost, known)),
+        Deferred(costs),
         form.outputs,
         form.parameters,
         form.hold,
+        variables=declared.chosen,
+        first_rates=declared.first_rates,
     )
     knots = outcome.knots.copy()
     knots.flags.writeable = False

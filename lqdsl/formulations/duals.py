@@ -27,7 +27,7 @@ _CONTACT = 1e-4
 _RESTING = 1e-9  # of that range: a cell that stays this close is active even with no multiplier
 _OPENING = 1e-5  # of that range: the room that an equality gets, to see which of its sides binds
 _FLAT = (
-    "the start is free along a direction in which the cost has no curvature; "
+    "the start, a Variable or a peak is free along a direction in which the cost has no curvature; "
     "the lower bound takes the slope there, which is zero to rounding, as zero"
 )
 

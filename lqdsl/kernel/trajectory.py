@@ -8,6 +8,7 @@ from scipy import linalg
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.horizon import END
 from lqdsl.model.standard import TIME_RESOLUTION, Tail
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
@@ -16,7 +17,7 @@ from lqdsl.numerics.piecewise import Piecewise
 def checked_times(times: Any, horizon: float, what: str) -> Floats:
     """The user's time or times as an array, once they are known to lie in [0, horizon]."""
     try:
-        given = np.asarray(times)
+        given = np.asarray(horizon if times is END else times)
         if given.dtype.kind not in "iufO":
             raise TypeError
         array = given.astype(float)

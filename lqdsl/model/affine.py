@@ -1,9 +1,8 @@
 """Affine forms: rows of coefficients on the states, the inputs, 1, and any parameters or pinned states."""
 
 import functools
-import os
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,101 +13,9 @@ from lqdsl.model.arithmetic import reordered
 from lqdsl.model.axes import UNNAMED, Axis, split_labels
 from lqdsl.model.checks import TABLE_ADVICE, Sealed, brief, real_array, shorten
 from lqdsl.model.labelled import Labelled, as_labelled
+from lqdsl.model.layout import CONSTANT, Layout, Rate
 from lqdsl.model.signals import Data, Derived, Signal, combine, degree_of, describe, holds
 from lqdsl.model.symbolic import Symbolic, grouped
-
-
-def _identity() -> bytes:
-    """A mark that tells one declaration from an equal one, and survives pickling."""
-    return os.urandom(12)
-
-
-@attrs.frozen(unsafe_hash=True)
-class Space:
-    """The variables of one system."""
-
-    states: tuple[str, ...] = attrs.field(eq=False)
-    inputs: tuple[str, ...] = attrs.field(eq=False)
-    identity: bytes = attrs.field(factory=_identity)
-
-
-@attrs.frozen(unsafe_hash=True)
-class Slot(Sealed):
-    """The columns of one parameter.
-
-    Attributes:
-        labels: Those of its entries, if it has any, in the order of ``value`` and of the columns.
-        order: The same labels in the order that a plain vector is read in: that of the system, once known.
-    """
-
-    name: str
-    value: Floats = attrs.field(eq=False)
-    identity: bytes = attrs.field(factory=_identity)
-    labels: tuple[str, ...] = attrs.field(default=(), eq=False)
-    order: tuple[str, ...] = attrs.field(default=(), eq=False)
-
-
-# A float stands for the state at that time.
-Extra: TypeAlias = Slot | float
-
-
-@attrs.frozen
-class Layout:
-    """The order of the columns: states, inputs, the constant 1, then the extras."""
-
-    space: Space | None = None
-    extras: tuple[Extra, ...] = ()
-
-    @property
-    def one(self) -> int:
-        """The column of the constant."""
-        return 0 if self.space is None else len(self.space.states) + len(self.space.inputs)
-
-    @property
-    def width(self) -> int:
-        """The number of columns."""
-        return self.one + 1 + sum(map(self._size, self.extras)) if self.extras else self.one + 1
-
-    @property
-    def pins(self) -> list[float]:
-        """The times at which the state is pinned."""
-        return [extra for extra in self.extras if not isinstance(extra, Slot)]
-
-    def _size(self, extra: Extra) -> int:
-        if isinstance(extra, Slot):
-            return extra.value.size
-        return 0 if self.space is None else len(self.space.states)
-
-    def columns(self, extra: Extra) -> range:
-        """The columns of one extra."""
-        first = self.one + 1 + sum(map(self._size, self.extras[: self.extras.index(extra)]))
-        return range(first, first + self._size(extra))
-
-    def places(self, wider: "Layout") -> Indices:
-        """Where each column goes in a layout that includes this one."""
-        extras = [column for extra in self.extras for column in wider.columns(extra)]
-        return np.array([*range(self.one), wider.one, *extras])
-
-    def joined(self, other: "Layout") -> "Layout":
-        """The layout that includes both."""
-        if other is self or other is CONSTANT:
-            return self
-        if self is CONSTANT:
-            return other
-        if self.space is not None and other.space is not None and self.space != other.space:
-            raise ModelError(
-                f"the variables of two different systems are mixed: one has the states "
-                f"{brief(list(self.space.states))}, the other {brief(list(other.space.states))}"
-            )
-        new = tuple(extra for extra in other.extras if extra not in self.extras)
-        names = {extra.name for extra in self.extras if isinstance(extra, Slot)}
-        for extra in new:
-            if isinstance(extra, Slot) and extra.name in names:
-                raise ModelError(f"two different Parameters are named {extra.name!r}; use one, or rename one")
-        return Layout(self.space or other.space, self.extras + new) if new or not self.space else self
-
-
-CONSTANT = Layout()
 
 
 @attrs.frozen(eq=False)
@@ -137,6 +44,16 @@ class Affine(Sealed):
         if not isinstance(self.data, Signal):
             return _widen(places, layout.width, self.data)
         return combine(functools.partial(_widen, places, layout.width), self.data)
+
+    def pruned(self) -> "Affine":
+        """The same without the rates that it does not use, since using one makes an input continuous."""
+        layout, data = self.layout, self.data
+        if not layout.extras or isinstance(data, Signal):
+            return self
+        rates = {extra: layout.columns(extra)[0] for extra in layout.extras if isinstance(extra, Rate)}
+        idle = {extra: column for extra, column in rates.items() if not data[..., column].any()}
+        kept = Layout(layout.space, tuple(extra for extra in layout.extras if extra not in idle))
+        return Affine(kept, np.delete(data, list(idle.values()), -1), self.text, self.axis) if idle else self
 
     def arranged(self, axis: Axis, what: str = "") -> "Affine":
         """The same with its entries, if they are labelled, in the order of another axis."""
@@ -187,7 +104,7 @@ class Affine(Sealed):
         axis = Axis(matrix.axes[1 - inner].names, "headings") if len(matrix.axes) == 2 else UNNAMED
         values = matrix.arranged(f"the matrix in {text}", *names)
         data = combine(functools.partial(_map, on_right, text), values, self.data, product=True)
-        return Affine(self.layout, data, text, axis)
+        return Affine(self.layout, data, text, axis).pruned()
 
     def entries(self, key: int | slice | Sequence[int], text: str) -> "Affine":
         """One entry of a vector, or several."""
@@ -199,7 +116,7 @@ class Affine(Sealed):
             names = tuple(np.atleast_1d(np.array(self.axis.names, dtype=object)[key]).tolist())
         except (IndexError, TypeError, ValueError):
             names = ()
-        return Affine(self.layout, data, text, Axis(names, self.axis.kind))
+        return Affine(self.layout, data, text, Axis(names, self.axis.kind)).pruned()
 
     def scalar(self, advice: str = "") -> "Affine":
         """The same as a scalar; it must have one entry."""

@@ -7,12 +7,12 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Slot
 from lqdsl.model.checks import frozen, naming
 from lqdsl.model.context import finite
 from lqdsl.model.expressions import slot_columns
+from lqdsl.model.layout import Slot
 from lqdsl.model.signals import Data, Sampler
-from lqdsl.model.standard import PathRows, PointCost, PointRows, Squares, StandardForm
+from lqdsl.model.standard import Integral, PathRows, Peak, PointCost, PointRows, Squares, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 
 # Bounds may cross by this share of their size: two fits of one function differ by so much.
@@ -142,6 +142,9 @@ class Template:
             point_costs=tuple(map(binder.point_cost, form.point_costs)),
             points=tuple(map(binder.point, form.points)),
             paths=tuple(map(binder.path, form.paths)),
+            fuels={term: binder.path(fuel) for term, fuel in form.fuels.items()},
+            peaks=tuple(map(binder.peak, form.peaks)),
+            integrals=tuple(map(binder.integral, form.integrals)),
         )
 
 
@@ -172,6 +175,16 @@ class _Binder:
         if point.offset.ndim == 1:
             return point
         return attrs.evolve(point, offset=contract(point.offset, 1, self.values)[:, 0])
+
+    def peak(self, peak: Peak) -> Peak:
+        excess = peak.excess
+        return attrs.evolve(
+            peak, excess=self.path(excess) if isinstance(excess, PathRows) else self.point(excess)
+        )
+
+    def integral(self, integral: Integral) -> Integral:
+        convex = tuple(attrs.evolve(term, rows=self.piecewise(term.rows)) for term in integral.convex)
+        return Integral(self.piecewise(integral.linear), convex, self.point(integral.limit), integral.budget)
 
     def path(self, path: PathRows) -> PathRows:
         rows = self.piecewise(path.rows)

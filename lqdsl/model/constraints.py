@@ -20,6 +20,7 @@ from lqdsl.model.checks import (
     positive_number,
     real_number,
 )
+from lqdsl.model.horizon import END, instant
 from lqdsl.model.matrices import Matrices, checked_matrices
 from lqdsl.model.relations import Conjunction, Relation, as_condition, parts_of, refuse_pins
 from lqdsl.model.signals import Signal, holds
@@ -37,7 +38,8 @@ def _optional_name(kind: str, name: object) -> str | None:
     return None if name is None else checked_name(name, f"{kind}: the name")
 
 
-def _keywords(**values: object) -> str:
+def keywords(**values: object) -> str:
+    """The options that are set, as they end a call."""
     return "".join(f", {key}={value!r}" for key, value in values.items() if value is not None)
 
 
@@ -71,7 +73,7 @@ class PathConstraint:
                 for part in parts_of(self.relation):
                     refuse_pins(part.g.layout, part.text)
             if self.during is not None:
-                assign(self, during=_window(self.during))
+                assign(self, during=checked_window(self.during))
             if self.penalty is not None:
                 assign(self, penalty=positive_number(self.penalty, "the penalty"))
 
@@ -104,11 +106,12 @@ class PathConstraint:
 
     def __repr__(self) -> str:
         margin = f", tightened by {self._margin:g}" if self._margin else ""
-        options = _keywords(during=self.during, name=self.name, penalty=self.penalty)
+        options = keywords(during=self.during, name=self.name, penalty=self.penalty)
         return f"PathConstraint({self.relation!r}{options}{margin})"
 
 
-def _window(during: object) -> tuple[float, float]:
+def checked_window(during: object) -> tuple[float, float]:
+    """A pair of times in order."""
     if isinstance(during, np.ndarray) and during.size == 2:
         during = list(during.flat)
     if isinstance(during, set | frozenset | Mapping):
@@ -117,7 +120,7 @@ def _window(during: object) -> tuple[float, float]:
     if len(ends) != 2:
         raise ModelError(f"during must be a pair (start, end), but is {brief(during)}")
     start = real_number(ends[0], "the start of the window")
-    end = real_number(ends[1], "the end of the window", infinite=True)
+    end = END if ends[1] is END else real_number(ends[1], "the end of the window", infinite=True)
     if start > end:
         raise ModelError(f"the window during=({start:g}, {end:g}) is reversed: it ends before it starts")
     if start == end:
@@ -185,10 +188,10 @@ class Waypoint(Sealed):
     """A condition on the state at one time. The waypoint at 0 is the initial state.
 
     Attributes:
-        t: The time.
+        t: The time, or ``lq.END``.
         target: A state of shape (n,), in which ``None`` leaves an entry free; a dict or a Series by state
             name, which leaves the others free; a ``Parameter``; or a relation on the state, such as
-            ``angle == 0`` or ``lq.norm(position) <= 1``.
+            ``angle == 0`` or ``lq.norm(position) <= 1``. It may name an input whose rate the problem uses.
         name: For messages; by default made from the target and the time.
 
     Examples:
@@ -204,13 +207,12 @@ class Waypoint(Sealed):
     def __attrs_post_init__(self) -> None:
         assign(self, name=_optional_name("Waypoint", self.name))
         with naming(title("Waypoint", self.name)):
-            assign(self, t=real_number(self.t, "the time"))
+            assign(self, t=instant(self.t, "the time"))
             refuse_negative(self.t, "it is at")
         with naming(f"{title('Waypoint', self.name)} at t = {self.t:g}"):
             if isinstance(relation := as_condition(self.target), Relation | Conjunction):
                 for part in parts_of(relation):
                     refuse_pins(part.g.layout, part.text)
-                    refuse_inputs(part.g, part.text)
                 assign(self, target=relation, _condition=relation)
                 return
             condition = _target(self.target)
@@ -224,7 +226,7 @@ class Waypoint(Sealed):
             assign(self, target=tuple(self.target))
 
     def __repr__(self) -> str:
-        return f"Waypoint({self.t:g}, {self._condition!r}{_keywords(name=self.name)})"
+        return f"Waypoint({self.t:g}, {self._condition!r}{keywords(name=self.name)})"
 
 
 def refuse_inputs(form: Affine, text: str) -> None:
@@ -234,11 +236,15 @@ def refuse_inputs(form: Affine, text: str) -> None:
         return
     used = form.data[..., len(space.states) : form.layout.one]
     if used.any():
-        name = space.inputs[int(np.argwhere(used)[0, -1])]
-        raise ModelError(
-            f"{text} involves the input {name!r}, but a control's value at one instant has no effect. "
-            "Use a PathConstraint or Cost.integral, or make that input a state"
-        )
+        raise input_at_instant(text, space.inputs[int(np.argwhere(used)[0, -1])])
+
+
+def input_at_instant(text: str, name: str) -> ModelError:
+    """The error for an input that may jump, where one instant is meant."""
+    return ModelError(
+        f"{text} involves the input {name!r}, but a control's value at one instant has no effect. "
+        "Use a PathConstraint or Cost.integral. A Waypoint may name it once its lq.rate is limited or weighed"
+    )
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -273,7 +279,7 @@ class Link:
         return list(dict.fromkeys(time for part in parts_of(self.relation) for time in part.g.layout.pins))
 
     def __repr__(self) -> str:
-        return f"Link({self.relation!r}{_keywords(name=self.name)})"
+        return f"Link({self.relation!r}{keywords(name=self.name)})"
 
 
 def taken_apart(item: PathConstraint | Waypoint | Link) -> list[Any]:

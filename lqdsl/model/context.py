@@ -7,8 +7,11 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, Layout, Slot
+from lqdsl.model.affine import Affine
 from lqdsl.model.checks import all_finite, frozen
+from lqdsl.model.columns import Columns
+from lqdsl.model.horizon import END
+from lqdsl.model.layout import Layout, Slot
 from lqdsl.model.signals import Data, Sampler, Signal
 from lqdsl.model.standard import TIME_RESOLUTION
 from lqdsl.model.system import System
@@ -25,13 +28,15 @@ class Context:
     Rows with parameters have the columns ``[x; u; 1; p]``, where p lists the parameters met up to then.
 
     Attributes:
+        names: The states and the inputs, which include the variables and the rates in what is ``declared``.
         horizon: Finite: for an infinite horizon, the last event.
     """
 
-    def __init__(self, system: System, horizon: float) -> None:
+    def __init__(self, system: System, horizon: float, declared: object = ()) -> None:
         self.system = system
         self.space = system._space
-        self.n, self.m = len(self.space.states), len(self.space.inputs)
+        self.names = Columns(system, declared)
+        self.n, self.m = len(self.names.states), len(self.names.inputs)
         self.horizon = horizon
         self.sampler = Sampler()
         self._sampled: dict[str, float] = {}
@@ -42,18 +47,29 @@ class Context:
         layout = form.layout
         if layout.space is not None and layout.space is not self.space and layout.space != self.space:
             raise ModelError("it uses the variables of a different System than the problem's")
-        if not layout.extras:
+        if not layout.extras and self.names.plain:
             return form.within(self.plain)
         slots = tuple(extra for extra in layout.extras if isinstance(extra, Slot))
         self.layout = self.layout.joined(Layout(None, slots))
-        return form.within(Layout(self.space, (*(self.layout.extras if slots else ()), *layout.pins)))
+        return self.names.placed(self.names.by_dynamics(form), Layout(None, self.layout.extras))
 
     def time(self, time: float, what: str = "the time") -> float:
         """A time inside the horizon; one that is a rounding error outside is moved onto its end."""
+        if time is END:
+            return self.horizon
         slack = TIME_RESOLUTION * self.horizon
         if not -slack <= time <= self.horizon + slack:
             raise ModelError(f"{what} {time:.15g} is outside the horizon [0, {self.horizon:.15g}]")
         return min(max(0.0, time), self.horizon)
+
+    def window(self, during: tuple[float, float] | None) -> tuple[float, float]:
+        """A window inside the horizon; by default all of it."""
+        if during is None:
+            return 0.0, self.horizon
+        start, end = self.time(during[0], "the window's start"), self.time(during[1], "the window's end")
+        if end - start <= TIME_RESOLUTION * self.horizon:
+            raise ModelError(f"the window ({start:.15g}, {end:.15g}) is empty to rounding; use a Waypoint")
+        return start, end
 
     def value(self, data: Data, time: float) -> Floats:
         """The finite value at one time."""

@@ -27,21 +27,25 @@ class RunningSquare:
     weight: Data
 
 
-def check_total(squares: Sequence[RunningSquare], context: Context, *, crossed: bool) -> tuple[float, ...]:
+def check_total(
+    squares: Sequence[RunningSquare], context: Context, *, crossed: bool, held: bool
+) -> tuple[float, ...]:
     """Refuse a total that is not convex, as cross terms can make it. Give times at which the total R is singular."""
     n, m = context.n, context.m
+    # Without a hold, an input whose rate is used becomes a state.
+    inputs = [n + index for index in range(m) if held or index not in context.names.rates]
     data = [part for square in squares for part in (square.rows, square.weight)]
     varies = any(isinstance(part, Signal) for part in data)
 
-    def total(times: Floats, first: int = n) -> Floats:
-        """The quadratic form on the variables from the ``first`` on."""
-        hessian = np.zeros((len(times), n + m - first, n + m - first))
+    def total(times: Floats, columns: list[int] = inputs) -> Floats:
+        """The quadratic form on these entries of [x; u]."""
+        hessian = np.zeros((len(times), len(columns), len(columns)))
         for square in squares:
             rows, weight = (
                 context.values(d, times) if varies else np.asarray(d)[None]
                 for d in (square.rows, square.weight)
             )
-            rows = rows[:, :, first : n + m]
+            rows = rows[:, :, columns]
             with np.errstate(all="ignore"):
                 hessian += rows.swapaxes(1, 2) @ weight @ rows
         return finite(hessian)
@@ -50,7 +54,7 @@ def check_total(squares: Sequence[RunningSquare], context: Context, *, crossed: 
     try:
         R = total(times)
         if crossed:
-            require_semidefinite("the total [[Q, N], [N', R]] of the cost", total(times, 0))
+            require_semidefinite("the total [[Q, N], [N', R]] of the cost", total(times, list(range(n + m))))
     except BadValue as error:
         raise ModelError(f"at t = {times[error.index]:.9g}, {error}" if varies else str(error)) from None
     singular = times[is_singular(R)]

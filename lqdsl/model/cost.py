@@ -9,25 +9,25 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Space, as_affine
+from lqdsl.model.affine import as_affine, known
 from lqdsl.model.checks import (
-    TABLE_ADVICE,
     Sealed,
     assign,
     brief,
     naming,
     positive_number,
     real_array,
-    real_number,
     warn,
 )
 from lqdsl.model.constraints import refuse_inputs, refuse_negative
 from lqdsl.model.expressions import Expression
+from lqdsl.model.horizon import instant
 from lqdsl.model.labelled import Labelled, named_data
-from lqdsl.model.quadratic import Quadratic, Square, as_quadratic, scaled
-from lqdsl.model.relations import refuse_pins
+from lqdsl.model.layout import Space
+from lqdsl.model.quadratic import Quadratic, parts_in, scalar_cost, scaled
 from lqdsl.model.signals import Signal, combine, describe, sealed
 from lqdsl.model.symbolic import Symbolic
+from lqdsl.model.terms import Largest, Smooth, Written
 from lqdsl.model.weights import checked_weight
 
 # What each axis of a weight stands for.
@@ -46,40 +46,7 @@ _FINAL_TARGET = (
 )
 
 
-@attrs.frozen(eq=False, repr=False)
-class Written:
-    """An expression, integrated over the horizon if ``time`` is ``None``, and else taken at that time."""
-
-    time: float | None
-    expression: Quadratic
-
-    def __mul__(self, factor: float) -> "Written":
-        return Written(self.time, self.expression * factor)
-
-    def __repr__(self) -> str:
-        if self.time is None:
-            return f"Cost.integral({self.expression.text})"
-        return f"Cost.at({self.time:g}, {self.expression.text})"
-
-
-@attrs.frozen(eq=False, repr=False)
-class Smooth:
-    """A multiple of a convex function of the state at one time."""
-
-    time: float
-    function: Callable[[Floats], Any]
-    gradient: Callable[[Floats], Any]
-    factor: float = 1.0
-
-    def __mul__(self, factor: float) -> "Smooth":
-        return attrs.evolve(self, factor=self.factor * factor)
-
-    def __repr__(self) -> str:
-        factor = "" if self.factor == 1 else f"{self.factor:g}*"
-        return f"{factor}Cost.smooth({self.time:g}, {getattr(self.function, '__name__', 'function')})"
-
-
-Term: TypeAlias = "Cost | Written | Smooth"
+Term: TypeAlias = "Cost | Written | Smooth | Largest"
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -158,19 +125,34 @@ class Cost(Sealed):
 
     @classmethod
     def integral(cls, expression: Any) -> Self:
-        """The integral over the horizon of a scalar expression that is linear or convex quadratic."""
+        """The integral over the horizon of a scalar: a sum of affine terms, squares, ``abs`` and ``norm``."""
         with naming("Cost.integral"):
-            return cls(_added=(Written(None, _scalar_cost(expression)),))
+            return cls(_added=(Written(None, scalar_cost(expression)),))
 
     @classmethod
     def at(cls, t: float, expression: Any) -> Self:
-        """A scalar expression of the state at the time t, linear or convex quadratic."""
+        """A scalar expression of the state at the time t, which may be ``lq.END``; as for ``integral``."""
         with naming("Cost.at"):
-            time, cost = _time(t), _scalar_cost(expression)
-            for form in (*(square.form for square in cost.squares), cost.rest):
-                if form is not None:
-                    refuse_inputs(form, cost.text)
+            time, cost = _time(t), scalar_cost(expression)
+            for form in parts_in(cost):
+                refuse_inputs(form, cost.text)
         return cls(_added=(Written(time, cost),))
+
+    @classmethod
+    def peak(cls, expression: Any) -> Self:
+        """The largest value over the horizon of an affine expression, an ``abs`` or a ``norm``.
+
+        Of a vector, it is the largest among all entries.
+        """
+        with naming("Cost.peak"):
+            return cls(_added=(Largest.of(expression),))
+
+    @classmethod
+    def time(cls, weight: float = 1) -> Self:
+        """The horizon times a positive weight, for a problem with ``horizon=lq.Free(least, most)``."""
+        weight = positive_number(weight, "Cost.time: the weight")
+        rest = attrs.evolve(known(np.array(weight)), text="time")
+        return cls(_added=(Written(None, Quadratic((), rest, f"{weight:g}")),))
 
     @classmethod
     def smooth(cls, t: float, function: Callable[[Floats], float], gradient: Callable[[Floats], Any]) -> Self:
@@ -264,7 +246,7 @@ class Cost(Sealed):
 
 
 def _time(t: object) -> float:
-    time = real_number(t, "the time")
+    time = instant(t, "the time")
     refuse_negative(time, "it is at")
     return time
 
@@ -301,16 +283,3 @@ def _reference(value: Any, name: str) -> Any:
     if form.is_known and not form.axis:
         return named_data(value, name).data if isinstance(form.data, Signal) else form.data[..., 0]
     return value if isinstance(value, Symbolic) else Expression(form)
-
-
-def _scalar_cost(expression: Any) -> Quadratic:
-    cost = as_quadratic(expression, "the cost")
-    advice = f"; add them up with sum(...) or lq.sum_squares(...), or, {TABLE_ADVICE}"
-    squares = tuple(
-        Square(s.form.scalar(advice), s.weight, text=s.text) if s.entrywise else s for s in cost.squares
-    )
-    rest = cost.rest.scalar(advice) if cost.rest else None
-    for form in (*(square.form for square in squares), rest):
-        if form is not None:
-            refuse_pins(form.layout, cost.text)
-    return Quadratic(squares, rest, cost.text)

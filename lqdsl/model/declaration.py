@@ -15,6 +15,7 @@ from lqdsl.model.cost import Cost
 from lqdsl.model.expressions import Parameter, parameter_of
 from lqdsl.model.foreign import is_pandas
 from lqdsl.model.hold import Hold
+from lqdsl.model.integrals import IntegralConstraint
 from lqdsl.model.reduction import reduce
 from lqdsl.model.relations import Conjunction, Relation, parts_of
 from lqdsl.model.standard import StandardForm
@@ -36,7 +37,7 @@ class Declaration:
         horizon: A positive number, or ``math.inf``.
         cost: Its total ``[[Q, N], [N', R]]`` must be semidefinite. An input without weight in R needs limits.
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
-        constraints: Path constraints, or bare relations, which hold at all times.
+        constraints: Path constraints, integral constraints, or bare relations, which hold at all times.
         hold: A ``Hold``, or its period or times. Without one, the inputs may be any functions of time.
     """
 
@@ -69,7 +70,7 @@ class Declaration:
                     f"{_SHORTEST_HORIZON:g} and {_LONGEST_HORIZON:g}"
                 )
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
-            constraints = _items(self.constraints, "constraints", (PathConstraint,))
+            constraints = _items(self.constraints, "constraints", (PathConstraint, IntegralConstraint))
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
             held = None if hold is None else hold._on(horizon)
         template, names = reduce(self.system, horizon, self.cost, waypoints, constraints, held)
@@ -93,7 +94,8 @@ class Declaration:
             eps: The margin, 0 or more, in the units of each constraint: one number, or a dict by constraint
                 name that leaves the others as they are. Both sides of a two-sided constraint move.
         """
-        names = self._constraint_names
+        declared = list(zip(self.constraints, self._constraint_names, strict=True))
+        names = [name for constraint, name in declared if isinstance(constraint, PathConstraint)]
         with naming("Problem.tightened"):
             if is_pandas(eps):
                 margins, axes = split_labels(eps, "eps")
@@ -103,11 +105,13 @@ class Declaration:
                     if name not in names:
                         listed = ", ".join(map(repr, names)) or "none"
                         raise ModelError(f"unknown constraint {name!r}; the path constraints are: {listed}")
-                margins = [_margin(eps.get(name, 0.0), f"eps of {name!r}") for name in names]
+                margins = [_margin(eps.get(name, 0.0), f"eps of {name!r}") for _, name in declared]
             else:
-                margins = [_margin(eps, "eps")] * len(names)
+                margins = [_margin(eps, "eps")] * len(declared)
         constraints = [
             attrs.evolve(constraint, _margin=constraint._margin + margin)
+            if isinstance(constraint, PathConstraint)
+            else constraint
             for constraint, margin in zip(self.constraints, margins, strict=True)
         ]
         return attrs.evolve(self, constraints=constraints)
@@ -138,11 +142,11 @@ class Declaration:
 
 
 def _items(
-    given: object, what: str, kinds: tuple[type[Waypoint | Link | PathConstraint], ...]
+    given: object, what: str, kinds: tuple[type[Waypoint | Link | PathConstraint | IntegralConstraint], ...]
 ) -> tuple[Any, ...]:
     if given is None:
         return ()
-    single = isinstance(given, Waypoint | Link | PathConstraint | Relation | Conjunction)
+    single = isinstance(given, Waypoint | Link | PathConstraint | IntegralConstraint | Relation | Conjunction)
     items: list[Any] = []
     for position, item in enumerate((given,) if single else as_tuple(given, what)):
         if isinstance(item, Relation | Conjunction):
@@ -151,9 +155,9 @@ def _items(
             elif all(part.g.layout.pins for part in parts_of(item)):
                 item = Link(item)
         if not isinstance(item, kinds):
-            expected = " or ".join(f"a {kind.__name__}" for kind in kinds)
+            expected = " or ".join(f"a {kind.__name__}" for kind in kinds).replace("a I", "an I")
             raise ModelError(f"{what}[{position}] must be {expected}, but is {brief(item)}")
-        items += taken_apart(item)
+        items += [item] if isinstance(item, IntegralConstraint) else taken_apart(item)
     return tuple(items)
 
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, AffineLike, Layout, Slot, as_affine
+from lqdsl.model.affine import Affine, AffineLike, as_affine
 from lqdsl.model.axes import Axis, split_labels
 from lqdsl.model.checks import Sealed, assign, brief, checked_name, frozen, real_array, real_number, show
+from lqdsl.model.horizon import END, instant
 from lqdsl.model.labelled import Labelled, as_labelled
+from lqdsl.model.layout import Layout, Rate, Slot
 from lqdsl.model.norms import Magnitude, absolute, euclidean
 from lqdsl.model.quadratic import Quadratic, product, squared
 from lqdsl.model.relations import Relation
@@ -215,9 +217,15 @@ class Expression(_Operators):
     def at(self, t: float) -> "Expression":
         """This expression of the state at one time, for a ``Link``."""
         form, space = self._affine, self._affine.layout.space
-        time = real_number(t, f"the time in {form.text}.at(t)")
+        time = instant(t, f"the time in {form.text}.at(t)")
         if space is None or form.layout.pins:
             raise ModelError(f"{form.text} has no state that is free to be pinned to t = {time:g}")
+        if any(isinstance(extra, Rate) for extra in form.layout.extras):
+            raise ModelError(f"{form.text} is a rate, which a Link cannot pin; a Waypoint can name it")
+        if time is END and isinstance(form.data, Signal):
+            raise ModelError(
+                f"{form.text} has a function of t, which cannot be pinned to END; use a Waypoint"
+            )
         data, n = Sampler().at(form.data, time), len(space.states)
         if data[..., n : form.layout.one].any():
             raise ModelError(f"{form.text} involves an input, which has no value at a single instant")

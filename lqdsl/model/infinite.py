@@ -12,7 +12,9 @@ from lqdsl.errors import ModelError
 from lqdsl.model.checks import frozen
 from lqdsl.model.constraints import Link, PathConstraint, Waypoint, title
 from lqdsl.model.cost import Cost
+from lqdsl.model.integrals import IntegralConstraint
 from lqdsl.model.standard import Squares, Tail
+from lqdsl.model.terms import Largest, Written
 from lqdsl.numerics.piecewise import Piecewise
 
 # A mode counts as stable only if it decays at this share of the fastest rate, or faster.
@@ -28,12 +30,16 @@ _PREFIX = "Problem: on an infinite horizon,"
 def last_event(
     cost: Cost,
     waypoints: Sequence[Waypoint | Link],
-    constraints: Sequence[PathConstraint],
+    constraints: Sequence[PathConstraint | IntegralConstraint],
     names: Sequence[str],
 ) -> float:
     """The latest time of a waypoint, a cost at an instant or the end of a window; 0 if there is none."""
     times = [0.0]
     for term in cost._terms():
+        if isinstance(term, Largest) or (
+            isinstance(term, Written) and term.time is None and term.expression.fuels
+        ):
+            raise ModelError(f"{_PREFIX} the running cost must be quadratic, which {term!r} is not")
         if not isinstance(term, Cost):
             times.append(term.time or 0.0)
         elif term.Qf is not None or term.qf is not None:
@@ -43,10 +49,12 @@ def last_event(
     for constraint, name in zip(constraints, names, strict=True):
         if constraint.during is None or math.isinf(constraint.during[1]):
             raise ModelError(
-                f"{title('PathConstraint', name)}: on an infinite horizon it needs a finite window, "
+                f"{title(type(constraint).__name__, name)}: on an infinite horizon it needs a finite window, "
                 "during=(start, end), since the regulator that follows the last event knows no constraints"
             )
         times.append(constraint.during[1])
+    if math.isinf(max(times)):
+        raise ModelError(f"{_PREFIX} there is no END; give each time as a number")
     return max(times)
 
 

@@ -1,5 +1,6 @@
-"""Absolute values and Euclidean norms, which may be bounded from above."""
+"""Absolute values and Euclidean norms, which may be minimised or bounded from above."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, NoReturn
 
 import attrs
@@ -9,15 +10,13 @@ from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, known, reciprocal, stacked
 from lqdsl.model.checks import TABLE_ADVICE, real_number, shorten
 from lqdsl.model.labelled import as_labelled
-from lqdsl.model.quadratic import Quadratic, squared
+from lqdsl.model.quadratic import MAX_BRANCHES, Fuel, Quadratic, as_quadratic, squared
 from lqdsl.model.relations import Relation
 from lqdsl.model.samples import refuse_series, term_beside
-from lqdsl.model.signals import Data, Signal, as_data, combine, describe, means_matrix
+from lqdsl.model.signals import Data, Signal, as_data, combine, describe, means_matrix, shape_of
 from lqdsl.model.symbolic import Symbolic, grouped
 from lqdsl.model.weights import checked_multiple
 
-# A sum of k absolute values takes 2^k rows.
-_MAX_BRANCHES = 256
 _ZERO = known(np.array(0.0))
 
 
@@ -27,12 +26,14 @@ class Magnitude(Symbolic):
 
     Attributes:
         branches: Of one shape. With a cone there is one branch, and it is a scalar.
+        terms: The same convex function as a sum, as a cost takes it.
         argument: The e of a bare ``abs(e)`` or ``norm(e)``, which can be squared.
     """
 
     branches: tuple[Affine, ...]
     cone: Affine | None
     text: str = attrs.field(converter=shorten)
+    terms: Quadratic
     concave: bool = False
     argument: Quadratic | None = None
 
@@ -44,36 +45,38 @@ class Magnitude(Symbolic):
     def _refuse(self, operation: str) -> NoReturn:
         raise ModelError(f"{operation} of {self.text} is not affine; write {self.text} <= bound")
 
-    def _sum(self, other: Any, text: str, *, subtract: bool = False, infinite: bool = False) -> "Magnitude":
+    def _sum(self, other: Any, text: str, *, subtract: bool = False, infinite: bool = False) -> Any:
+        """A ``Magnitude``; or a ``Quadratic``, if the sum is fit for a cost only."""
+        if isinstance(other, Quadratic):
+            return as_quadratic(self, "a term") + (-other if subtract else other)
         if not isinstance(other, Magnitude):
             term = term_beside(self.branches[0], other, f"the term beside {self.text}", infinite=infinite)
-            merge = Affine.minus if subtract != self.concave else Affine.plus
-            return Magnitude(tuple(merge(b, term) for b in self.branches), self.cone, text, self.concave)
+            term = term.negated() if subtract != self.concave else term
+            terms = self.terms + Quadratic((), term, term.text)
+            return Magnitude(tuple(b.plus(term) for b in self.branches), self.cone, text, terms, self.concave)
         if (other.concave != subtract) != self.concave:
             raise ModelError(f"{text} is not convex: it has a norm or an absolute value on both sides")
-        if self.cone or other.cone:
-            raise ModelError(f"{text} is not a single cone: a norm may be added to affine terms only")
-        if len(self.branches) * len(other.branches) > _MAX_BRANCHES:
-            raise ModelError(f"{text} needs more rows than the limit of {_MAX_BRANCHES}")
-        return Magnitude(
-            tuple(a.plus(b) for a in self.branches for b in other.branches), None, text, self.concave
-        )
+        terms = attrs.evolve(self.terms + other.terms, text=text)
+        if self.cone or other.cone or len(self.branches) * len(other.branches) > MAX_BRANCHES:
+            return -terms if self.concave else terms
+        branches = tuple(a.plus(b) for a in self.branches for b in other.branches)
+        return Magnitude(branches, None, text, terms, self.concave)
 
-    def __add__(self, other: Any) -> "Magnitude":
+    def __add__(self, other: Any) -> Any:
         if isinstance(other, int) and other == 0:
             return self
         return self._sum(other, f"{self.text} + {_text(other)}")
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> "Magnitude":
+    def __sub__(self, other: Any) -> Any:
         return self._sum(other, f"{self.text} - {grouped(_text(other))}", subtract=True)
 
-    def __rsub__(self, other: Any) -> "Magnitude":
+    def __rsub__(self, other: Any) -> Any:
         return (-self)._sum(other, f"{_text(other)} - {grouped(self.text)}")
 
     def __neg__(self) -> "Magnitude":
-        return Magnitude(self.branches, self.cone, f"-{grouped(self.text)}", not self.concave)
+        return Magnitude(self.branches, self.cone, f"-{grouped(self.text)}", self.terms, not self.concave)
 
     def __mul__(self, other: Any) -> "Magnitude":
         if isinstance(other, Symbolic) and not isinstance(other, Signal):
@@ -89,7 +92,8 @@ class Magnitude(Symbolic):
         if self.cone or isinstance(size, Signal) or (size < 0).any():
             size = checked_multiple(size, self.text)
         cone = self.cone.times(size) if self.cone else None
-        return Magnitude(tuple(b.times(size) for b in self.branches), cone, text, self.concave != negative)
+        branches = tuple(b.times(size) for b in self.branches)
+        return Magnitude(branches, cone, text, self.terms.times(size), self.concave != negative)
 
     __rmul__ = __mul__
 
@@ -101,11 +105,23 @@ class Magnitude(Symbolic):
             self._refuse("this power")
         return self.argument
 
-    def __iter__(self) -> NoReturn:
-        raise ModelError(f"{self.text} has no entries; take abs of each entry, as in abs(e[0]) + abs(e[1])")
+    def _vector(self) -> Affine:
+        """The e of a bare ``abs(e)``."""
+        if self.argument is None or not self.argument.squares[0].entrywise:
+            raise ModelError(
+                f"{self.text} has no entries; take abs of each entry, as in abs(e[0]) + abs(e[1])"
+            )
+        return self.branches[0]
 
-    def __getitem__(self, key: object) -> NoReturn:
-        self.__iter__()
+    def __getitem__(self, index: int) -> "Magnitude":
+        form = self._vector()
+        names = form.axis.names
+        named = isinstance(index, int) and 0 <= index < len(names)
+        return absolute(form.entries(index, names[index] if named else f"{grouped(form.text)}[{index}]"))
+
+    def __iter__(self) -> Iterator["Magnitude"]:
+        shape = shape_of(self._vector().data)
+        return iter([self[index] for index in range(shape[0])] if len(shape) > 1 else [self])
 
     def _bounded(self, symbol: str, other: Any) -> Relation:
         text = f"{self.text} {symbol} {_text(other)}"
@@ -114,6 +130,8 @@ class Magnitude(Symbolic):
                 f"{text} is not convex: a norm or an absolute value can only be bounded from above"
             )
         excess = self._sum(other, text, subtract=True, infinite=True)
+        if isinstance(excess, Quadratic):
+            return excess <= 0
         if excess.cone is None:
             return Relation(stacked(excess.branches), "below", text, two_sided=len(excess.branches) == 2)
         bound = excess.branches[0].scalar(f"; a norm has one bound, so {TABLE_ADVICE}")
@@ -138,13 +156,18 @@ def _text(value: Any) -> str:
 def absolute(form: Affine) -> Magnitude:
     """The absolute value of each entry."""
     text = f"abs({form.text})"
-    return Magnitude((form, form.negated()), None, text, argument=squared(form, f"{text}**2", entrywise=True))
+    terms, square = (
+        Quadratic((), None, text, (Fuel(form, True, text),)),
+        squared(form, f"{text}**2", entrywise=True),
+    )
+    return Magnitude((form, form.negated()), None, text, terms, argument=square)
 
 
 def euclidean(form: Affine) -> Magnitude:
     """The Euclidean norm. That of one entry is an absolute value, which needs no cone."""
     text = f"norm({form.text})"
+    terms = Quadratic((), None, text, (Fuel(form, False, text),))
     square = squared(form, f"{text}**2", entrywise=False)
     if not isinstance(form.data, Signal) and form.data.size == form.layout.width:
-        return Magnitude((form, form.negated()), None, text, argument=square)
-    return Magnitude((_ZERO,), form, text, argument=square)
+        return Magnitude((form, form.negated()), None, text, terms, argument=square)
+    return Magnitude((_ZERO,), form, text, terms, argument=square)

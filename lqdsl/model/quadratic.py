@@ -1,8 +1,8 @@
-"""Convex quadratic expressions, for costs."""
+"""Convex expressions for costs: squares, absolute values and norms, and an affine rest."""
 
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, cast
 
 import attrs
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, AffineLike, as_affine, as_rows, matched, reciprocal
-from lqdsl.model.checks import Sealed, real_array, shorten
+from lqdsl.model.checks import TABLE_ADVICE, Sealed, real_array, shorten
 from lqdsl.model.labelled import as_labelled
+from lqdsl.model.layout import Unknown
+from lqdsl.model.relations import refuse_pins
 from lqdsl.model.signals import (
     BadValue,
     Data,
@@ -29,6 +31,8 @@ from lqdsl.model.weights import checked_multiple, checked_weight
 # One factor of a product counts as a multiple of the other if it is so up to this share of its terms.
 _PROPORTIONAL = 1e-12
 _UNIT = np.array(1.0)
+# A sum of k absolute values takes 2^k rows.
+MAX_BRANCHES = 256
 
 
 @attrs.frozen(eq=False)
@@ -46,13 +50,24 @@ class Square(Sealed):
     text: str = attrs.field(default="", converter=shorten)
 
 
+@attrs.frozen(eq=False)
+class Fuel(Sealed):
+    """``weight * norm(form)``, or ``weight * abs(form)`` if it is ``entrywise``."""
+
+    form: Affine
+    entrywise: bool
+    text: str = attrs.field(converter=shorten)
+    weight: Data = _UNIT
+
+
 @attrs.frozen(eq=False, repr=False)
 class Quadratic(Symbolic):
-    """A sum of squares and an affine rest."""
+    """A sum of squares, of absolute values and norms, and of an affine rest."""
 
     squares: tuple[Square, ...]
     rest: Affine | None
     text: str = attrs.field(converter=shorten)
+    fuels: tuple[Fuel, ...] = ()
 
     _rank: ClassVar[int] = 3
 
@@ -67,19 +82,24 @@ class Quadratic(Symbolic):
             return self
         term = as_quadratic(other, f"the term added to {self.text}")
         rest = self.rest.plus(term.rest) if self.rest and term.rest else self.rest or term.rest
-        return Quadratic(self.squares + term.squares, rest, f"{self.text} + {term.text}")
+        return Quadratic(
+            self.squares + term.squares, rest, f"{self.text} + {term.text}", self.fuels + term.fuels
+        )
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Quadratic":
         if isinstance(other, Quadratic):
             return -other
+        if isinstance(other, Symbolic) and not isinstance(other, AffineLike | Signal):
+            return self + as_quadratic(-cast(Any, other), f"the term taken from {self.text}")
         term = as_affine(other, f"the term taken from {self.text}")
         rest = self.rest.minus(term) if self.rest else term.negated()
-        return Quadratic(self.squares, rest, f"{self.text} - {grouped(term.text)}")
+        return Quadratic(self.squares, rest, f"{self.text} - {grouped(term.text)}", self.fuels)
 
     def __neg__(self) -> NoReturn:
-        raise ModelError(f"minus {grouped(self.text)} is not convex: a square needs a factor of 0 or more")
+        kind = "a square" if self.squares else "a norm"
+        raise ModelError(f"minus {grouped(self.text)} is not convex: {kind} needs a factor of 0 or more")
 
     def __rsub__(self, other: Any) -> NoReturn:
         self.__neg__()
@@ -87,7 +107,10 @@ class Quadratic(Symbolic):
     def __mul__(self, other: Any) -> "Quadratic":
         if isinstance(other, Symbolic) and not isinstance(other, Signal):
             self._refuse(f"the product with {other!r}")
-        factor = checked_multiple(as_data(other, f"the factor of {self.text}"), self.text)
+        return self.times(checked_multiple(as_data(other, f"the factor of {self.text}"), self.text))
+
+    def times(self, factor: Data) -> "Quadratic":
+        """The product with a factor that is known not to be negative."""
         squares = tuple(
             attrs.evolve(
                 square,
@@ -97,7 +120,8 @@ class Quadratic(Symbolic):
             for square in self.squares
         )
         rest = self.rest.times(factor) if self.rest else None
-        return Quadratic(squares, rest, f"{grouped(describe(factor))}*{grouped(self.text)}")
+        fuels = tuple(_heavier(fuel, factor) for fuel in self.fuels)
+        return Quadratic(squares, rest, f"{grouped(describe(factor))}*{grouped(self.text)}", fuels)
 
     __rmul__ = __mul__
 
@@ -105,7 +129,7 @@ class Quadratic(Symbolic):
         return self * reciprocal(as_data(other, f"the divisor of {self.text}"), self.text)
 
     def _vector(self) -> Square:
-        if self.rest or len(self.squares) != 1 or not self.squares[0].entrywise:
+        if self.rest or self.fuels or len(self.squares) != 1 or not self.squares[0].entrywise:
             raise ModelError(f"{self.text} has no entries; for a sum of squares, use lq.sum_squares")
         return self.squares[0]
 
@@ -131,6 +155,11 @@ class Quadratic(Symbolic):
     __rmatmul__ = __matmul__
 
     def __le__(self, other: Any) -> NoReturn:
+        if not self.squares:
+            raise ModelError(
+                f"{self.text} is not a single cone, so it can be a cost but not a constraint: a norm may be "
+                f"added to affine terms only, and absolute values may take up to the limit of {MAX_BRANCHES} rows"
+            )
         raise ModelError(
             f"{self.text} is not affine, so it can be a cost but not a constraint; "
             "bound abs(e) or lq.norm(e) instead"
@@ -144,12 +173,44 @@ class Quadratic(Symbolic):
     __hash__ = Symbolic.__hash__
 
 
+def _heavier(fuel: Fuel, factor: Data) -> Fuel:
+    text = f"{grouped(describe(factor))}*{fuel.text}"
+    if isinstance(factor, Signal):
+        return attrs.evolve(fuel, weight=combine(scaled, factor, fuel.weight, product=True), text=text)
+    return attrs.evolve(fuel, form=fuel.form.times(factor), text=text)
+
+
+def scalar_cost(expression: Any, what: str = "the cost") -> Quadratic:
+    """A convex expression that has one entry and no pinned state."""
+    cost = as_quadratic(expression, what)
+    advice = f"; add them up with sum(...) or lq.sum_squares(...), or, {TABLE_ADVICE}"
+    squares = tuple(
+        Square(s.form.scalar(advice), s.weight, text=s.text) if s.entrywise else s for s in cost.squares
+    )
+    fuels = tuple(attrs.evolve(f, form=f.form.scalar(advice)) if f.entrywise else f for f in cost.fuels)
+    cost = Quadratic(squares, cost.rest.scalar(advice) if cost.rest else None, cost.text, fuels)
+    for form in parts_in(cost):
+        refuse_pins(form.layout, cost.text)
+    return cost
+
+
+def parts_in(cost: Quadratic) -> list[Affine]:
+    """The affine forms that it is made of."""
+    forms = [square.form for square in cost.squares] + [fuel.form for fuel in cost.fuels]
+    return forms if cost.rest is None else [*forms, cost.rest]
+
+
 def as_quadratic(value: Any, what: str) -> Quadratic:
-    """A quadratic or an affine expression as a quadratic one."""
+    """A convex or an affine expression as a ``Quadratic``."""
     if isinstance(value, Quadratic):
         return value
     if isinstance(value, Symbolic) and not isinstance(value, AffineLike | Signal):
-        raise ModelError(f"{what} must be linear or quadratic, but is {value!r}; its square would do")
+        magnitude: Any = value
+        if magnitude.concave:
+            raise ModelError(
+                f"{what}, {value!r}, is not convex: a norm or an absolute value needs a factor of 0 or more"
+            )
+        return attrs.evolve(cast(Quadratic, magnitude.terms), text=magnitude.text)
     form = as_affine(value, what)
     return Quadratic((), form, form.text)
 
@@ -167,6 +228,11 @@ def product(left: Affine, right: Affine, *, entrywise: bool) -> Quadratic:
     if left.data is right.data:
         return squared(left, text, entrywise=entrywise)
     refusal = ModelError(f"{text} is not affine, nor the square of one expression")
+    if names := [extra.name for extra in layout.extras if isinstance(extra, Unknown)]:
+        refusal = ModelError(
+            f"{text} is not convex: the Variable {names[0]!r} can be added to a state or an input, "
+            "or be squared, but cannot multiply one"
+        )
     for multiple, base in sorted([(left, right), (right, left)], key=lambda p: isinstance(p[1].data, Signal)):
         operation = functools.partial(_ratio, layout.one, entrywise, str(refusal))
         operands = (multiple.within(layout), base.within(layout))

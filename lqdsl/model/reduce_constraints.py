@@ -8,12 +8,13 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, as_rows, stacked
+from lqdsl.model.affine import as_rows, stacked
 from lqdsl.model.axes import Axis
 from lqdsl.model.binding import ExactRows, Opposed
 from lqdsl.model.checks import all_finite, brief, frozen, naming
-from lqdsl.model.constraints import Link, PathConstraint, Target, Waypoint, refuse_inputs, title
+from lqdsl.model.constraints import Link, PathConstraint, Target, Waypoint, input_at_instant, title
 from lqdsl.model.context import Context, finite
+from lqdsl.model.integrals import IntegralConstraint
 from lqdsl.model.labels import label_cone, label_rows, steady_entries
 from lqdsl.model.matrices import Matrices
 from lqdsl.model.relations import Relation, checked_relation
@@ -26,12 +27,16 @@ from lqdsl.numerics.sampling import scan_times
 _LONGEST_DEFAULT_NAME = 40
 
 
-def default_name(item: PathConstraint | Waypoint | Link, position: int, system: System) -> str:
+def default_name(
+    item: PathConstraint | IntegralConstraint | Waypoint | Link, position: int, system: System
+) -> str:
     """The text of a declaration if that is short, and else its kind and its place in the list."""
     if isinstance(item, Waypoint):
         if isinstance(item._condition, Target):
             return f"x({item.t:g})"
         text, fallback = f"{item._condition!r} at t={item.t:g}", f"waypoint at t={item.t:g}"
+    elif isinstance(item, IntegralConstraint):
+        text, fallback = item._text, f"constraint {position}"
     else:
         relation = item.relation
         text = relation.in_names(system) or "" if isinstance(relation, Matrices) else repr(relation)
@@ -66,16 +71,6 @@ def _prepare(one: int, cone: bool, expected: Mask, margin: float, data: Floats) 
     return rows
 
 
-def _window(constraint: PathConstraint, context: Context) -> tuple[float, float]:
-    if constraint.during is None:
-        return 0.0, context.horizon
-    start = context.time(constraint.during[0], "the window's start")
-    end = context.time(constraint.during[1], "the window's end")
-    if end - start <= TIME_RESOLUTION * context.horizon:
-        raise ModelError(f"the window ({start:.15g}, {end:.15g}) is empty to rounding; use a Waypoint")
-    return start, end
-
-
 def _finite_window(
     data: Signal, window: tuple[float, float], cone: bool, context: Context
 ) -> tuple[float, float]:
@@ -105,12 +100,12 @@ def _finite_window(
 
 
 def path_rows(
-    constraint: PathConstraint, name: str, context: Context
+    constraint: PathConstraint, name: str, context: Context, owner: str = ""
 ) -> tuple[PathRows | None, Opposed | None]:
     """A path constraint's rows, unless all are open, and the pairs of them whose bounds must not cross."""
-    owner, one, system = title("PathConstraint", name), context.n + context.m, context.system
+    owner, one, system = owner or title("PathConstraint", name), context.n + context.m, context.system
     with naming(owner):
-        window = _window(constraint, context)
+        window = context.window(constraint.during)
         given = constraint.relation
         relation = given.on(system) if isinstance(given, Matrices) else checked_relation(given)
         g, cone = relation.g, relation.sense == "cone"
@@ -139,7 +134,7 @@ def path_rows(
         if isinstance(data, Signal):
             times = np.array(window) if rows.is_constant else rows.breaks
             known = dict(zip(times.tolist(), context.values(data, times)[:, kept], strict=True))
-    names, steady = context.space.states + context.space.inputs, steady_entries(rows)[:, :one]
+    names, steady = context.names.states + context.names.inputs, steady_entries(rows)[:, :one]
     if cone:
         labels, signs = label_cone(steady, names, system, relation.norm_text)
     else:
@@ -181,14 +176,14 @@ def _opposed(owner: str, path: PathRows, kept: Indices, half: int, one: int, mar
 
 def _target_rows(target: Target, time: float, context: Context) -> tuple[Floats, Sequence[int]]:
     """The rows of ``x - target`` in the problem's columns, and the states that they fix."""
-    n = context.n
+    states = context.space.states
+    n, names = len(states), context.names.states + context.names.inputs
     if target.size not in (None, n):
         raise ModelError(f"the target must have shape ({n},), but has shape ({target.size},)")
     if target.values is None:
-        return np.zeros((0, n + context.m + 1)), ()
-    states = context.space.states
+        return np.zeros((0, context.n + context.m + 1)), ()
     for name in target.names:
-        if name not in states:
+        if name not in states + tuple(context.names.inputs[index] for index in context.names.rates):
             raise ModelError(
                 f"the target names {name!r}, which is no state; the states are {brief(list(states))}"
             )
@@ -197,7 +192,7 @@ def _target_rows(target: Target, time: float, context: Context) -> tuple[Floats,
     rows = 0.0 - np.atleast_2d(values)
     if target.size is None and len(rows) != (len(target.names) or n):
         raise ModelError(f"the target must have shape ({n},), but has shape {values.shape[:-1]}")
-    fixed = [states.index(name) for name in target.names] or target.fixed or range(n)
+    fixed = [names.index(name) for name in target.names] or target.fixed or range(n)
     for row, state in enumerate(fixed):
         rows[row, state] = 1.0
     return rows, fixed
@@ -205,7 +200,7 @@ def _target_rows(target: Target, time: float, context: Context) -> tuple[Floats,
 
 def point_rows(item: Waypoint | Link, name: str, context: Context) -> PointRows | None:
     """The rows of a waypoint or a link, unless it leaves everything free."""
-    n, one, states = context.n, context.n + context.m, context.space.states
+    n, one, states = context.n, context.n + context.m, context.names.states
     given = item._condition if isinstance(item, Waypoint) else item.relation
     condition = given if isinstance(given, Target) else checked_relation(given)
     with naming(title("Waypoint" if isinstance(item, Waypoint) else "Link", name)):
@@ -217,13 +212,17 @@ def point_rows(item: Waypoint | Link, name: str, context: Context) -> PointRows 
             rows = _relation_rows(condition, times[0], context)
         if not len(frozen(finite(rows))):
             return None
+        for index in np.flatnonzero(rows[:, n:one].any(axis=0)):
+            if index not in context.names.rates:
+                raise input_at_instant(repr(condition), context.names.inputs[index])
     if isinstance(item, Waypoint):
-        variables, offset, names = rows[:, :n], rows[:, one:], states
+        variables, offset, names = rows[:, :one], rows[:, one:], states + context.names.inputs
     else:
-        variables, offset = rows[:, -n * len(times) :], rows[:, one : -n * len(times)]
+        variables, offset = rows[:, -n * len(times) :].copy(), rows[:, one : -n * len(times)]
+        variables[:, :n] += rows[:, :n]  # a Variable is the same at all times
         names = tuple(f"{state}({time:g})" for time in times for state in states)
     if isinstance(condition, Target):
-        labels, signs = tuple([states[state] for state in fixed]), frozen(np.ones(len(rows)))
+        labels, signs = tuple([names[state] for state in fixed]), frozen(np.ones(len(rows)))
     elif condition.sense == "cone":
         labels, signs = label_cone(variables, names, context.system, condition.norm_text)
     else:
@@ -232,21 +231,18 @@ def point_rows(item: Waypoint | Link, name: str, context: Context) -> PointRows 
         name=name,
         kind="Waypoint" if isinstance(item, Waypoint) else "Link",
         times=frozen(np.array(times)),
-        matrices=variables.reshape(len(rows), len(times), n).swapaxes(0, 1),
+        matrices=variables[:, : n * len(times)].reshape(len(rows), len(times), n).swapaxes(0, 1),
         offset=offset[:, 0] if offset.shape[1] == 1 else offset,
         sense="equal" if isinstance(condition, Target) else condition.sense,
         labels=labels,
         signs=signs,
+        controls=rows[:, n:one] if rows[:, n:one].any() else None,
     )
 
 
 def _relation_rows(relation: Relation, time: float, context: Context) -> Floats:
     """The rows of a relation at one time, without the open ones."""
-    form = relation.g
-    if isinstance(form.data, Signal):
-        form = Affine(form.layout, context.sampler.at(form.data, time), form.text)
-        refuse_inputs(form, relation.text)
-    rows = np.atleast_2d(np.asarray(context.columns(form)))
+    rows = np.atleast_2d(context.sampler.at(context.columns(relation.g), time))
     if relation.sense == "equal" or all_finite(rows):
         return rows
     return np.asarray(rows[~_open_rows(rows[None], context.n + context.m, relation.sense == "cone")[0]])
@@ -260,4 +256,5 @@ def same_point(first: PointRows, second: PointRows, horizon: float) -> bool:
         and np.array_equal(first.times[1:], second.times[1:])
         and np.array_equal(first.matrices, second.matrices)
         and np.array_equal(first.offset, second.offset)
+        and np.array_equal(np.asarray(first.controls), np.asarray(second.controls))
     )

@@ -12,14 +12,18 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, as_affine, as_rows, stacked
 from lqdsl.model.checks import TABLE_ADVICE, frozen, naming, show, to_floats
-from lqdsl.model.constraints import refuse_inputs
+from lqdsl.model.constraints import PathConstraint, Waypoint, input_at_instant
 from lqdsl.model.context import Context, finite
 from lqdsl.model.convexity import RunningSquare, check_total
-from lqdsl.model.cost import Cost, Smooth, Written
-from lqdsl.model.quadratic import Quadratic
+from lqdsl.model.cost import Cost
+from lqdsl.model.norms import absolute, euclidean
+from lqdsl.model.quadratic import Fuel, Quadratic, parts_in
+from lqdsl.model.reduce_constraints import path_rows, point_rows
+from lqdsl.model.relations import Relation
 from lqdsl.model.signals import Data, Signal, combine
-from lqdsl.model.standard import PointCost, SmoothCost, Squares
+from lqdsl.model.standard import PathRows, Peak, PointCost, SmoothCost, Squares
 from lqdsl.model.system import as_vector
+from lqdsl.model.terms import Largest, Smooth, Written
 from lqdsl.model.weights import as_matrix
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -29,7 +33,7 @@ _ZERO = np.array(0.0)
 class ReducedCost:
     """The terms of a cost in the standard form, with their parameter columns."""
 
-    def __init__(self, cost: Cost, context: Context) -> None:
+    def __init__(self, cost: Cost, context: Context, *, held: bool = False) -> None:
         self._context = context
         self._running: list[RunningSquare] = []
         self._rests: dict[str, Affine] = {}
@@ -37,6 +41,8 @@ class ReducedCost:
         self._rows: list[tuple[Piecewise, str, str]] = []
         self.point_costs: list[PointCost] = []
         self.smooth_costs: list[SmoothCost] = []
+        self.fuels: dict[str, PathRows] = {}
+        self.peaks: list[Peak] = []
         crossed = False
         for term in cost._matched_terms():
             self._owner = "Cost" if isinstance(term, Cost) else repr(term)
@@ -46,6 +52,9 @@ class ReducedCost:
                     crossed |= term.N is not None
                 elif isinstance(term, Written):
                     self._add_written(term)
+                elif isinstance(term, Largest):
+                    name = self._term(f"peak of {term.text}")
+                    self.peaks.append(Peak(self._over_time(term.excess, name), term.factor, name))
                 else:
                     self._add_smooth(term)
         self.squares = self._fit_weights()
@@ -60,7 +69,7 @@ class ReducedCost:
                 for name, rest in self._rests.items()
             }
         with naming("Problem"):
-            self.singular_times = check_total(self._running, context, crossed=crossed)
+            self.singular_times = check_total(self._running, context, crossed=crossed, held=held)
 
     def _term(self, text: str) -> str:
         """A name for one term of the cost, which no other has."""
@@ -100,7 +109,7 @@ class ReducedCost:
 
     def _add_matrices(self, cost: Cost) -> None:
         context = self._context
-        n, m = context.n, context.m
+        n, m = len(context.space.states), len(context.space.inputs)
         e = _deviation(context.system.x._affine, cost.x_ref, "x_ref", n)
         v = _deviation(context.system.u._affine, cost.u_ref, "u_ref", m)
         if cost.N is not None:
@@ -118,7 +127,10 @@ class ReducedCost:
             Qf = np.zeros((0, 0)) if cost.Qf is None else context.value(_sized("Qf", cost.Qf, n), end)
             final = _deviation(context.system.x._affine, cost.xf_ref, "xf_ref", n)
             rows = context.value(context.columns(final), end)[:size]
-            rows, linear = np.delete(rows, np.s_[n : n + m], axis=1), np.zeros(n + 1)
+            rows, linear = (
+                np.delete(rows, np.s_[context.n : context.n + context.m], axis=1),
+                np.zeros(context.n + 1),
+            )
             if cost.qf is not None:
                 linear[:n] = context.value(combine(functools.partial(as_vector, "qf", n), cost.qf), end)
             term = self._term(" and ".join(name for name in ("Qf", "qf") if getattr(cost, name) is not None))
@@ -127,8 +139,11 @@ class ReducedCost:
     def _add_written(self, term: Written) -> None:
         cost, context = term.expression, self._context
         if term.time is not None:
-            self._add_instant(self._term(f"{cost.text} at t={term.time:g}"), context.time(term.time), cost)
+            self._add_at(term.time, cost)
             return
+        for fuel in cost.fuels:
+            name = self._term(fuel.text)
+            self.fuels[name] = self._over_time(_excess(fuel), name, penalty=1.0)
         for square in cost.squares:
             self._add_square(
                 self._term(square.text),
@@ -139,14 +154,39 @@ class ReducedCost:
             context.columns(cost.rest)
             self._rests[self._term(cost.rest.text)] = cost.rest
 
+    def _over_time(self, excess: Relation, term: str, penalty: float | None = None) -> PathRows:
+        """The rows of what a running cost or a peak measures."""
+        path = path_rows(PathConstraint(excess, penalty=penalty), f"the cost {term}", self._context, "Cost")[
+            0
+        ]
+        if path is None or path.window != (0.0, self._context.horizon):
+            raise ModelError("its data are infinite")
+        return attrs.evolve(path, added=True)
+
+    def _add_at(self, time: float, cost: Quadratic) -> None:
+        context = self._context
+        for form in parts_in(cost):
+            used = context.value(context.columns(form), context.time(time))[
+                ..., context.n : context.n + context.m
+            ]
+            if used.any():
+                raise input_at_instant(cost.text, context.names.inputs[int(np.argwhere(used)[0, -1])])
+        for fuel in cost.fuels:
+            name = self._term(f"{fuel.text} at t={time:g}")
+            point = point_rows(Waypoint(time, _excess(fuel)), f"the cost {name}", context)
+            assert point is not None
+            self.peaks.append(Peak(attrs.evolve(point, added=True), 1.0, name))
+        if cost.squares or cost.rest:
+            texts = [square.text for square in cost.squares] + ([cost.rest.text] if cost.rest else [])
+            text = " + ".join(texts) if cost.fuels else cost.text
+            self._add_instant(self._term(f"{text} at t={time:g}"), context.time(time), cost)
+
     def _add_instant(self, term: str, time: float, cost: Quadratic) -> None:
         context = self._context
         n = context.n
 
         def on_state(form: Affine) -> Floats:
-            form = Affine(form.layout, context.value(form.data, time), form.text)
-            refuse_inputs(form, cost.text)
-            data = np.asarray(context.columns(form))
+            data = context.value(context.columns(form), time)
             return frozen(np.concatenate([data[..., :n], data[..., n + context.m :]], axis=-1))
 
         rows, weight = np.zeros((0, n + 1)), np.zeros((0, 0))
@@ -162,10 +202,17 @@ class ReducedCost:
         self.point_costs.append(PointCost(time, frozen(rows), frozen(finite(weight)), frozen(linear), term))
 
     def _add_smooth(self, term: Smooth) -> None:
-        guarded, name = _Guarded(term), self._term(repr(term))
+        guarded, name = _Guarded(term, len(self._context.space.states)), self._term(repr(term))
         self.smooth_costs.append(
             SmoothCost(self._context.time(term.time), guarded.value, guarded.gradient, name)
         )
+
+
+def _excess(fuel: Fuel) -> Relation:
+    """The relation whose excess the fuel is."""
+    form = fuel.form.times(fuel.weight)
+    magnitude = absolute(form) if fuel.entrywise else euclidean(form)
+    return attrs.evolve(magnitude <= 0, two_sided=False, text=fuel.text)
 
 
 def _sized(what: str, weight: Data, size: int) -> Data:
@@ -203,17 +250,18 @@ def _block_weight(n: int, m: int, Q: Floats, R: Floats, N: Floats) -> Floats:
 
 @attrs.frozen(eq=False)
 class _Guarded:
-    """A smooth cost whose failures are reported as the user's."""
+    """A smooth cost whose failures are reported as the user's. It sees the first n states, which are the system's."""
 
     term: Smooth
+    n: int
 
     def _call(self, what: str, function: Callable[[Floats], Any], state: Floats, size: int) -> Floats:
         with naming(repr(self.term)), np.errstate(all="ignore"):
             try:
-                result = function(np.array(state))
+                result = function(np.array(state[: self.n]))
             except Exception as error:
                 raise ModelError(
-                    f"the {what} raised {type(error).__name__} at x = {show(state)}: {error}"
+                    f"the {what} raised {type(error).__name__} at x = {show(state[: self.n])}: {error}"
                 ) from error
             values = to_floats(result, f"the value of the {what}")
             if size not in (values.shape or (1,)) or values.size != size:
@@ -225,4 +273,6 @@ class _Guarded:
         return float(self._call("function", self.term.function, state, 1)[0])
 
     def gradient(self, state: Floats) -> Floats:
-        return self._call("gradient", self.term.gradient, state, len(state))
+        return np.append(
+            self._call("gradient", self.term.gradient, state, self.n), np.zeros(len(state) - self.n)
+        )

@@ -4,28 +4,30 @@ import math
 from collections.abc import Sequence
 
 import attrs
-import numpy as np
 
-from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model import infinite
-from lqdsl.model.affine import Slot
 from lqdsl.model.binding import Template
 from lqdsl.model.checks import naming
+from lqdsl.model.columns import Columns
 from lqdsl.model.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.context import Context
-from lqdsl.model.cost import Cost, Written
+from lqdsl.model.cost import Cost
 from lqdsl.model.expressions import Parameter
+from lqdsl.model.integrals import IntegralConstraint
+from lqdsl.model.layout import Slot
 from lqdsl.model.reduce_constraints import default_name, path_rows, point_rows, same_point
 from lqdsl.model.reduce_costs import ReducedCost
-from lqdsl.model.signals import Signal, combine
+from lqdsl.model.reduce_integrals import integral_rows
+from lqdsl.model.signals import Signal
 from lqdsl.model.standard import HeldInputs, PointRows, StandardForm
 from lqdsl.model.system import System
 from lqdsl.model.tables import doubt_calendars
+from lqdsl.model.terms import Written
 
 
 def _unique_names(
-    items: Sequence[PathConstraint | Waypoint | Link], taken: set[str], system: System
+    items: Sequence[PathConstraint | IntegralConstraint | Waypoint | Link], taken: set[str], system: System
 ) -> list[str]:
     """The name of each item. Default names avoid those in ``taken``, and are added to it."""
     names = []
@@ -51,7 +53,7 @@ def reduce(
     horizon: float,
     cost: Cost,
     waypoints: Sequence[Waypoint | Link],
-    constraints: Sequence[PathConstraint],
+    constraints: Sequence[PathConstraint | IntegralConstraint],
     hold: HeldInputs | None = None,
 ) -> tuple[Template, tuple[str, ...]]:
     """Check and fit everything. Also give the name of each path constraint, open ones included."""
@@ -69,21 +71,25 @@ def reduce(
     if endless:
         _require_constant(system, cost)
         horizon = infinite.last_event(cost, waypoints, constraints, path_names)
-    context = Context(system, horizon)
+    context = Context(system, horizon, (cost, waypoints, constraints))
+    _require_supported(context.names, hold, endless=endless)
     with naming("System"):
-        drift = np.zeros(context.n) if system.drift is None else system.drift
-        dynamics = context.fit(combine(_side_by_side, system.A, system.B, drift), "System")
-    terms = ReducedCost(cost, context)
+        dynamics = context.fit(context.names.dynamics(), "System")
+    terms = ReducedCost(cost, context, held=hold is not None)
     if endless and terms.singular_times:
         raise ModelError("Problem: on an infinite horizon, the total R of the cost must be positive definite")
     tail = infinite.regulator(dynamics, terms.squares, terms.linear) if endless else None
     if tail is not None and horizon == 0:
         context.horizon = infinite.time_constant(tail)
     points = _points(waypoints, point_names, context)
-    paths = [path_rows(item, name, context) for item, name in zip(constraints, path_names, strict=True)]
+    named = list(zip(constraints, path_names, strict=True))
+    paths = [path_rows(item, name, context) for item, name in named if isinstance(item, PathConstraint)]
+    integrals = [
+        integral_rows(item, name, context) for item, name in named if isinstance(item, IntegralConstraint)
+    ]
     form = StandardForm(
-        states=context.space.states,
-        inputs=context.space.inputs,
+        states=context.names.states,
+        inputs=context.names.inputs,
         horizon=context.horizon,
         dynamics=dynamics,
         squares=tuple(terms.squares),
@@ -96,6 +102,11 @@ def reduce(
         sampled=context.sampled,
         linear_terms=terms.linear_terms,
         outputs=system._output_rows(),
+        fuels=terms.fuels,
+        peaks=tuple(terms.peaks),
+        integrals=tuple(integrals),
+        variables=context.n - len(context.space.states),
+        rates=context.names.rates,
         singular_times=terms.singular_times,
         hold=hold,
     )
@@ -107,6 +118,16 @@ def reduce(
     return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(
         path_names
     )
+
+
+def _require_supported(names: Columns, hold: HeldInputs | None, *, endless: bool) -> None:
+    if endless and not names.plain:
+        raise ModelError("Problem: a Variable or the rate of an input needs a finite horizon")
+    first = len(names.inputs) - len(names.rates)
+    if hold is not None and hold.order and max(names.rates, default=0) >= first:
+        raise ModelError(
+            f"Problem: {names.inputs[-1]} does not exist under a hold of order 1, whose slope jumps at each sample"
+        )
 
 
 def _meanings(system: System, cost: Cost, waypoints: Sequence[Waypoint | Link]) -> dict[str, tuple[str, ...]]:
@@ -125,12 +146,6 @@ def _named(slot: Slot, meanings: dict[str, tuple[str, ...]], system: System) -> 
     labels = slot.labels or (meant if slot.value.shape == (len(meant),) else ())
     order = tuple(sorted(labels, key=variables.index)) if set(labels) <= set(variables) else labels
     return attrs.evolve(slot, labels=labels, order=order)
-
-
-def _side_by_side(A: Floats, B: Floats, drift: Floats) -> Floats:
-    if not A.shape[1] == B.shape[1] == drift.shape[1]:
-        raise ModelError(f"A changes shape with time, to {A.shape[1:]}")
-    return np.concatenate([A, B, drift[:, :, None]], axis=2)
 
 
 def _require_constant(system: System, cost: Cost) -> None:

@@ -6,8 +6,9 @@ from typing import Literal, NoReturn
 import attrs
 
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, Layout, stacked
+from lqdsl.model.affine import Affine, stacked
 from lqdsl.model.checks import brief
+from lqdsl.model.layout import Layout
 
 
 class _Condition:

@@ -33,6 +33,7 @@ class PathRows(Sealed):
             ``labels[0]`` is the whole left side, such as ``"norm(thrust)"``.
         signs: Shape (k,). 1 where the label is bounded above (g = label - bound), -1 where it is bounded
             below (g = bound - label).
+        added: Whether it stands for a cost or is part of a reduction, so that no conflict names it.
     """
 
     name: str
@@ -43,6 +44,7 @@ class PathRows(Sealed):
     penalty: float | None
     labels: tuple[str, ...]
     signs: Floats
+    added: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -58,16 +60,67 @@ class PointRows(Sealed):
         sense: ``g == 0``, ``g <= 0``, or ``g[0] + norm(g[1:]) <= 0``.
         labels: As for ``PathRows``.
         signs: As for ``PathRows``; 1 for equalities.
+        controls: Shape (k, m), if g also has ``controls @ u(times[0])``. The reduction of rates takes it out.
+        added: As for ``PathRows``.
     """
 
     name: str
-    kind: Literal["Waypoint", "Link"]
+    kind: Literal["Waypoint", "Link", "IntegralConstraint"]
     times: Floats
     matrices: Floats
     offset: Floats
     sense: Literal["equal", "below", "cone"]
     labels: tuple[str, ...]
     signs: Floats
+    controls: Floats | None = None
+    added: bool = False
+
+
+@attrs.frozen(eq=False)
+class Peak:
+    """The cost ``weight * p`` for the least p with ``g <= p``, on the window or at the time of ``excess``.
+
+    For a cone, that is ``g[0] + norm(g[1:]) <= p``. ``term`` is as for ``Squares``.
+    """
+
+    excess: PathRows | PointRows
+    weight: float
+    term: str
+
+
+@attrs.frozen(eq=False)
+class ConvexTerm:
+    """``weight * norm(rows @ y)``, or with the square of that norm.
+
+    Attributes:
+        rows: Shape (k, n + m + 1).
+        weight: A number that is not negative, shape ().
+    """
+
+    rows: Piecewise
+    weight: Piecewise
+    squared: bool
+
+
+@attrs.frozen(eq=False)
+class Integral:
+    """Bounds on the integral I of ``linear @ y`` and the convex terms.
+
+    Attributes:
+        linear: Shape (n + m + 1,).
+        limit: Its two times are the ends of the window. Its g lacks the term ``signs * I``.
+        budget: About how large I is; for units only.
+    """
+
+    linear: Piecewise
+    convex: tuple[ConvexTerm, ...]
+    limit: PointRows
+    budget: float
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """Over which it is taken."""
+        return float(self.limit.times[0]), float(self.limit.times[1])
 
 
 @attrs.frozen(eq=False)
@@ -175,6 +228,14 @@ class StandardForm:
         outputs: The rows of the model's outputs by name, each (n + m + 1,); empty if they are the state.
         parameters: The values that were set, by name, each flat and in the order of its columns.
         hold: ``None`` if the inputs may be any functions of time.
+        fuels: Running costs on absolute values and norms, each as the soft limit whose penalty it is, by term.
+        peaks: Largest values, and absolute values and norms at instants.
+        integrals: Integral constraints.
+        variables: How many of the last states are the user's ``Variable`` objects.
+        rates: The last inputs are time derivatives: for each, the input that it is the rate of.
+        previous: The control that was applied before time 0, one entry for each input that is no rate; or
+            ``None`` if it is free. The limits and the costs on rates then hold against it: under a hold of
+            order 0 the first sample steps from it, and otherwise an input whose rate is used starts at it.
         singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
@@ -196,6 +257,12 @@ class StandardForm:
     outputs: Mapping[str, Floats] = attrs.field(factory=dict)
     parameters: Mapping[str, Floats] = attrs.field(factory=dict)
     hold: HeldInputs | None = None
+    fuels: Mapping[str, PathRows] = attrs.field(factory=dict)
+    peaks: tuple[Peak, ...] = ()
+    integrals: tuple[Integral, ...] = ()
+    variables: int = 0
+    rates: tuple[int, ...] = ()
+    previous: Floats | None = None
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
 

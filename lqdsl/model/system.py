@@ -12,7 +12,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.limits import MAX_INPUTS, MAX_STATES
-from lqdsl.model.affine import Affine, Layout, Space
+from lqdsl.model.affine import Affine
 from lqdsl.model.axes import Axis
 from lqdsl.model.checks import (
     TABLE_ADVICE,
@@ -28,6 +28,7 @@ from lqdsl.model.checks import (
 from lqdsl.model.expressions import Expression
 from lqdsl.model.foreign import hand_over_products
 from lqdsl.model.labelled import named_data
+from lqdsl.model.layout import Layout, Space
 from lqdsl.model.signals import Data, Sampler, combine, describe, sealed
 from lqdsl.model.symbolic import Symbolic
 
@@ -133,6 +134,11 @@ class System(Sealed):
         """The outputs of the model given to ``from_model``, as a vector expression; else the state."""
         return self.x if self._y is None else self._y
 
+    def _dynamics(self) -> Data:
+        """``[A, B, drift]``."""
+        drift = np.zeros(len(self._space.states)) if self.drift is None else self.drift
+        return combine(_side_by_side, self.A, self.B, drift)
+
     def _output_rows(self) -> dict[str, Floats]:
         if self._y is None:
             return {}
@@ -142,6 +148,12 @@ class System(Sealed):
         drift = "" if self.drift is None else f", drift={describe(self.drift)}"
         names = f"states={list(self._space.states)}, inputs={list(self._space.inputs)}"
         return f"System(A={describe(self.A)}, B={describe(self.B)}{drift}, {names})"
+
+
+def _side_by_side(A: Floats, B: Floats, drift: Floats) -> Floats:
+    if not A.shape[1] == B.shape[1] == drift.shape[1]:
+        raise ModelError(f"A changes shape with time, to {A.shape[1:]}")
+    return np.concatenate([A, B, drift[:, :, None]], axis=2)
 
 
 def _state_space(model: Any) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.errors import ModelError
-from lqdsl.model.standard import StandardForm
+from lqdsl.model.standard import PathRows, StandardForm
 from lqdsl.model.weights import is_singular
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -20,22 +20,42 @@ def require_definite(form: StandardForm, who: str) -> None:
         )
 
 
+def require_plain(form: StandardForm, who: str) -> None:
+    """Refuse, too, what the paper's kernel of the system's own states has no place for."""
+    require_definite(form, who)
+    if form.variables or form.rates:
+        raise ModelError(f"{who} is for problems without a Variable and without the rate of an input")
+
+
 def require_bounded(form: StandardForm) -> None:
     """Refuse a direction of the inputs that has no weight and that no limit involves."""
     if not form.singular_times:
         return
-    n, m, limits = form.n, form.m, [(path.window, path.rows) for path in form.paths]
+    n, m, limits = form.n, form.m, _limits(form)
     times, weights = _weights(form, limits)
     seen = _unit(weights) + _gram(limits, times, n + m)
-    inputs = seen[:, n:, n:]
-    if form.hold is not None and is_singular(inputs).any():
-        if _few_samples(form, len(form.hold.times) - 1 + form.hold.order):
-            return
-        inputs = inputs + _through_states(form, times, seen[:, :n, :n].mean(axis=0))
-    free: Mask = is_singular(inputs) & is_singular(weights[:, n:, n:])
+    # Without a hold, an input whose rate is used becomes a state. Under one, each of the two settles the other.
+    kept = np.array([index for index in range(m) if form.hold is not None or index not in form.rates])
+    inputs = seen[:, n + kept[:, None], n + kept]
+    if form.hold is not None:
+        ties = np.eye(m)[m - len(form.rates) :] - np.eye(m)[list(form.rates)]
+        inputs = inputs + ties.T @ ties
+        if is_singular(inputs).any():
+            if _few_samples(form, len(form.hold.times) - 1 + form.hold.order):
+                return
+            inputs = inputs + _through_states(form, times, seen[:, :n, :n].mean(axis=0))
+    free: Mask = is_singular(inputs) & is_singular(weights[:, n + kept[:, None], n + kept])
     if free.any():
         when = "" if free.all() and len(times) < 8 else f"at t = {times[free.argmax()]:.6g}, "
-        raise ModelError(f"Problem: {when}{_complaint(form, inputs[free.argmax()])}")
+        names = [form.inputs[index] for index in kept]
+        raise ModelError(f"Problem: {when}{_complaint(names, inputs[free.argmax()])}")
+
+
+def _limits(form: StandardForm) -> Rows:
+    """All that grows with an input: limits, fuel, peaks and budgets."""
+    peaks = [peak.excess for peak in form.peaks if isinstance(peak.excess, PathRows)]
+    limits = [(path.window, path.rows) for path in (*form.paths, *form.fuels.values(), *peaks)]
+    return limits + [(integral.window, term.rows) for integral in form.integrals for term in integral.convex]
 
 
 def _weights(form: StandardForm, limits: Rows) -> tuple[Floats, Floats]:
@@ -83,14 +103,14 @@ def _through_states(form: StandardForm, times: Floats, seen: Floats) -> Floats:
     return total
 
 
-def _complaint(form: StandardForm, seen: Floats) -> str:
+def _complaint(inputs: list[str], seen: Floats) -> str:
     root = np.sqrt(seen.diagonal())
     if not root.all():
-        name = form.inputs[int(root.argmin())]
+        name = inputs[int(root.argmin())]
         subject, limit = f"the input {name!r} has weight 0 in the total R of the cost", f"abs({name}) <= 1"
     else:
         direction = np.abs(np.linalg.eigh(seen / root / root[:, None])[1][:, 0])
-        names = [name for name, share in zip(form.inputs, direction, strict=True) if share > 1e-6]
+        names = [name for name, share in zip(inputs, direction, strict=True) if share > 1e-6]
         subject = f"the total R of the cost is singular: a combination of the inputs {names} has weight 0"
         limit = f"abs({names[0]}) <= 1"
     return f"{subject}, and no bound. Give its limits, as in constraints=[{limit}], or a positive weight in R"

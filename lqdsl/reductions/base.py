@@ -1,7 +1,7 @@
 """What a reduction is, and what it maps back."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 
@@ -20,6 +20,7 @@ class Outcome:
         report: The trajectory, with its verification.
         gap: Relative; only for a guaranteed trajectory.
         assumptions: What the bounds rest on beyond the checks, in words.
+        terms: The terms of the cost that a reduction has measured, by name.
         shortfall: Why the result is not what was asked for, if it is not.
     """
 
@@ -34,6 +35,7 @@ class Outcome:
     duals: Callable[[], Duals | None] = lambda: None
     distance_bound: Callable[[], float | None] = lambda: None
     representer: Callable[[], Representer | None] = lambda: None
+    terms: Mapping[str, float] = attrs.field(factory=dict)
     shortfall: str | None = None
 
 

@@ -17,6 +17,7 @@ from lqdsl.model.standard import PathRows, PointRows
 from lqdsl.model.symbolic import grouped
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.quantities import Bound, Curve, Mark, Panel, Quantities, Quantity
+from lqdsl.results.rates import Rates
 from lqdsl.results.values import Evaluator, Scope, as_symbolic, is_steady
 
 Signals: TypeAlias = Any  # a name, an expression or a table; a list of those or of lists of them; or a dict
@@ -40,8 +41,9 @@ class Catalogue:
         *,
         outputs: Mapping[str, Floats] | None = None,
         parameters: Mapping[str, Floats] | None = None,
+        rates: Rates | None = None,
     ) -> None:
-        self._scope = Scope(tuple(states), tuple(inputs), outputs, parameters)
+        self._scope = Scope(tuple(states), tuple(inputs), outputs, parameters, rates)
         self._known = Quantities(states, inputs, paths, points)
 
     def panels(self, signals: Signals | None, *, without: Quantity | None = None) -> list[Panel]:

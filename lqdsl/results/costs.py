@@ -8,7 +8,7 @@ import scipy.linalg
 
 from lqdsl.arrays import Floats
 from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import PathRows, Squares, StandardForm, Tail
+from lqdsl.model.standard import Integral, PathRows, Squares, StandardForm, Tail
 from lqdsl.numerics import chebyshev, enclosure
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -38,6 +38,8 @@ def cost_terms(
         y = np.append(trajectory(np.array(cost.time))[: form.n], 1.0)
         terms[cost.term] += float((cost.rows @ y) @ cost.weight @ (cost.rows @ y) + cost.linear @ y)
     terms.update(smooth)
+    for name, fuel in form.fuels.items():
+        terms[name] += _excess_area(fuel, trajectory.curve)
     for path in form.paths:
         if path.penalty is not None:
             terms[f"penalty of {path.name}"] += path.penalty * _excess_area(path, trajectory.curve)
@@ -46,6 +48,33 @@ def cost_terms(
     if abs(rest) > _UNEXPLAINED * sum(map(abs, terms.values())):
         terms["other"] += rest
     return dict(terms)
+
+
+def integral_along(integral: Integral, curve: Piecewise) -> tuple[float, float]:
+    """The value of a constrained integral, and the integral of the magnitudes of its terms."""
+    value = terms = 0.0
+    one = Piecewise.constant(np.ones(()))
+    linear = Piecewise(integral.linear.breaks, integral.linear.coefficients[:, :, None])
+    for rows, weight, power in [
+        (linear, one, 0),
+        *((t.rows, t.weight, 1 + t.squared) for t in integral.convex),
+    ]:
+        count = curve.degree + rows.degree + weight.degree + 1
+        nodes, quadrature = chebyshev.gauss(count)
+        for starts, lengths in _pieces(curve, rows, weight, window=integral.window):
+            r, w = _applied(rows, curve, starts, lengths, nodes), weight.on(starts, lengths, nodes)[..., None]
+            y = np.concatenate([curve.on(starts, lengths, nodes), np.ones((len(starts), count, 1))], axis=2)
+            sizes = np.abs(rows.on(starts, lengths, nodes)) @ np.abs(y)[..., None]
+            terms += float(
+                lengths @ (w * sizes[..., 0] * (np.abs(r) if power == 2 else 1)).sum(axis=2) @ quadrature
+            )
+            if power == 1:
+                series = chebyshev.from_gauss(count) @ (w * r)
+                members = [series, -series] if r.shape[2] == 1 else [np.insert(series, 0, 0.0, axis=2)]
+                value += sum(enclosure.positive_area(member, lengths) for member in members)
+            else:
+                value += float(lengths @ (w * r ** max(power, 1)).sum(axis=2) @ quadrature)
+    return value, terms
 
 
 def _pieces(

@@ -16,6 +16,7 @@ from lqdsl.model.standard import PathRows, PointRows
 from lqdsl.results.catalogue import Catalogue, Signals
 from lqdsl.results.plane import paint_plane
 from lqdsl.results.quantities import Bound, Panel, Quantity
+from lqdsl.results.rates import Rates
 from lqdsl.results.style import (
     AMBER,
     COLOURS,
@@ -46,6 +47,7 @@ def draw(
     points: Sequence[PointRows] = (),
     outputs: Mapping[str, Floats] | None = None,
     parameters: Mapping[str, Floats] | None = None,
+    rates: Rates | None = None,
     signals: Signals | None = None,
     against: Any = None,
     ax: Any = None,
@@ -60,8 +62,9 @@ def draw(
         points: The waypoints to mark.
         outputs: As for ``Scope``.
         parameters: Likewise.
+        rates: Likewise.
     """
-    catalogue = Catalogue(states, inputs, paths, points, outputs=outputs, parameters=parameters)
+    catalogue = Catalogue(states, inputs, paths, points, outputs=outputs, parameters=parameters, rates=rates)
     with naming("plot"):
         across = None if against is None else catalogue.scalar(against)
         panels = catalogue.panels(signals, without=across)

@@ -149,6 +149,10 @@ class Quantities:
         for row, (label, sign) in enumerate(zip(path.labels, path.signs.tolist(), strict=True)):
             weights = _row(path, row, slice(-1), sign).columns(slice(None))
             (used,) = np.nonzero(weights.coefficients[0, 0])
+            if not weights.coefficients.any():  # it limits only rates, or only variables, which are no curves
+                if not path.rows.is_constant:
+                    self.expressions[path.name] = self.slacks[path.name]
+                continue
             if weights.is_constant and len(used) == 1:
                 quantity, factor = self.variables[used[0]], sign * float(weights.coefficients[0, 0, used[0]])
             else:

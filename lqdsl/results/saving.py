@@ -77,6 +77,8 @@ class _Writer:
         for index, value in enumerate((parameters or {}).values()):
             self._add(f"parameter.{index}", value=value)
         multipliers = {} if duals is None else duals.multipliers
+        paths = {path.name for path in internals.paths}
+        integrals = [name for name in solution.margins if name not in paths]
         return {
             "states": solution.states,
             "inputs": solution.inputs,
@@ -93,6 +95,8 @@ class _Writer:
             "parameters": None if parameters is None else list(parameters),
             "costs": None if costs is None else list(costs.items()),
             "hold": None if hold is None else {"order": hold.order},
+            "design_variables": list(internals.variables.items()),
+            "first_rates": list(internals.first_rates.items()),
             "has_tail": tail is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},
@@ -116,6 +120,10 @@ class _Writer:
                 self._constraint(index, path, solution.margins[path.name], multipliers.get(path.name))
                 for index, path in enumerate(internals.paths)
             ],
+            "integrals": [
+                {"name": name, **self._findings(index, solution.margins[name], multipliers.get(name))}
+                for index, name in enumerate(integrals, start=len(internals.paths))
+            ],
             "waypoints": [self._waypoint(index, point) for index, point in enumerate(internals.points)],
         }
 
@@ -130,6 +138,11 @@ class _Writer:
             "penalty": path.penalty,
             "labels": path.labels,
             "signs": path.signs.tolist(),
+            **self._findings(index, margin, multiplier),
+        }
+
+    def _findings(self, index: int, margin: Margin, multiplier: Multiplier | None) -> dict[str, Any]:
+        return {
             "margin": {
                 "slack": margin.slack,
                 "time": margin.time,

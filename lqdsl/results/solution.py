@@ -13,9 +13,11 @@ from lqdsl.errors import ModelError
 from lqdsl.kernel.trajectory import Trajectory, checked_times
 from lqdsl.model.checks import Sealed, naming
 from lqdsl.model.standard import HeldInputs, PathRows, PointRows
+from lqdsl.model.unknowns import Variable
 from lqdsl.results.catalogue import Signals
 from lqdsl.results.files import FilePath, write_csv, write_json
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
+from lqdsl.results.rates import Rates
 from lqdsl.results.tables import data_frame, distinct
 from lqdsl.results.traces import Trace, export_times, last_time, sample_times, trace_times
 from lqdsl.results.values import Evaluator, Scope, as_symbolic, is_constant
@@ -55,6 +57,8 @@ class Internals:
         outputs: As for ``Scope``.
         parameters: Likewise.
         hold: The problem's, if it has one.
+        variables: The value of each ``Variable``.
+        first_rates: As for ``Rates``.
     """
 
     trajectory: Trajectory
@@ -67,6 +71,8 @@ class Internals:
     outputs: Mapping[str, Floats] | None = None
     parameters: Mapping[str, Floats] | None = None
     hold: HeldInputs | None = None
+    variables: Mapping[str, float] = attrs.field(factory=dict)
+    first_rates: Mapping[str, float] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -153,19 +159,27 @@ class Solution(Sealed):
         rows = np.array(list(outputs.values()))
         return np.asarray(values @ rows[:, :-1].T + rows[:, -1])
 
+    def _scope(self) -> Scope:
+        internals = self._internals
+        chosen = {name: np.array([value]) for name, value in internals.variables.items()}
+        known = {**(internals.parameters or {}), **chosen} if chosen else internals.parameters
+        rates = Rates(internals.trajectory, self.inputs, internals.hold, internals.first_rates)
+        return Scope(self.states, self.inputs, internals.outputs, known, rates)
+
     def value(self, expression: Any, t: Any = None) -> Any:
         """An expression along the trajectory, with the parameters as they were in the solve.
 
         Args:
             expression: Affine, an ``abs``, a ``norm`` or a square; a table; or the name of a state, an input
                 or an output.
-            t: A time or an array of times. Only what is constant, such as ``x.at(1)``, needs none.
+            t: A time or an array of times. Only what is constant, such as a ``Variable`` or ``x.at(1)``, needs none.
 
         Returns:
             The shape of t, followed by (k,) for a vector.
         """
-        internals = self._internals
-        scope = Scope(self.states, self.inputs, internals.outputs, internals.parameters)
+        internals, scope = self._internals, self._scope()
+        if isinstance(expression, str) and expression in internals.variables:
+            expression = Variable(expression)
         times = checked_times(0.0 if t is None else t, self.horizon, "value(e, t)")
         with naming("value(e, t)"):
             item = expression if isinstance(expression, str) else as_symbolic(expression)
@@ -265,7 +279,8 @@ class Solution(Sealed):
             paths=self._internals.paths,
             points=self._internals.points,
             outputs=self._internals.outputs,
-            parameters=self._internals.parameters,
+            parameters=self._scope().parameters,
+            rates=self._scope().rates,
             signals=signals,
             against=against,
             ax=ax,

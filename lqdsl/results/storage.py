@@ -145,10 +145,10 @@ class _Reader:
         window = self._interval(node["window"])
         return PathRows(node["name"].text(), window, rows, rows, cone, penalty, labels, signs)
 
-    def _margin(self, node: Node, path: PathRows) -> Margin:
+    def _margin(self, node: Node, *, soft: bool) -> Margin:
         slack, time, scale = node["slack"].number(), self._time(node["time"]), node["scale"].number()
         allowance = node["allowance"].number() if self._version > 1 else _FIRST_ALLOWANCE * scale
-        return Margin(slack, time, scale, node["holds"].flag(), path.penalty is not None, allowance)
+        return Margin(slack, time, scale, node["holds"].flag(), soft, allowance)
 
     def _point(self, index: int, node: Node) -> PointRows:
         labels, signs = self._rows(node)
@@ -182,7 +182,7 @@ class _Reader:
             return None
         multipliers = {
             node["name"].text(): self._multiplier(index, node["multiplier"])
-            for index, node in enumerate(self._header["constraints"].entries())
+            for index, node in enumerate(self._header["constraints"].entries() + self._integrals())
         }
         return Duals(self._series("costate", self._n), multipliers)
 
@@ -202,8 +202,11 @@ class _Reader:
             return None
         return {name: self._archive.floats(array.format(i), length) for i, name in enumerate(node.texts())}
 
-    def _costs(self) -> dict[str, float] | None:
-        if (node := self._optional("costs")) is None:
+    def _integrals(self) -> list[Node]:
+        return [] if (node := self._optional("integrals")) is None else node.entries()
+
+    def _numbers(self, key: str) -> dict[str, float] | None:
+        if (node := self._optional(key)) is None:
             return None
         return {name.text(): value.number() for name, value in (pair.entries(2) for pair in node.entries())}
 
@@ -219,9 +222,13 @@ class _Reader:
         header, constraints = self._header, self._header["constraints"].entries()
         paths = tuple(self._path(index, node) for index, node in enumerate(constraints))
         margins = {
-            p.name: self._margin(node["margin"], p) for p, node in zip(paths, constraints, strict=True)
+            p.name: self._margin(node["margin"], soft=p.penalty is not None)
+            for p, node in zip(paths, constraints, strict=True)
         }
-        _require(len(margins) == len(paths), "two constraints have the same name")
+        margins |= {
+            node["name"].text(): self._margin(node["margin"], soft=False) for node in self._integrals()
+        }
+        _require(len(margins) == len(paths) + len(self._integrals()), "two constraints have the same name")
         faults, statistics = header["faults"].texts(), header["statistics"]
         lower_bound, gap = header["lower_bound"].optional_number(), header["gap"].optional_number()
         _require(
@@ -243,10 +250,12 @@ class _Reader:
             Deferred.of(self._duals()),
             Deferred.of(header["distance_bound"].optional_number()),
             Deferred.of(self._representer()),
-            Deferred.of(self._costs()),
+            Deferred.of(self._numbers("costs")),
             self._named("outputs", "output.{}.row", self._n + self._m + 1),
             self._named("parameters", "parameter.{}.value", None),
             self._hold(),
+            variables=self._numbers("design_variables") or {},
+            first_rates=self._numbers("first_rates") or {},
         )
         return Solution(
             cost=header["cost"].number(),

@@ -35,6 +35,7 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
     facts += [("fault", fault) for fault in solution.faults]
     if (hold := solution._internals.hold) is not None:
         facts.append(("hold", f"of order {hold.order}, with {_counted(len(hold.times) - 1, 'period')}"))
+    facts += [("variable", f"{name} = {value:.7g}") for name, value in solution._internals.variables.items()]
     if free := _free_at_start(solution):
         facts.append(("start", f"free, so the solver chose {free}; a Waypoint at 0 fixes it"))
     facts += [("assumes", assumption) for assumption in solution.assumptions]
@@ -148,6 +149,7 @@ def plain_summary(solution: "Solution") -> dict[str, Any]:
         "assumptions": solution.assumptions,
         "margins": {name: attrs.asdict(margin) for name, margin in solution.margins.items()},
         "horizon": solution.horizon,
+        "design_variables": dict(solution._internals.variables),
         "states": solution.states,
         "inputs": solution.inputs,
         "cells": len(solution.knots) - 1,

@@ -8,12 +8,14 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, Slot, as_affine
+from lqdsl.model.affine import Affine, as_affine
 from lqdsl.model.checks import brief
+from lqdsl.model.layout import Extra, Rate, Slot, Unknown
 from lqdsl.model.norms import Magnitude
-from lqdsl.model.quadratic import Quadratic, Square
+from lqdsl.model.quadratic import Fuel, Quadratic, Square, parts_in
 from lqdsl.model.signals import Sampler, Signal, holds
 from lqdsl.model.symbolic import Symbolic
+from lqdsl.results.rates import Rates
 
 
 @attrs.frozen(eq=False)
@@ -22,13 +24,15 @@ class Scope:
 
     Attributes:
         outputs: As on the standard form; ``None`` if they are not known, as in a file of version 1.
-        parameters: Likewise.
+        parameters: Likewise, with the values of the variables among them.
+        rates: ``None`` where there is no one trajectory to differentiate.
     """
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     outputs: Mapping[str, Floats] | None = None
     parameters: Mapping[str, Floats] | None = None
+    rates: Rates | None = None
 
     @property
     def names(self) -> list[str]:
@@ -60,20 +64,26 @@ def _forms(item: Affine | Magnitude | Quadratic) -> list[Affine]:
     if isinstance(item, Magnitude):
         return [form for form in (*item.branches, item.cone) if form is not None]
     if isinstance(item, Quadratic):
-        return [form for form in (*(square.form for square in item.squares), item.rest) if form is not None]
+        return parts_in(item)
     return [item]
 
 
 def is_steady(item: Affine | Magnitude | Quadratic) -> bool:
     """Whether none of its data vary with time."""
-    weights = [square.weight for square in item.squares] if isinstance(item, Quadratic) else []
+    weights = (
+        [square.weight for square in item.squares] + [fuel.weight for fuel in item.fuels]
+        if isinstance(item, Quadratic)
+        else []
+    )
     return not any(isinstance(data, Signal) for data in (*weights, *(form.data for form in _forms(item))))
 
 
 def is_constant(item: Affine | Magnitude | Quadratic) -> bool:
     """Whether it has one value for a whole trajectory, as a parameter or ``x.at(1)`` has."""
     return is_steady(item) and not any(
-        np.asarray(form.data)[..., : form.layout.one].any() for form in _forms(item)
+        np.asarray(form.data)[..., : form.layout.one].any()
+        or any(isinstance(e, Rate) for e in form.layout.extras)
+        for form in _forms(item)
     )
 
 
@@ -97,7 +107,8 @@ class Evaluator:
         if isinstance(item, Affine):
             return self._affine(item)
         if isinstance(item, Quadratic):
-            parts = [*map(self._square, item.squares), *([self._affine(item.rest)] if item.rest else [])]
+            parts = [*map(self._square, item.squares), *map(self._fuel, item.fuels)]
+            parts += [self._affine(item.rest)] if item.rest else []
             return np.asarray(np.sum(np.broadcast_arrays(*(part.T for part in parts)), axis=0).T)
         total = np.max([self._affine(branch) for branch in item.branches], axis=0)
         if item.cone is not None:
@@ -116,19 +127,35 @@ class Evaluator:
             weight * (r**2).sum(axis=1) if weight.ndim == 1 else np.einsum("ti,tij,tj->t", r, weight, r)
         )
 
+    def _fuel(self, fuel: Fuel) -> Floats:
+        size = (
+            np.abs(self._affine(fuel.form))
+            if fuel.entrywise
+            else np.linalg.norm(self._vector(fuel.form), axis=1)
+        )
+        return np.asarray((self._sampler(fuel.weight, self.times) * size.T).T)
+
     def _affine(self, form: Affine) -> Floats:
         space, scope = form.layout.space, self.scope
         if space is not None and (space.states, space.inputs) != (scope.states, scope.inputs):
             raise ModelError(
                 f"{form.text} belongs to another system, with the states {brief(list(space.states))}"
             )
-        constants = np.concatenate([[1.0], *(self._extra(extra, form) for extra in form.layout.extras)])
-        data, one = self._sampler(form.data, self.times), form.layout.one
-        return np.asarray(
-            np.einsum("t...v,tv->t...", data[..., :one], self.values[:, :one]) + data[..., one:] @ constants
-        )
+        parts = [np.atleast_2d(self._extra(extra, form)) for extra in form.layout.extras]
+        parts = [np.broadcast_to(part, (len(self.times), part.shape[1])) for part in parts]
+        columns = np.hstack([self.values[:, : form.layout.one], np.ones((len(self.times), 1)), *parts])
+        return np.asarray(np.einsum("t...v,tv->t...", self._sampler(form.data, self.times), columns))
 
-    def _extra(self, extra: Slot | float, form: Affine) -> Floats:
+    def _extra(self, extra: Extra, form: Affine) -> Floats:
+        """The values of its columns: (k,) if they are constant, and else (times, k)."""
+        if isinstance(extra, Rate):
+            if self.scope.rates is None:
+                raise ModelError(f"{form.text} is a rate, which only a single Solution can give")
+            return self.scope.rates(extra, self.times)[:, None]
+        if isinstance(extra, Unknown):
+            if extra.name not in (known := self.scope.parameters or {}):
+                raise ModelError(f"the Variable {extra.name!r} is not part of this solution")
+            return known[extra.name]
         if not isinstance(extra, Slot):
             if self.state_at is None:
                 raise ModelError(f"{form.text} is pinned to a time with .at(), so it is no curve")

@@ -9,7 +9,7 @@ from lqdsl.conic import Backend, get_backend
 from lqdsl.errors import ModelError
 from lqdsl.formulations.base import checked_count, checked_number
 from lqdsl.model.checks import brief, naming, show
-from lqdsl.model.unweighted import require_definite
+from lqdsl.model.unweighted import require_plain
 from lqdsl.problem import Problem
 from lqdsl.results.display import paragraph
 from lqdsl.results.text import for_html
@@ -103,7 +103,7 @@ def check_hypotheses(
         if isinstance(seed, bool) or not hasattr(seed, "__index__") or seed < 0:
             raise ModelError(f"seed must be a whole number >= 0, not {brief(seed)}")
     form = problem.standard_form()
-    require_definite(form, "check_hypotheses")
+    require_plain(form, "check_hypotheses")
     scope = split_scope(form)
     margins = MarginSearch(form, scope, None if backend is None else get_backend(backend), time_limit)
     margins.run(tol)
