@@ -33,7 +33,8 @@ class Integrals(Reduction):
         terms = [f"term {k + 1} of {i.limit.name}" for i in form.integrals for k in range(len(i.convex))]
         self._form, self._hidden = form, {*names, *terms}
         self._wide = wide = Widening(form, [f"the integral in {name}" for name in names], terms)
-        slopes, paths, points = [], [], [at_zero("the integrals", range(form.n, wide.n), wide.n)]
+        paths: list[PathRows] = []
+        slopes, points = [], [at_zero("the integrals", range(form.n, wide.n), wide.n)]
         for state, integral in enumerate(form.integrals, start=form.n):
             parts = [wide.series(integral.linear)]
             for term in integral.convex:

@@ -43,7 +43,7 @@ class Widening:
 
     def unit(self, column: int) -> Floats:
         """The row on the new [x; u; 1] that picks one entry."""
-        return np.eye(1, self.width, column)[0]
+        return np.eye(1, self.width, column).ravel()
 
     def rows(self, rows: Floats) -> Floats:
         """Rows on the old [x; u; 1] as rows on the new."""

@@ -143,7 +143,7 @@ REFUSED = [
     (lambda: v ^ 2, "write **"),
     (lambda: x.reshape(2, 1), "x has no .reshape"),
     (lambda: (x**2).sum(), "has no .sum"),
-    (lambda: abs(x)[0], "no entries"),
+    (lambda: lq.norm(x)[0], "no entries"),
     (lambda: x[0, 0], "no entry (0, 0)"),
     (lambda: pd.DataFrame(np.eye(2)).dot(x), "x @ frame.T"),
 ]
