@@ -126,11 +126,13 @@ def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
 
     # The multipliers of the waypoints at 0 take up the slope at the start, as far as they fix it.
     start, left = program.instance.fixed[0.0], own[0] + pull
-    if (
-        start.free.size
-        and not (np.abs(left @ start.free) <= (own_terms[0] + carried) @ np.abs(start.free)).all()
-    ):
-        return None
+    if start.free.size:
+        later = np.zeros(n)  # the rounding of the later loads, which dies out or grows as they do
+        for cell in range(mesh.cells - 1, -1, -1):
+            later = flows[mesh.kinds[cell]] @ (later + np.copysign(own_terms[cell + 1], later))
+        rounding = own_terms[0] + carried + np.abs(later)
+        if not (np.abs(left @ start.free) <= rounding @ np.abs(start.free)).all():
+            return None
     if len(start.entries):
         y[program.places["equalities"][start.entries]] -= left @ start.inverse
     return attrs.evolve(iterate, y=y) if np.isfinite(y).all() else None
