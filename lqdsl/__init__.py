@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lqdsl.model import (
         END,
         Cost,
+        Free,
         Hold,
         IntegralConstraint,
         Link,
@@ -51,7 +52,7 @@ else:
         "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
         "model": "Cost Hold Link Parameter PathConstraint System Varying Waypoint "
-        "END IntegralConstraint Variable norm phases rate sum_squares t table",
+        "END Free IntegralConstraint Variable norm phases rate sum_squares t table",
         "problem": "Problem",
         "results.solution": "Solution",
         "results.storage": "load_solution",
@@ -82,6 +83,7 @@ __all__ = [
     "Cost",
     "Discretized",
     "EpsilonTightened",
+    "Free",
     "Hold",
     "InfeasibleError",
     "IntegralConstraint",

@@ -1,7 +1,7 @@
 """The problem that users solve, and its compiled form."""
 
 import time
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -9,23 +9,35 @@ import numpy as np
 from lqdsl.conic import Backend, ConicProgram, get_backend
 from lqdsl.errors import ModelError, SolverError
 from lqdsl.formulations import Certified, Formulation
-from lqdsl.formulations.base import checked_number, pack
+from lqdsl.formulations.base import Plan, checked_number, pack
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
+from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
 from lqdsl.model.unweighted import require_plain
-from lqdsl.reductions.base import Chain
+from lqdsl.reductions.base import Chain, Outcome
 from lqdsl.reductions.fuel import Fuel
+from lqdsl.reductions.horizon.search import Search
+from lqdsl.reductions.horizon.trials import Trials
 from lqdsl.reductions.infinite import InfiniteHorizon
 from lqdsl.reductions.integrals import Integrals
 from lqdsl.reductions.peaks import Peaks
 from lqdsl.reductions.rates import ContinuousRates, SampledRates
 from lqdsl.results.solution import Solution
+from lqdsl.solve.session import Session
 
 
 def _reductions() -> Chain:
     """What every problem goes through before a formulation sees it."""
     return Chain(InfiniteHorizon(), Fuel(), ContinuousRates(), SampledRates(), Peaks(), Integrals())
+
+
+def _run(plan: Plan, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
+    try:
+        return plan.solve(form, session, thorough=thorough)
+    except MemoryError:
+        sizes = f"{form.n} states and {form.m} inputs"
+        raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
 
 
 class CompiledProblem:
@@ -43,9 +55,13 @@ class CompiledProblem:
             raise ModelError(
                 f"the formulation must be an object such as lq.Certified() or lq.SOC(200), not {formulation!r}"
             )
+        if problem._horizons is not None and not isinstance(formulation, Certified):
+            raise ModelError(
+                f"{formulation!r} needs a fixed horizon; solve {problem.horizon!r} with lq.Certified()"
+            )
         self._problem, self._formulation = problem, formulation
         self._backend = None if backend is None else get_backend(backend)
-        self._form = _reductions().apply(problem.standard_form())
+        self._form = _reductions().apply(problem._default)
         self._plan = formulation._plan(self._form)
         self._spent = time.perf_counter() - began
 
@@ -54,6 +70,7 @@ class CompiledProblem:
         """The scaled conic program, for the parameter values of the last solve.
 
         ``Certified`` solves many: this is the one behind its last solution, or its first before any solve.
+        With a free final time it is the first, on the horizon last chosen or else on the longest.
         """
         with np.errstate(all="ignore"):
             return self._plan.program(self._form, self._plan.session(self._backend))
@@ -64,18 +81,40 @@ class CompiledProblem:
 
     def _solve(self, parameter_values: dict[str, Any], *, thorough: bool) -> Solution:
         """With ``thorough`` off, an infeasibility is proven but no time goes into its remedies."""
+        if self._problem._horizons is not None:
+            return self._search(self._problem._horizons, parameter_values)
         return self._solve_form(self._problem.standard_form(**parameter_values), thorough=thorough)
 
     def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
-        session, reductions = self._plan.session(self._backend), _reductions()
-        try:
-            with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
-                self._form = reductions.apply(form)
-                outcome = reductions.invert(self._plan.solve(self._form, session, thorough=thorough))
-        except MemoryError:
-            sizes = f"{form.n} states and {form.m} inputs"
-            raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
+        reductions = _reductions()
+        with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
+            self._form = reductions.apply(form)
+            outcome = reductions.invert(
+                _run(self._plan, self._form, self._plan.session(self._backend), thorough=thorough)
+            )
+        return self._packed(form, outcome, began)
+
+    def _search(self, horizons: Horizons, parameter_values: dict[str, Any]) -> Solution:
+        """Solve for a free final time."""
+        began, self._spent = time.perf_counter() - self._spent, 0.0
+        certified, sessions = cast(Certified, self._formulation), list[Session]()
+        parameters = self._problem._template.bind(parameter_values).parameters
+
+        def solver(form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome:
+            plan = attrs.evolve(certified, tol=tol, time_limit=seconds)._plan(form)
+            sessions.append(plan.session(self._backend))
+            return _run(plan, form, sessions[-1], thorough=thorough)
+
+        trials = Trials(horizons, parameter_values, _reductions, solver, certified.time_limit)
+        with np.errstate(all="ignore"):
+            horizon, outcome = Search(trials, certified.tol).run()
+        form = attrs.evolve(trials.form(horizon), parameters=parameters, free=(horizons.least, horizons.most))
+        self._form = _reductions().apply(form)
+        statistics = attrs.evolve(outcome.statistics, solve_seconds=sum(s.backend_seconds for s in sessions))
+        return self._packed(form, attrs.evolve(outcome, statistics=statistics), began)
+
+    def _packed(self, form: StandardForm, outcome: Outcome, began: float) -> Solution:
         solution = pack(form, self._formulation, outcome, time.perf_counter() - began)
         if outcome.shortfall is not None and not solution.guaranteed:
             raise SolverError(outcome.shortfall)
@@ -95,11 +134,20 @@ class Problem(Declaration):
 
     Attributes:
         system: The dynamics.
-        horizon: A positive number, or ``math.inf``.
+        horizon: A positive number, ``math.inf``, or ``Free(least, most)`` for one that the solver chooses.
         cost: What to minimise.
         waypoints: ``Waypoint`` and ``Link`` objects. The initial state is the waypoint at 0.
-        constraints: ``PathConstraint`` objects.
+        constraints: ``PathConstraint`` and ``IntegralConstraint`` objects, or bare relations.
         hold: A ``Hold``, or its period or times, if the inputs are held between samples.
+
+    Examples:
+        The least fuel for a move, under a limit on the force:
+
+        >>> fuel = lq.Cost.integral(abs(force))
+        >>> move = lq.Problem(cart, horizon=2, cost=fuel, waypoints=ends, constraints=[abs(force) <= 2])
+        >>> solution = move.solve()
+        >>> solution.guaranteed, round(solution.cost, 4)
+        (True, 1.1716)
     """
 
     def solve(

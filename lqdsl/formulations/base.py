@@ -117,6 +117,7 @@ def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds
         form.hold,
         variables=declared.chosen,
         first_rates=declared.first_rates,
+        free=form.free,
     )
     knots = outcome.knots.copy()
     knots.flags.writeable = False

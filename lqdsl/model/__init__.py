@@ -5,7 +5,7 @@ from lqdsl.model.cost import Cost
 from lqdsl.model.declaration import Declaration
 from lqdsl.model.expressions import Parameter, norm, sum_squares
 from lqdsl.model.hold import Hold
-from lqdsl.model.horizon import END
+from lqdsl.model.horizon import END, Free
 from lqdsl.model.integrals import IntegralConstraint
 from lqdsl.model.schedules import phases, t
 from lqdsl.model.signals import Varying
@@ -17,6 +17,7 @@ __all__ = [
     "END",
     "Cost",
     "Declaration",
+    "Free",
     "Hold",
     "IntegralConstraint",
     "Link",

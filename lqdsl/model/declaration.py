@@ -14,7 +14,9 @@ from lqdsl.model.constraints import Link, PathConstraint, Waypoint, taken_apart
 from lqdsl.model.cost import Cost
 from lqdsl.model.expressions import Parameter, parameter_of
 from lqdsl.model.foreign import is_pandas
+from lqdsl.model.free import Horizons
 from lqdsl.model.hold import Hold
+from lqdsl.model.horizon import END, Free
 from lqdsl.model.integrals import IntegralConstraint
 from lqdsl.model.reduction import reduce
 from lqdsl.model.relations import Conjunction, Relation, parts_of
@@ -34,7 +36,7 @@ class Declaration:
 
     Attributes:
         system: The dynamics.
-        horizon: A positive number, or ``math.inf``.
+        horizon: A positive number, ``math.inf``, or ``Free(least, most)``.
         cost: Its total ``[[Q, N], [N', R]]`` must be semidefinite. An input without weight in R needs limits.
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
         constraints: Path constraints, integral constraints, or bare relations, which hold at all times.
@@ -42,7 +44,7 @@ class Declaration:
     """
 
     system: System
-    horizon: float = attrs.field(kw_only=True)
+    horizon: Any = attrs.field(kw_only=True)
     cost: Cost = attrs.field(kw_only=True)
     waypoints: Sequence[Waypoint | Link] = attrs.field(default=(), kw_only=True)
     constraints: Sequence[Any] = attrs.field(default=(), kw_only=True)
@@ -50,6 +52,7 @@ class Declaration:
     _template: Template = attrs.field(init=False, repr=False, eq=False)
     _default: StandardForm = attrs.field(init=False, repr=False, eq=False)
     _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
+    _horizons: Horizons | None = attrs.field(init=False, repr=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         with naming("Problem"):
@@ -63,18 +66,20 @@ class Declaration:
                     f"the cost must be a Cost, but is {brief(self.cost)}; "
                     "wrap an expression in Cost.integral or Cost.at"
                 )
-            horizon = positive_number(self.horizon, "the horizon", infinite=True)
-            if horizon < _SHORTEST_HORIZON or _LONGEST_HORIZON < horizon < float("inf"):
-                raise ModelError(
-                    f"the horizon {horizon:g} is beyond the limits "
-                    f"{_SHORTEST_HORIZON:g} and {_LONGEST_HORIZON:g}"
-                )
+            horizon = _checked_horizon(self.horizon)
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
             constraints = _items(self.constraints, "constraints", (PathConstraint, IntegralConstraint))
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
-            held = None if hold is None else hold._on(horizon)
-        template, names = reduce(self.system, horizon, self.cost, waypoints, constraints, held)
-        assign(self, horizon=horizon, waypoints=waypoints, constraints=constraints, hold=hold)
+            held = None if hold is None or isinstance(horizon, Free) else hold._on(horizon)
+        if isinstance(horizon, Free):
+            horizons = Horizons(horizon, self.system, self.cost, waypoints, constraints, hold)
+            template, names = horizons.checked()
+        else:
+            horizons = None
+            template, names = reduce(self.system, horizon, self.cost, waypoints, constraints, held)
+        assign(
+            self, horizon=horizon, waypoints=waypoints, constraints=constraints, hold=hold, _horizons=horizons
+        )
         assign(self, _template=template, _default=template.bind({}), _constraint_names=names)
         require_bounded(self._default)
 
@@ -85,6 +90,10 @@ class Declaration:
 
     def standard_form(self, /, **parameter_values: object) -> StandardForm:
         """The problem as numbers. A parameter that is not given keeps its default."""
+        if self._horizons is not None:
+            raise ModelError(
+                f"this needs a problem with a fixed horizon, but its horizon is {self.horizon!r}"
+            )
         return self._template.bind(parameter_values) if parameter_values else self._default
 
     def tightened(self, eps: float | Mapping[str, float]) -> Self:
@@ -116,15 +125,19 @@ class Declaration:
         ]
         return attrs.evolve(self, constraints=constraints)
 
+    @property
+    def _horizon_text(self) -> str:
+        return repr(self.horizon) if isinstance(self.horizon, Free) else f"{self.horizon:g}"
+
     def __repr__(self) -> str:
         lists = f"waypoints={list(self.waypoints)}, constraints={list(self.constraints)}"
         lists += "" if self.hold is None else f", hold={self.hold!r}"
-        return f"Problem({self.system!r}, horizon={self.horizon:g}, cost={self.cost!r}, {lists})"
+        return f"Problem({self.system!r}, horizon={self._horizon_text}, cost={self.cost!r}, {lists})"
 
     def _repr_html_(self) -> str:
         sections: dict[str, Sequence[object]] = {
             "System": [self.system],
-            "Horizon": [f"[0, {self.horizon:g}]"],
+            "Horizon": [f"[0, {self._horizon_text}]"],
             "Cost": [self.cost],
             "Waypoints": self.waypoints,
             "Constraints": self.constraints,
@@ -139,6 +152,20 @@ class Declaration:
             if items
         )
         return f"<table><caption>Problem</caption>{rows}</table>"
+
+
+def _checked_horizon(given: object) -> float | Free:
+    if given is END or (isinstance(given, tuple | list) and len(given) == 2):
+        raise ModelError(
+            f"the horizon is {given!r}; for one that the solver chooses, write lq.Free(least, most)"
+        )
+    horizon = given if isinstance(given, Free) else positive_number(given, "the horizon", infinite=True)
+    for end in (horizon.least, horizon.most) if isinstance(horizon, Free) else (horizon,):
+        if end < _SHORTEST_HORIZON or _LONGEST_HORIZON < end < float("inf"):
+            raise ModelError(
+                f"the horizon {end:g} is beyond the limits {_SHORTEST_HORIZON:g} and {_LONGEST_HORIZON:g}"
+            )
+    return horizon
 
 
 def _items(

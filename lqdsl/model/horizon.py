@@ -3,8 +3,10 @@
 import math
 from typing import Any, NoReturn
 
+import attrs
+
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import real_number
+from lqdsl.model.checks import assign, naming, positive_number, real_number
 
 
 class _End(float):
@@ -33,3 +35,36 @@ END: float = _End(math.inf)
 def instant(value: object, what: str) -> float:
     """A finite time, or ``END``."""
     return END if value is END else real_number(value, what)
+
+
+@attrs.frozen(repr=False)
+class Free:
+    """A horizon that the solver chooses. ``lq.END`` stands for it in waypoints, windows and costs at instants.
+
+    Attributes:
+        least: The shortest horizon to consider. Waypoints and costs at later times raise it.
+        most: The longest.
+
+    Examples:
+        >>> rest = [lq.Waypoint(0, [0, 0]), lq.Waypoint(lq.END, [1, 0])]
+        >>> dash = lq.Problem(
+        ...     cart, horizon=lq.Free(0.1, 10), cost=lq.Cost.time(), waypoints=rest, constraints=abs(cart.u) <= 1
+        ... )
+        >>> round(dash.solve().horizon, 4)
+        2.0
+    """
+
+    least: float
+    most: float
+
+    def __attrs_post_init__(self) -> None:
+        with naming("Free"):
+            least = positive_number(self.least, "the least horizon")
+            most = positive_number(self.most, "the longest horizon")
+            if least >= most:
+                advice = f"; for that one horizon, write horizon={least:g}" if least == most else ""
+                raise ModelError(f"the range of horizons from {least:g} to {most:g} is empty{advice}")
+        assign(self, least=least, most=most)
+
+    def __repr__(self) -> str:
+        return f"Free({self.least:g}, {self.most:g})"

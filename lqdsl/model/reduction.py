@@ -20,10 +20,12 @@ from lqdsl.model.reduce_constraints import default_name, path_rows, point_rows, 
 from lqdsl.model.reduce_costs import ReducedCost
 from lqdsl.model.reduce_integrals import integral_rows
 from lqdsl.model.signals import Signal
-from lqdsl.model.standard import HeldInputs, PointRows, StandardForm
+from lqdsl.model.standard import TIME_RESOLUTION, HeldInputs, PointRows, StandardForm
 from lqdsl.model.system import System
 from lqdsl.model.tables import doubt_calendars
 from lqdsl.model.terms import Written
+
+_SLIVER = 1e-9  # of the horizon
 
 
 def _unique_names(
@@ -55,8 +57,13 @@ def reduce(
     waypoints: Sequence[Waypoint | Link],
     constraints: Sequence[PathConstraint | IntegralConstraint],
     hold: HeldInputs | None = None,
+    *,
+    cut: bool = False,
 ) -> tuple[Template, tuple[str, ...]]:
-    """Check and fit everything. Also give the name of each path constraint, open ones included."""
+    """Check and fit everything. Also give the name of each path constraint, open ones included.
+
+    With ``cut``, the window of a path constraint may reach past the horizon, and counts as far as that.
+    """
     taken = {item.name for item in (*constraints, *waypoints) if item.name is not None}
     path_names = _unique_names(constraints, taken, system)
     point_names = _unique_names(waypoints, taken, system)
@@ -83,7 +90,12 @@ def reduce(
         context.horizon = infinite.time_constant(tail)
     points = _points(waypoints, point_names, context)
     named = list(zip(constraints, path_names, strict=True))
-    paths = [path_rows(item, name, context) for item, name in named if isinstance(item, PathConstraint)]
+    limits = [
+        (_until(item, horizon) if cut else item, name)
+        for item, name in named
+        if isinstance(item, PathConstraint)
+    ]
+    paths = [path_rows(item, name, context) for item, name in limits if item is not None]
     integrals = [
         integral_rows(item, name, context) for item, name in named if isinstance(item, IntegralConstraint)
     ]
@@ -118,6 +130,15 @@ def reduce(
     return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(
         path_names
     )
+
+
+def _until(constraint: PathConstraint, horizon: float) -> PathConstraint | None:
+    """The constraint up to the horizon. A window that opens just then is kept, as a sliver."""
+    if constraint.during is None or constraint.during[1] <= horizon:
+        return constraint
+    if (start := constraint.during[0]) > horizon * (1 + TIME_RESOLUTION):
+        return None
+    return attrs.evolve(constraint, during=(min(start, horizon * (1 - _SLIVER)), horizon))
 
 
 def _require_supported(names: Columns, hold: HeldInputs | None, *, endless: bool) -> None:

@@ -236,6 +236,7 @@ class StandardForm:
         previous: The control that was applied before time 0, one entry for each input that is no rate; or
             ``None`` if it is free. The limits and the costs on rates then hold against it: under a hold of
             order 0 the first sample steps from it, and otherwise an input whose rate is used starts at it.
+        free: The least and the longest horizon, if this one was chosen between them. For reports only.
         singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
@@ -263,6 +264,7 @@ class StandardForm:
     variables: int = 0
     rates: tuple[int, ...] = ()
     previous: Floats | None = None
+    free: tuple[float, float] | None = None
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
 

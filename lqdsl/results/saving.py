@@ -97,6 +97,7 @@ class _Writer:
             "hold": None if hold is None else {"order": hold.order},
             "design_variables": list(internals.variables.items()),
             "first_rates": list(internals.first_rates.items()),
+            "free_horizon": internals.free,
             "has_tail": tail is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},

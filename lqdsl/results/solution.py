@@ -59,6 +59,7 @@ class Internals:
         hold: The problem's, if it has one.
         variables: The value of each ``Variable``.
         first_rates: As for ``Rates``.
+        free: The range that the horizon was chosen from, if it was free.
     """
 
     trajectory: Trajectory
@@ -73,6 +74,7 @@ class Internals:
     hold: HeldInputs | None = None
     variables: Mapping[str, float] = attrs.field(factory=dict)
     first_rates: Mapping[str, float] = attrs.field(factory=dict)
+    free: tuple[float, float] | None = None
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -81,11 +83,12 @@ class Solution(Sealed):
 
     Attributes:
         cost: The declared cost of this trajectory, with the penalties of soft constraints.
-        lower_bound: On the optimum of the continuous-time problem; ``None`` if the formulation gives none.
+        lower_bound: On the optimum of the continuous-time problem; ``None`` if the formulation gives none,
+            or if a free horizon is only a local best.
         gap: (cost - lower_bound) / max(abs(cost), floor); ``None`` without a lower bound, and for a
             trajectory that is not guaranteed, whose cost bounds nothing.
         faults: Why the trajectory is not guaranteed, in words; empty if it is.
-        margins: Each path constraint's least slack and its time, by name.
+        margins: Each constraint's least slack and its time, by name.
         sampled: The data that are known through samples of Python functions only. If there are any, the
             guarantee and the bounds rest on the approximation of those functions.
         assumptions: What the guarantee and the bounds rest on beyond the checks, in words. Usually empty.
@@ -128,7 +131,7 @@ class Solution(Sealed):
 
     @property
     def horizon(self) -> float:
-        """The problem's horizon."""
+        """The problem's horizon; of a free one, that which was chosen."""
         return self._internals.trajectory.horizon
 
     @property
@@ -224,7 +227,7 @@ class Solution(Sealed):
 
     @property
     def multipliers(self) -> dict[str, Multiplier]:
-        """Each path constraint's multiplier, sensitivity and active intervals, by name."""
+        """Each constraint's multiplier, sensitivity and active intervals, by name."""
         return self._duals().multipliers
 
     @property

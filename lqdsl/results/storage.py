@@ -210,6 +210,12 @@ class _Reader:
             return None
         return {name.text(): value.number() for name, value in (pair.entries(2) for pair in node.entries())}
 
+    def _free(self) -> tuple[float, float] | None:
+        if (node := self._optional("free_horizon")) is None:
+            return None
+        least, most = node.entries(2)
+        return least.number(), most.number()
+
     def _hold(self) -> HeldInputs | None:
         if (node := self._optional("hold")) is None:
             return None
@@ -256,6 +262,7 @@ class _Reader:
             self._hold(),
             variables=self._numbers("design_variables") or {},
             first_rates=self._numbers("first_rates") or {},
+            free=self._free(),
         )
         return Solution(
             cost=header["cost"].number(),

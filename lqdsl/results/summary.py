@@ -33,6 +33,8 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
     else:
         facts.append(("guaranteed", "no"))
     facts += [("fault", fault) for fault in solution.faults]
+    if (span := solution._internals.free) is not None:
+        facts.append(("horizon", _chosen(solution.horizon, *span)))
     if (hold := solution._internals.hold) is not None:
         facts.append(("hold", f"of order {hold.order}, with {_counted(len(hold.times) - 1, 'period')}"))
     facts += [("variable", f"{name} = {value:.7g}") for name, value in solution._internals.variables.items()]
@@ -51,6 +53,11 @@ def _facts(solution: "Solution") -> list[tuple[str, str]]:
         ("program", f"{size}, {_counted(statistics.rows, 'row')}{rounds}"),
         ("time", f"{statistics.compile_seconds:.3f} s to compile, {statistics.solve_seconds:.3f} s to solve"),
     ]
+
+
+def _chosen(horizon: float, least: float, most: float) -> str:
+    end = {least: ", the shortest allowed", most: ", the longest allowed"}.get(horizon, "")
+    return f"{horizon:.9g}, chosen from {least:g} to {most:g}{end}"
 
 
 def _terms(costs: dict[str, float]) -> list[tuple[str, str]]:

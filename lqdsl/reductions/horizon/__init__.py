@@ -1,0 +1,1 @@
+"""A free final time, as a search over problems with fixed ones."""
