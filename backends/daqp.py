@@ -26,7 +26,10 @@ _TOLERANCE = 1e-12  # on the rows that are left out of the active set; those in 
 _ITERATIONS = 10_000
 _DAMPED = {"primal_tol": 1e-7, "eps_prox": 1e-3}  # for a second run, which then only has to come near
 _OPEN = 1e30  # DAQP's infinity
-_EQUALITY = 5  # its flags for a row that is active, and stays so
+_AT_UPPER, _AT_LOWER, _EQUALITY = 1, 3, 5  # its flags for an active row
+_MANY_ENTRIES = 40_000  # from which it pays to leave rows out
+_NEAR = 0.5  # of the worst excess: rows with less slack are taken in along with the broken ones
+_OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
 _STATUSES = {-1: Status.INFEASIBLE, -3: Status.UNBOUNDED, -4: Status.LIMIT, -7: Status.LIMIT}
 
 
@@ -52,7 +55,7 @@ class Daqp(BackendOptions):
     def prepare(self, program: ConicProgram) -> Prepared:
         """Factorise the program once. Each solve then starts from the last active set."""
         self._require(program)
-        return _Workspace(program, self._settings(Budget(self)))
+        return _Workspace(program, self._settings(Budget(self)), lazy=program.A.nnz > _MANY_ENTRIES)
 
     def solve(self, program: ConicProgram) -> ConicResult:
         """Solve the program. The status rests on residuals, a certificate or a ray, not on DAQP's word."""
@@ -74,9 +77,12 @@ class Daqp(BackendOptions):
 
 
 class _Workspace:
-    """A program in DAQP's terms, lower <= Ax <= upper, where two opposite rows are one."""
+    """A program in DAQP's terms, lower <= Ax <= upper, where two opposite rows are one.
 
-    def __init__(self, program: ConicProgram, settings: dict[str, Any]) -> None:
+    An iteration takes time for each row. So a ``lazy`` workspace leaves each out until a solution breaks it.
+    """
+
+    def __init__(self, program: ConicProgram, settings: dict[str, Any], *, lazy: bool = False) -> None:
         import daqp
 
         A, zero = program.A.toarray() + 0.0, program.cones.zero
@@ -93,46 +99,66 @@ class _Workspace:
         self._signs = np.ones(self._sides.shape)
         self._signs[1, zero:] = -1.0
         self._b, self._q = np.append(program.b, _OPEN), program.q.copy()
-        self._P, self._A, self._zero = program.P.toarray(), A[upper], zero
-        self._model, self._settings, self._ready = daqp.Model(), settings, False
-        for key in settings.keys() - self._model.settings.keys():
-            raise ModelError(f"Daqp: there is no option {key!r}; there are {', '.join(self._model.settings)}")
+        self._P, self._A, self._zero, self._lazy = program.P.toarray(), A[upper], zero, lazy
+        self._taken = np.arange(len(upper)) < (zero + 1 if lazy else len(upper))
+        self._rows = np.flatnonzero(self._taken)
+        self._settings = settings
+        for key in settings.keys() - (known := daqp.Model().settings).keys():
+            raise ModelError(f"Daqp: there is no option {key!r}; there are {', '.join(known)}")
+        self._flag = self._set_up(self._b.take(self._sides) * self._signs)
 
-    def _run(self, q: Floats | None) -> tuple[Any, int, dict[str, Any]]:
-        bounds = self._b.take(self._sides)
-        bounds *= self._signs
-        if q is not None:
-            self._q = q.copy()
-        if self._ready:
-            flag = self._model.update(f=None if q is None else self._q, bupper=bounds[0], blower=bounds[1])
-        else:
-            flag = self._set_up(bounds)
-        self._bounds, self._ready = bounds, False  # DAQP keeps pointers into the arrays that it is given
-        if flag < 0:
-            return None, flag, {"iterations": 0}
-        x, _, flag, info = self._model.solve()
-        self._ready = flag > 0  # a failure may leave a singular active set, which is no start for the next
-        return x, flag, info
+    def _set_up(self, bounds: Floats, duals: Floats | None = None) -> int:
+        """Factorise the rows that are taken in. The duals of those before say which to start with."""
+        import daqp
 
-    def _set_up(self, bounds: Floats) -> int:
-        self._senses = np.zeros(len(self._A), np.intc)
-        self._senses[: self._zero] = _EQUALITY
+        senses = np.zeros(len(self._A), np.intc)
+        if duals is not None:
+            senses[self._rows] = np.where(duals < 0, _AT_LOWER, _AT_UPPER * (duals > 0))
+        senses[: self._zero] = _EQUALITY
+        self._model, self._rows = daqp.Model(), np.flatnonzero(self._taken)
         try:
             self._model.settings = self._settings
         except (TypeError, OverflowError) as error:
             raise ModelError(f"Daqp: cannot set the options {self._settings}: {error}") from None
-        return int(self._model.setup(self._P, self._q, self._A, bounds[0], bounds[1], self._senses)[0])
+        # DAQP keeps pointers into the arrays that it is given.
+        self._given = (self._P, self._q, self._A[self._rows], *bounds.take(self._rows, 1), senses[self._rows])
+        return int(self._model.setup(*self._given)[0])
 
     def solve(self, q: Floats | None, b: Floats) -> ConicResult:
         self._b[:-1] = b
-        x, flag, info = self._run(q)
-        if flag > 0:
-            return ConicResult(Status.OPTIMAL, x, None, info["iterations"])
+        bounds = self._b.take(self._sides) * self._signs
+        if q is not None:
+            self._q = q = q.copy()
+        if self._flag < 0:  # a failure may leave a singular active set, which is no start for the next solve
+            flag = self._set_up(bounds)
+        else:
+            self._own = own = bounds.take(self._rows, 1) if self._lazy else bounds
+            flag = self._model.update(None, q, None, own[0], own[1])
+        self._flag = -1  # until this solve has ended well
+        while flag >= 0:
+            x, _, flag, info = self._model.solve()
+            if flag < 0:
+                break
+            if not (self._lazy and self._take_in(x, bounds)):
+                self._flag = flag
+                return ConicResult(_OPTIMAL, x)
+            flag = self._set_up(bounds, np.asarray(info["lam"]))
         return ConicResult(_STATUSES.get(flag, Status.FAILED), message=f"exit flag {flag}")
+
+    def _take_in(self, x: Floats, bounds: Floats) -> bool:
+        """Take in the rows that x breaks, and say whether there were any."""
+        values = self._A.dot(x)
+        excess = np.maximum(values - bounds[0], bounds[1] - values)
+        excess[self._rows] = 0.0
+        if (worst := excess[excess.argmax()]) > 0:
+            self._taken |= excess > -_NEAR * worst
+        return bool(worst > 0)
 
     def attempt(self, *, log: bool) -> Attempt:
         """One run for the program's own vectors, with its duals."""
-        x, flag, info = self._run(None)
+        x, _, flag, info = (
+            self._model.solve() if self._flag >= 0 else (None, 0, self._flag, {"iterations": 0})
+        )
         message, iterations = f"exit flag {flag}", min(info["iterations"], self._settings["iter_limit"])
         if log:
             print(  # it has no log of its own
@@ -142,5 +168,5 @@ class _Workspace:
             return Attempt(message, iterations=iterations, stopped=_STATUSES.get(flag) is Status.LIMIT)
         z, duals = np.zeros(len(self._b)), np.asarray(info["lam"])
         z[self._sides[1]] = np.maximum(-duals, 0.0)
-        z[self._sides[0]] = np.where(self._senses == 0, np.maximum(duals, 0.0), duals)
+        z[self._sides[0]] = np.where(np.arange(len(duals)) < self._zero, duals, np.maximum(duals, 0.0))
         return Attempt(message, np.array(x), z[:-1], iterations)

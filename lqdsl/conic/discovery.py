@@ -94,6 +94,12 @@ def get_backend(backend: str | Backend) -> Backend:
     return found
 
 
+def dense_backend() -> Backend | None:
+    """The best available one among those that work on dense matrices."""
+    dense = (backend for backend in _by_priority() if backend.capabilities.dense)
+    return next((backend for backend in dense if _availability(backend).available), None)
+
+
 def candidates(program: ConicProgram, chosen: Backend | None) -> Iterator[Backend]:
     """The backends to try on a program, best first. One that the user chose is never replaced."""
     if chosen is not None:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from lqdsl.arrays import Floats
 from lqdsl.control.conditions import Conditions
@@ -10,23 +11,24 @@ from lqdsl.control.feedback import quickest
 
 
 class Check:
-    """Whether a plan meets some conditions, in two products."""
+    """Whether a plan y = [z; θ] meets some conditions."""
 
     def __init__(self, conditions: Conditions) -> None:
-        self.conditions, self._groups = conditions, conditions.groups
+        self.conditions = conditions
         self._rows, self._doubts = quickest(conditions.rows), quickest(conditions.doubts)
-        self._plain = not conditions.equal.any() and bool((conditions.sizes == 1).all())
+        self._plain = len(conditions.sizes) == conditions.rows.shape[0] > 0 and not conditions.equal.any()
+        self._largest_doubt = float(conditions.doubts.data.max(initial=0.0))
 
     def excess(self, y: Floats) -> Floats:
-        """By how much y = [z; θ] may miss each condition, beyond its allowance."""
-        g = self._rows.dot(y)
-        excess: Floats = g if self._plain else self.conditions.excess(g)
-        excess += self._doubts.dot(np.abs(y)).take(self._groups)
-        return excess
+        """By how much the plan may miss each condition, beyond its allowance."""
+        doubts: Floats = self._doubts.dot(np.abs(y)).take(self.conditions.groups)
+        return self.conditions.excess(self._rows.dot(y)) + doubts
 
     def __call__(self, y: Floats) -> bool:
-        # argmax finds a NaN first, and is several times faster than max on short vectors.
-        if not math.isfinite(y[y.argmax()] - y[y.argmin()]):
+        if not math.isfinite(size := dasum(y)):
             return False
-        excess = self.excess(y)
-        return not len(excess) or bool(excess[excess.argmax()] <= 0)
+        if self._plain:  # one product is enough for a plan that has room for the largest doubt
+            g = self._rows.dot(y)
+            if g.item(g.argmax()) + self._largest_doubt * size <= 0:
+                return True
+        return bool((self.excess(y) <= 0).all())

@@ -36,6 +36,7 @@ class Conditions:
         limits: A number that the conditions of one limit share.
         names: That of its constraint or waypoint.
         repeated: Whether it says what an earlier one does, to rounding.
+        initial: Whether it is a limit's value at time 0.
     """
 
     rows: sparse.csr_array
@@ -49,6 +50,7 @@ class Conditions:
     limits: Indices
     names: np.ndarray
     repeated: Mask
+    initial: Mask
 
     @property
     def heads(self) -> Indices:
@@ -87,7 +89,23 @@ def conditions_of(stages: Stages) -> tuple[Start, Conditions]:
         parts += _of_point(stages, index, start)
     for index in range(len(form.paths)):
         parts += _of_path(stages, index)
-    return start, _joined(parts)
+    return start, _joined(_paired(parts))
+
+
+def _paired(parts: list[Conditions]) -> list[Conditions]:
+    """Of two opposite limits that leave no room between them, one is an equality and the other repeats it."""
+    waiting: dict[bytes, int] = {}
+    for index, part in enumerate(parts):
+        rows = part.rows
+        if part.equal.any() or (part.sizes > 1).any() or np.isfinite(part.penalties).any():
+            continue
+        pattern = rows.indptr.tobytes() + rows.indices.tobytes()
+        if (other := waiting.pop(pattern + (-rows.data).tobytes(), None)) is None:
+            waiting[pattern + rows.data.tobytes()] = index
+        else:
+            parts[other] = attrs.evolve(parts[other], equal=~part.equal)
+            parts[index] = attrs.evolve(part, repeated=~part.equal)
+    return parts
 
 
 def _joined(parts: Sequence[Conditions]) -> Conditions:
@@ -97,7 +115,7 @@ def _joined(parts: Sequence[Conditions]) -> Conditions:
         first += part.doubts.shape[0]
     rows, doubts, *fields = zip(*(attrs.astuple(part, recurse=False) for part in numbered), strict=True)
     stacked = (sparse.vstack(matrices, format="csr") for matrices in (rows, doubts))
-    return Conditions(*stacked, *map(np.concatenate, fields))  # type: ignore[arg-type]
+    return Conditions(*stacked, *map(np.concatenate, fields))
 
 
 def _block(
@@ -133,6 +151,7 @@ def _block(
         limits=each(0),
         names=each(name).astype(object),
         repeated=each(False),
+        initial=(np.repeat(times, count) == 0) & (np.arange(groups * count) == 0),
     )
 
 

@@ -1,30 +1,36 @@
 """The controller that users call once in each period."""
 
+import functools
 import logging
-import time
-from typing import Any
+import math
+from time import perf_counter
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.conic import Backend, get_backend
-from lqdsl.control.family import Family, UnsuitedError
+from lqdsl.control.family import Family, UnsuitedError, remembers, require_first_rates
 from lqdsl.control.planner import Planner
 from lqdsl.control.plans import solution_of
-from lqdsl.control.start import advice, require_problem, start_parameter
+from lqdsl.control.start import require_problem, state_places
 from lqdsl.errors import InfeasibleError, LqdslError, ModelError, SolverError
 from lqdsl.formulations import Certified
-from lqdsl.model.checks import brief, naming, show
+from lqdsl.model.checks import brief, frozen, naming, real_array, show
 from lqdsl.model.expressions import parameter_value, slot_columns
 from lqdsl.problem import Problem
 from lqdsl.results.solution import Solution
 
 log = logging.getLogger("lqdsl")
 
-SLIGHT = 1e-7  # of a limit's terms: a state this little outside is a matter of rounding, and gets a control
+_SLIGHT = 1e-7  # of a limit's range: a state this little outside is a matter of rounding, and gets a control
 _HOPELESS = 1e-2  # of the same: where the conditions are missed by more, finer ones would be missed too
 _LARGEST = 1e100  # of a state or a parameter, so that no square overflows
 _ROUNDS = 12  # of the full solve that a step falls back on
+
+# The planner, its y and the seconds that it took: a plan that has not been made a ``Solution`` yet.
+_Pending: TypeAlias = tuple[Planner, Floats, float]
 
 
 class Controller:
@@ -34,7 +40,7 @@ class Controller:
     One object serves one thread at a time.
 
     Args:
-        problem: It has a hold of order 0, and a ``Parameter`` for its initial state.
+        problem: It has a hold, and a ``Parameter`` for its initial state.
         start: The name of that parameter.
         recover: If the state limits cannot be kept, follow the plan that violates them least, and keep the
             inputs' limits, instead of raising.
@@ -59,37 +65,31 @@ class Controller:
     ) -> None:
         with naming("Controller"):
             require_problem(problem)
-            _require_hold(problem)
-            start_parameter(problem, start)
+            if problem.hold is None:
+                raise ModelError("the problem has no hold; declare its period, as in Problem(..., hold=0.1)")
             if not isinstance(recover, bool | np.bool_):
                 raise ModelError(f"recover must be True or False, but is {brief(recover)}")
-            self._family = family = Family(problem)
-            self._slots = {slot.name: slot for slot in problem._template.slots}
-            self._problem, self._start, self._recover = problem, start, bool(recover)
-            self._shape, self._inputs = (len(problem.system.x),), len(problem.system.u)
-            self._places = self._state_places()
+            form = problem.standard_form()
+            first = Family(problem, continuing=False)
+            require_first_rates(form)
+            self._places = state_places(problem, first, start)
+        self._problem, self._start, self._recover = problem, start, bool(recover)
+        self._slots = {slot.name: slot for slot in problem._template.slots}
+        self._shape, self._inputs = (len(problem.system.x),), len(first.inputs)
+        self._smooth = bool(form.smooth_costs)  # the prepared program has no such term
+        self._soft = any(path.penalty is not None for path in form.paths)
         chosen = None if backend is None else get_backend(backend)
         # The full solve builds large sparse programs, which a dense solver is not for.
         general = None if chosen is None or chosen.capabilities.dense else chosen
         self._compiled = problem.compile(Certified(max_rounds=_ROUNDS), backend=general)
-        self._planner = self._prepared(family, chosen)
-        self._direct = not problem.standard_form().smooth_costs  # the program has no such term
-        self._last: Solution | tuple[Planner, Floats, float] | None = None
+        # For a step with no control before it, and for those with one.
+        self._first = self._later = (first, self._prepared(first, chosen))
+        if remembers(form):
+            later = Family(problem, continuing=True)
+            self._later = (later, self._prepared(later, chosen))
+        self._last: Solution | _Pending | None = None
+        self._applied: Floats | None = None
         self._guaranteed = False
-
-    def _state_places(self) -> slice | list[int]:
-        """Where the state goes in θ, once the waypoints at 0 are known to make it the initial state."""
-        family, slot, (n,) = self._family, self._slots[self._start], self._shape
-        first = family.places[self._start].start
-        places = [first + slot.labels.index(name) for name in slot.order] or list(range(first, first + n))
-        form, state = family.form(family.generic), family.generic[places]
-        points = [point for point in form.points if point.sense == "equal" and not point.times.any()]
-        rows = np.vstack([np.zeros((0, n)), *(point.matrices.sum(axis=0)[:, :n] for point in points)])
-        offsets = np.concatenate([[], *(point.offset for point in points)])
-        met = np.abs(rows @ state + offsets) <= ROUNDING * (np.abs(rows) @ np.abs(state))
-        if not met.any() or np.linalg.matrix_rank(rows[met]) < n:
-            raise ModelError(f"Parameter {self._start!r} is not the initial state. {advice(self._start)}")
-        return slice(first, first + n) if places == sorted(places) else places
 
     def _prepared(self, family: Family, backend: Backend | None) -> Planner | None:
         try:
@@ -108,8 +108,24 @@ class Controller:
         """Whether the last step's plan passed its check. It is false before any step, and after a failed one."""
         return self._guaranteed
 
+    @property
+    def applied(self) -> Floats | None:
+        """The control last applied, shape (m,): what the last step returned, or ``None`` before the first.
+
+        Rates are taken against it, and a hold of order 1 goes on from it. Set it if the actuator starts from a
+        known value or was overridden, or to ``None`` to leave the next step free.
+        """
+        return None if self._applied is None else frozen(self._applied.copy())
+
+    @applied.setter
+    def applied(self, u: Any) -> None:
+        given = None if u is None else real_array(u, "Controller.applied")
+        if given is not None and (given.size != self._inputs or np.abs(given).max() >= _LARGEST):
+            raise ModelError(f"Controller.applied must have shape ({self._inputs},), but is {show(given)}")
+        self._applied = None if given is None else given.flatten()
+
     def step(self, x: Any, /, **parameter_values: Any) -> Floats:
-        """The control to hold for the next period, shape (m,).
+        """The control to hold for the next period, shape (m,). For order 1, the value to ramp to by its end.
 
         Args:
             x: The state, shape (n,).
@@ -120,31 +136,50 @@ class Controller:
             InfeasibleError: If it is proven that no held control keeps the limits from this state.
             SolverError: If no safe plan was found. After any error, the next step works as usual.
         """
-        began, self._guaranteed, self._last = time.perf_counter(), False, None
-        theta, planner, y = self._vector(x, parameter_values), self._planner, None
-        if planner is not None and self._direct:
-            y, self._guaranteed = planner.cheapest(theta)
-        if planner is not None and y is not None and self._guaranteed:
-            self._last = (planner, y, time.perf_counter() - began)
-            return y[planner.stages.n : planner.stages.n + self._inputs].copy()
-        try:
-            with np.errstate(all="ignore"):
-                plan = self._with_care(theta, y, began)
-        except LqdslError as error:
-            error.args = (f"Controller.step from x = {show(theta[self._places])}: {error}",)
-            raise
-        assert plan.samples is not None
-        self._last, self._guaranteed = plan, plan.guaranteed
-        return np.array(plan.samples[1][0])
+        began, self._guaranteed, self._last = perf_counter(), False, None
+        family, planner = self._first if self._applied is None else self._later
+        theta = self._vector(family, x, parameter_values)
+        y, passed = (None, False) if planner is None or self._smooth else planner.cheapest(theta)
+        if not passed or self._soft:  # no plan keeps hard bounds that cross
+            with naming("Controller.step"):
+                family.refuse_crossed_bounds(theta)
+        found: Solution | Floats | None = y
+        u: Floats
+        if not passed:
+            try:
+                with np.errstate(all="ignore"):
+                    found = self._with_care(family, planner, theta, y, began)
+            except LqdslError as error:
+                error.args = (f"Controller.step from x = {show(theta[self._places])}: {error}",)
+                raise
+        if isinstance(found, Solution):
+            assert found.samples is not None
+            self._last, passed, u = found, found.guaranteed, found.samples[1][family.hold.order]
+        else:
+            assert planner is not None
+            assert found is not None
+            self._last, u = (planner, found, perf_counter() - began), found[planner.control]
+        self._guaranteed, self._applied = passed, u
+        return u.copy()
 
-    def _vector(self, x: Any, values: dict[str, Any]) -> Floats:
+    def _vector(self, family: Family, x: Any, values: dict[str, Any]) -> Floats:
         """θ, from checked values."""
-        theta = self._family.declared.copy()
-        plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype.kind == "f"
-        if plain and not values:
+        theta = family.declared.copy()
+        if family is not self._first[0]:
+            theta[-self._inputs :] = self._applied
+        # Arrays of floats, as a loop has them, need no more than a look at their sum.
+        plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype == theta.dtype
+        if plain:
             theta[self._places] = x
-            if x[x.argmin()].item() > -_LARGEST and x[x.argmax()].item() < _LARGEST:
-                return theta
+            for name, value in values.items():
+                slot = self._slots.get(name) if name != self._start else None
+                given = isinstance(value, float) or (type(value) is np.ndarray and value.dtype == theta.dtype)
+                if not (given and slot and np.shape(value) == slot.value.shape and slot.labels == slot.order):
+                    break
+                theta[family.places[name]] = value
+            else:
+                if dasum(theta) < _LARGEST:
+                    return theta
         with naming("Controller.step"):
             with naming("the state x"):
                 theta[self._places] = parameter_value(self._slots[self._start], x)
@@ -156,41 +191,52 @@ class Controller:
                     raise ModelError(
                         f"unknown parameter {name!r}; besides the state it has {others or 'none'}"
                     )
-                theta[self._family.places[name]] = slot_columns(self._slots[name], value)
+                theta[family.places[name]] = slot_columns(self._slots[name], value)
             if (size := np.abs(theta).max()) >= _LARGEST:
                 raise ModelError(f"the state or a parameter is {size:g}, above the limit of {_LARGEST:g}")
-            self._family.refuse_crossed_bounds(theta)
         return theta
 
-    def _with_care(self, theta: Floats, y: Floats | None, began: float) -> Solution:
-        """The plan of a step whose quick check has not passed. Each candidate is verified in full."""
-        planner = self._planner
+    def _with_care(
+        self, family: Family, planner: Planner | None, theta: Floats, y: Floats | None, began: float
+    ) -> Solution | Floats:
+        """For a step whose check has not passed: a plan that is verified in full, or a y that is not guaranteed."""
+        if planner is None:
+            return self._solved(family, theta)
 
-        def verified(y: Floats) -> Solution:
-            assert planner is not None
-            return solution_of(self._family, planner, y, time.perf_counter() - began)
+        @functools.cache
+        def nearest() -> tuple[Floats | None, float]:
+            found = planner.least_violation(theta, y)
+            return found, math.inf if found is None else planner.miss(found)
 
-        if y is not None and (plan := verified(y)).guaranteed:
-            return plan
-        nearest = planner.least_violation(theta) if planner is not None and self._recover else None
-        if planner is not None and nearest is not None and planner.miss(nearest) > _HOPELESS:
-            return verified(nearest)
+        # The conditions ask for more than the limits do, so a plan or a finer solve may be safe all the same.
+        outside = planner.starts_outside(theta)
+        if y is not None and (not outside or planner.miss(y) <= ROUNDING):
+            plan = solution_of(planner, y, perf_counter() - began)
+            if plan.guaranteed:
+                return plan
+        if outside or self._recover:
+            found, miss = nearest()
+            hopeless = outside or miss > _HOPELESS
+            if found is not None and hopeless and (self._recover or miss <= _SLIGHT):
+                return found
         log.info(
             "the prepared program gave no safe plan; trying: a full solve", extra={"attempt": "a full solve"}
         )
         try:
-            return self._compiled._solve_form(self._family.form(theta), thorough=False)
-        except (InfeasibleError, SolverError) as error:
-            if isinstance(error, SolverError) and error.solution is not None:
-                return error.solution  # type: ignore[no-any-return]  # safe, though short of the tolerance
-            if planner is None:
+            return self._solved(family, theta)
+        except (InfeasibleError, SolverError):
+            found, miss = nearest()
+            if found is None or not (self._recover or miss <= _SLIGHT):
                 raise
-            if y is not None and planner.keeps_inputs(y) and planner.miss(y) <= SLIGHT:
-                return verified(y)
-            nearest = nearest if self._recover else planner.least_violation(theta)
-            if nearest is None or not (self._recover or planner.miss(nearest) <= SLIGHT):
+            return found
+
+    def _solved(self, family: Family, theta: Floats) -> Solution:
+        try:
+            return self._compiled._solve_form(family.form(theta), thorough=False)
+        except SolverError as error:
+            if not isinstance(error.solution, Solution):
                 raise
-            return verified(nearest)
+            return error.solution  # safe, though short of the tolerance
 
     def plan(self) -> Solution:
         """The last step's plan, verified in full. Its time 0 is that step.
@@ -204,25 +250,11 @@ class Controller:
             )
         if isinstance(self._last, tuple):
             with np.errstate(all="ignore"):
-                self._last = solution_of(self._family, *self._last)
+                self._last = solution_of(*self._last)
         return self._last
 
     def __repr__(self) -> str:
-        planner = self._planner if self._direct else None
-        how = "a full solve at each step" if planner is None else f"{planner.program.conic!r}"
-        backend = "" if planner is None else f" by {planner.program.backend.name}"
-        return (
-            f"Controller({self._problem.hold!r}, {how}{backend}{', recover=True' if self._recover else ''})"
-        )
-
-
-def _require_hold(problem: Problem) -> None:
-    if problem.hold is None:
-        raise ModelError(
-            "the problem has no hold; declare the period of the samples, as in Problem(..., hold=0.1)"
-        )
-    if problem.hold.order:
-        raise ModelError(
-            "a step gives one value to hold, so it needs a hold of order 0. For order 1, solve "
-            "problem.compile() from each state and follow its samples, or use lq.receding_horizon"
-        )
+        planner, how = self._later[1], "a full solve at each step"
+        if planner is not None and not self._smooth:
+            how = f"{planner.program.conic!r} by {planner.program.backend.name}"
+        return f"Controller({self._problem.hold!r}, {how}{', recover=True' if self._recover else ''})"

@@ -7,8 +7,10 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
 from lqdsl.model.standard import StandardForm
 from lqdsl.problem import Problem, _reductions
+from lqdsl.reductions.widening import Widening
 
 Part = TypeVar("Part")
 
@@ -21,19 +23,24 @@ class UnsuitedError(Exception):
 
 
 class Family:
-    """The standard forms of one problem.
+    """The standard forms of one held problem.
 
     Attributes:
+        inputs: The names of the system's inputs.
         places: The entries of θ that each parameter has, by name.
         declared: θ for the declared values.
         generic: θ for values with no coincidences among them.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._template, slots = problem._template, problem._template.slots
+    def __init__(self, problem: Problem, *, continuing: bool) -> None:
+        """If ``continuing``, θ ends with the control last applied, from which the plans go on."""
+        self._template, slots, form = problem._template, problem._template.slots, problem.standard_form()
+        assert form.hold is not None
+        self.hold, self.inputs, self._continuing = form.hold, own_inputs(form), continuing
         ends = np.cumsum([1, *(slot.value.size for slot in slots)]).tolist()
         self.places = {slot.name: slice(*ends[index : index + 2]) for index, slot in enumerate(slots)}
-        self.declared: Floats = np.concatenate([[1.0], *(slot.value.ravel() for slot in slots)])
+        values = [slot.value.ravel() for slot in slots]
+        self.declared: Floats = np.concatenate([[1.0], *values, np.zeros(len(self.inputs) * continuing)])
         scatter = np.random.default_rng(0).uniform(0.01, 0.02, len(self.declared))
         self.generic: Floats = self.declared + scatter * (1.0 + np.abs(self.declared))
         self.generic[0] = 1.0
@@ -45,8 +52,48 @@ class Family:
                 opposed.check(theta[1:])
 
     def form(self, theta: Floats) -> StandardForm:
-        """The form as the user declared it. Bounds that cross are not refused."""
-        return self._template.with_values([theta[place] for place in self.places.values()])
+        """The form for these values. Bounds that cross are not refused."""
+        form = self._template.with_values([theta[place] for place in self.places.values()])
+        return continued(form, theta[-len(self.inputs) :] if self._continuing else None)
+
+
+def own_inputs(form: StandardForm) -> tuple[str, ...]:
+    """The inputs that are not rates."""
+    return form.inputs[: form.m - len(form.rates)]
+
+
+def require_first_rates(form: StandardForm) -> None:
+    """Refuse the rate of a rate, since the control last applied does not settle it."""
+    if deeper := [index for index in form.rates if index >= len(own_inputs(form))]:
+        raise ModelError(
+            f"a loop cannot carry rate({form.inputs[deeper[0]]}) from one plan to the next. Make that input a "
+            "state of the system, with its rate as the input"
+        )
+
+
+def remembers(form: StandardForm) -> bool:
+    """Whether a plan depends on the control last applied."""
+    return bool(form.rates) or (form.hold is not None and form.hold.order == 1)
+
+
+def continued(form: StandardForm, previous: Floats | None) -> StandardForm:
+    """The form that goes on from the control last applied. Under order 1, every input gets a rate for that."""
+    if form.hold is not None and form.hold.order == 1:
+        plain = [index for index in range(len(own_inputs(form))) if index not in form.rates]
+        wide = Widening(form, inputs=[f"rate({form.inputs[index]})" for index in plain])
+        form, gap = wide.form([]), ((0, 0), (0, len(plain)))
+        form = attrs.evolve(
+            form,
+            points=tuple(
+                point if point.controls is None else attrs.evolve(point, controls=np.pad(point.controls, gap))
+                for point in form.points
+            ),
+            rates=(*form.rates, *plain),
+            singular_times=(0.0,) if plain else form.singular_times,
+            fuels={term: wide.path(fuel) for term, fuel in form.fuels.items()},
+            linear_terms={term: wide.series(part) for term, part in form.linear_terms.items()},
+        )
+    return form if previous is None else attrs.evolve(form, previous=previous)
 
 
 @attrs.frozen(eq=False)

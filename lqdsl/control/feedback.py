@@ -7,6 +7,7 @@ optimum without limits, and any other plan costs |v|² / 2 more.
 import attrs
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg.blas import dtbsv
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.control.stages import Stages
@@ -50,11 +51,10 @@ class Feedback:
             self._build(self._stabilising(input_units), None, strict=False)
 
     def plan(self, theta: Floats, v: Floats | None) -> Floats:
-        """z, where ``None`` stands for v = 0."""
-        loads = self.E.dot(theta)
-        if v is not None:
-            loads += self._J.dot(v)
-        return self._substitute(self._width, self._band, loads, 1, 0, 1, 0, 1, 1)  # type: ignore[no-any-return]
+        """y = [z; θ], where ``None`` stands for v = 0."""
+        loads = self._loads.dot(np.concatenate((theta, self._no_departure if v is None else v)))
+        y: Floats = dtbsv(self._width, self._band, loads, 1, 0, 1, 0, 1, 1)  # lower, unit diagonal, in place
+        return y
 
     def solve(self, loads: Floats, *, transposed: bool = False) -> Floats:
         """T⁻¹ times each column."""
@@ -112,11 +112,15 @@ class Feedback:
         self._band = np.zeros((2 * width, size), order="F")
         self._band[0] = 1.0
         self._band[width + row - column, (stage - 1) * width + column] = rows[stage, row, column]
-        self._width, self._substitute = 2 * width - 1, linalg.blas.dtbsv
+        self._width = 2 * width - 1
         self.E: Floats = np.asfortranarray(E.reshape(size, -1))
         self.J = sparse.csr_array(sparse.block_diag(blocks))
         self.J.eliminate_zeros()
-        self._J = quickest(self.J)
+        loads = [[sparse.csr_array(self.E), self.J], [sparse.eye_array(E.shape[2]), None]]
+        self._loads, self._no_departure = (
+            quickest(sparse.block_array(loads).tocsr()),
+            np.zeros(self.J.shape[1]),
+        )
         self.draws = self.solve(self.J @ np.random.default_rng(0).normal(size=(self.J.shape[1], _DRAWS)))
 
     def _grows(self) -> bool:

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from lqdsl.arrays import Floats
-from lqdsl.conic import Backend, ConicResult
+from lqdsl.arrays import Floats, Indices
+from lqdsl.conic import Backend
 from lqdsl.control.check import Check
 from lqdsl.control.conditions import conditions_of
 from lqdsl.control.family import Family, Probes
@@ -17,14 +17,15 @@ from lqdsl.model.standard import StandardForm
 # Multiples of the margins. Wider ones are for a solver that misses its rows, and narrower ones for a plan
 # that has no room left. The narrowing is gradual, so that a step leaves some room to the next.
 _WIDER, _NARROWER = (1.0, 1e2, 1e4), (1 / 4, 1 / 16, 1 / 64, 0.0)
+_FAR_ORIGIN = 1e-4  # of a limit's terms: the least that counts as its range
 
 
 class Planner:
     """All that is set up once. A plan is a vector y = [z; θ].
 
     Attributes:
+        control: The places in y of what a step returns.
         check: Of every hard condition.
-        keeps_inputs: The check of those that a recovery must keep too.
         program: That of the cheapest plan.
 
     Raises:
@@ -37,11 +38,16 @@ class Planner:
             start, conditions = conditions_of(stages)
             self._feedback = feedback = Feedback(stages, start, _input_units(stages.probes.generic))
             self._rows = rows = Rows.of(stages, feedback, conditions)
-        self._family, self._backend = family, backend
-        self._on_state = _state_limits(family.form(family.generic))
-        hard = conditions.only(np.flatnonzero(np.isinf(conditions.penalties)))
-        self.check = Check(hard)
-        self.keeps_inputs = Check(hard.only(np.flatnonzero(~np.isin(hard.names, self._on_state))))
+        self.family, self._backend = family, backend
+        self.control: Indices = stages.places(family.inputs, family.hold.times[family.hold.order])
+        self._on_state, hard = _state_limits(family.form(family.generic)), np.isinf(conditions.penalties)
+
+        def check(chosen: np.ndarray) -> Check:
+            return Check(conditions.only(np.flatnonzero(chosen & hard)))
+
+        self.check, self._imposed = check(hard), check(rows.imposed & ~conditions.equal)
+        self._on_inputs = check(~np.isin(conditions.names, self._on_state))
+        self._at_start = check(conditions.initial & ~rows.imposed)
         prices = rows.conditions.penalties * rows.conditions.shares * rows.units
         self.program = Program(stages, feedback, rows, prices, backend, cost=True)
         # b with its margins, on [θ; |θ|].
@@ -54,53 +60,56 @@ class Planner:
         for aim in _WIDER:
             if (y := self._plan(theta, aim)) is None:
                 break
-            if self.check(y) or self.check(y := self._on_equalities(y)):
+            if self.check(y):
                 return y, True
-            best = y if best is None else best
-            if not self._misses_its_rows(y):  # so no margin can help
+            if self._imposed(y):  # what fails is fixed by the start, so no margin can help
                 return y, False
-        for aim in _NARROWER if best is None else ():
-            if (y := self._plan(theta, aim)) is not None:
-                return (y := self._on_equalities(y)), self.check(y)
+            best = y if best is None else best
+        if best is None and not self.starts_outside(theta):
+            for aim in _NARROWER:
+                if (y := self._plan(theta, aim)) is not None:
+                    return y, self.check(y)
         return best, False
+
+    def starts_outside(self, theta: Floats) -> bool:
+        """Whether the initial state itself breaks a limit."""
+        return not self._at_start(self._feedback.plan(theta, None))
 
     def _right_side(self, theta: Floats, aim: float) -> Floats:
         sizes = np.abs(theta)
-        return self._aimed.dot(np.concatenate((theta, sizes if aim == 1.0 else aim * sizes)))  # type: ignore[no-any-return]
+        b: Floats = self._aimed.dot(np.concatenate((theta, sizes if aim == 1.0 else aim * sizes)))
+        return b
 
     def _plan(
         self, theta: Floats, aim: float, relief: Floats | None = None, program: Program | None = None
     ) -> Floats | None:
+        """The solution of a program. ``relief`` moves its bounds outwards."""
         b, v = self._right_side(theta, aim), None
         if relief is not None:
             b += relief
-        violation = -float(b[b.argmin()]) if self._linear else self._rows.cones.violation(b)
+        violation = -b.item(b.argmin()) if self._linear else self._rows.cones.violation(b)
         if violation > 0 or not self._feedback.optimal:
-            if isinstance(found := (program or self.program).solve(theta, b, violation, aim), ConicResult):
+            v = (program or self.program).solve(theta, b, violation, aim)
+            if v is None:
                 return None
-            v = found
-        return np.concatenate((self._feedback.plan(theta, v), theta))
-
-    def _misses_its_rows(self, y: Floats) -> bool:
-        """Whether an imposed inequality is what fails, and not only a condition that the start has fixed."""
-        own = self._rows.conditions
-        excess = own.excess(own.rows @ y) + (own.doubts @ np.abs(y))[own.groups]
-        return not (excess[~own.equal & np.isinf(own.penalties)] <= 0).all()
+        y = self._feedback.plan(theta, v)
+        if program is None and (zero := self._rows.cones.zero):
+            self._meet_equalities(y, 0.0 if relief is None else relief[:zero])
+        return y
 
     @functools.cached_property
-    def _correction(self) -> Floats:
-        """From the scaled residuals of the equalities to the least change of z that removes them."""
-        feedback, equalities = self._feedback, self._rows.matrix[: self._rows.cones.zero].toarray()
-        gains = feedback.J.T @ feedback.solve(equalities.T, transposed=True)
-        return feedback.solve(feedback.J @ np.linalg.pinv(gains.T))
+    def _equalities(self) -> tuple[Floats, Floats]:
+        """Their scaled rows on y, and the map from their residuals to the least change of z that removes them."""
+        feedback, zero = self._feedback, self._rows.cones.zero
+        rows = self._rows.conditions.rows[:zero].toarray() / self._rows.units[:zero, None]
+        gains = feedback.J.T @ feedback.solve(rows[:, : self.stages.size].T, transposed=True)
+        return rows, feedback.solve(feedback.J @ np.linalg.pinv(gains.T, 1e-12))
 
-    def _on_equalities(self, y: Floats) -> Floats:
-        """The plan with its equalities met to rounding. Adding to z keeps the digits that a new substitution loses."""
-        if zero := self._rows.cones.zero:
-            y, rows = y.copy(), self._rows.conditions.rows[:zero]
-            for _ in range(2):
-                y[: self.stages.size] -= self._correction @ (rows @ y / self._rows.units[:zero])
-        return y
+    def _meet_equalities(self, y: Floats, residuals: Floats | float) -> None:
+        """To rounding. Adding to z keeps the digits that a new substitution would lose."""
+        rows, correction = self._equalities
+        for _ in range(2):
+            y[: self.stages.size] -= correction.dot(rows.dot(y) - residuals)
 
     @functools.cached_property
     def elastic(self) -> Program:
@@ -113,38 +122,53 @@ class Planner:
         backend = None if backend is not None and backend.capabilities.dense else backend
         return Program(self.stages, self._feedback, rows, prices, backend, cost=False)
 
-    def least_violation(self, theta: Floats) -> Floats | None:
+    def least_violation(self, theta: Floats, cheapest: Floats | None) -> Floats | None:
         """The cheapest of the plans that keep the inputs' limits and miss the states' least, if one is found."""
+        if cheapest is not None and self._imposed(cheapest) and self._on_inputs(cheapest):
+            return cheapest
         rows, own = self._rows, self._rows.conditions
+        yielding = np.isin(own.names, self._on_state) & np.isinf(own.penalties)
         for aim in (_WIDER[1], _WIDER[2], 0.0):
-            y = self._plan(theta, aim, program=self.elastic)
-            if y is not None and self.keeps_inputs(y):
-                break
-        else:
-            return None
-        g, relief = own.rows @ y, np.zeros(rows.cones.rows)
-        room = (self._right_side(theta, 0.0) - self._right_side(theta, _WIDER[1]))[own.heads]
-        missed = np.where(
-            own.equal, g[own.heads] / rows.units, np.maximum(own.excess(g) / rows.units + room, 0.0)
-        )
-        relief[own.heads] = missed * (np.isin(own.names, self._on_state) & np.isinf(own.penalties))
-        cheapest = self._plan(theta, 1.0, relief)
-        return cheapest if cheapest is not None and self.keeps_inputs(cheapest) else y
+            if (y := self._plan(theta, aim, program=self.elastic)) is None:
+                continue
+            g, relief = own.rows @ y, np.zeros(rows.cones.rows)
+            room = (self._right_side(theta, 0.0) - self._right_side(theta, aim))[own.heads]
+            beyond = np.maximum(own.excess(g) / rows.units + room, 0.0)
+            relief[own.heads] = yielding * np.where(own.equal, g[own.heads] / rows.units, beyond)
+            if zero := rows.cones.zero:
+                self._meet_equalities(y, relief[:zero])
+            if self._on_inputs(y):
+                cheapest = self._plan(theta, 1.0, relief)
+                return cheapest if cheapest is not None and self._on_inputs(cheapest) else y
+        return None
 
     def miss(self, y: Floats) -> float:
-        """A plan's worst excess, as a share of how large the terms of that limit get. It supports no claim."""
+        """A plan's worst excess, as a share of the range of that limit. It supports no claim.
+
+        A plan at rest has no range, so those without limits count too, from this θ and from the declared one.
+        """
         own, size = self.check.conditions, self.stages.size
-        sizes = np.abs(y)
-        for theta in (y[size:], self._family.declared):  # a plan at rest has no size of its own
-            sizes[:size] = np.maximum(sizes[:size], np.abs(self._feedback.plan(theta, None)))
-        terms = own.largest((abs(own.rows) @ sizes)[own.heads])
-        return float(np.max(self.check.excess(y) / (terms + 1e-300), initial=0.0))
+        free = (self._feedback.plan(theta, None) for theta in (y[size:], self.family.declared))
+        plans = np.column_stack([y, *free])
+        values = own.largest(np.abs(own.rows @ plans).max(axis=1)[own.heads])
+        terms = own.largest((abs(own.rows[:, :size]) @ np.abs(plans[:size]).max(axis=1))[own.heads])
+        ranges = np.clip(values, _FAR_ORIGIN * terms, terms)
+        return float(np.max(self.check.excess(y) / (ranges + 1e-300), initial=0.0))
 
 
 def _state_limits(form: StandardForm) -> list[str]:
-    """The names of the user's constraints and waypoints that involve the state."""
-    paths = [path.name for path in form.paths if path.rows.coefficients[..., : form.n].any()]
-    return paths + [point.name for point in form.points if point.matrices.any()]
+    """The names of the user's constraints and waypoints that involve the system's state."""
+    n = form.n - form.variables
+    paths = [path.name for path in form.paths if path.rows.coefficients[..., :n].any()]
+    points = [point.name for point in form.points if point.matrices[..., :n].any()]
+    integrals = [
+        integral.limit.name
+        for integral in form.integrals
+        if any(
+            rows.coefficients[..., :n].any() for rows in (integral.linear, *(t.rows for t in integral.convex))
+        )
+    ]
+    return paths + points + integrals
 
 
 def _input_units(form: StandardForm) -> Floats:

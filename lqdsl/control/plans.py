@@ -4,7 +4,6 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.control.family import Family
 from lqdsl.control.planner import Planner
 from lqdsl.formulations import Certified
 from lqdsl.formulations.base import pack
@@ -17,10 +16,10 @@ from lqdsl.verification.metrics import Metrics
 from lqdsl.verification.verdict import verify
 
 
-def solution_of(family: Family, planner: Planner, y: Floats, seconds: float) -> Solution:
+def solution_of(planner: Planner, y: Floats, seconds: float) -> Solution:
     """The plan y = [z; θ], which took this long. It has no lower bound."""
     stages, program, reductions = planner.stages, planner.program, _reductions()
-    form = family.form(y[stages.size :])
+    form = planner.family.form(y[stages.size :])
     instance, curve = Instance(reductions.apply(form), stages.instance), stages.curve(y[: stages.size])
     controls, held = instance.controls, np.zeros((instance.controls.count, stages.m))
     if instance.instants is not None:

@@ -9,10 +9,11 @@ import time
 import attrs
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import daxpy, dscal
 
-from lqdsl.arrays import Floats
-from lqdsl.conic import Backend, Cones, ConicProgram, ConicResult, Status, list_backends
-from lqdsl.conic.discovery import candidates, get_backend
+from lqdsl.arrays import Floats, Mask
+from lqdsl.conic import Backend, Cones, ConicProgram, Status
+from lqdsl.conic.discovery import candidates, dense_backend
 from lqdsl.conic.prepared import prepare
 from lqdsl.control.conditions import Conditions
 from lqdsl.control.feedback import Feedback
@@ -21,6 +22,7 @@ from lqdsl.errors import LqdslError, SolverError
 
 MARGIN = 2e-11  # of a row's terms, by which the solver aims inside it; twice that at the horizon's end
 
+_OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
 _FIXED = (
     1e-9  # of what v can do to a limit at any time: a condition that it moves less is checked, not imposed
 )
@@ -36,7 +38,8 @@ class Rows:
     """The conditions that v can move, in the order of their cones, as b(θ) - A v in the cones.
 
     Attributes:
-        units: How far v moves each condition.
+        imposed: Which of all the conditions these are.
+        units: How far v moves each of them.
         reaches: The largest of those among the conditions of its limit.
         matrix: The scaled rows, on z.
         free: b, on θ.
@@ -44,6 +47,7 @@ class Rows:
     """
 
     conditions: Conditions
+    imposed: Mask
     units: Floats
     reaches: Floats
     matrix: sparse.csr_array
@@ -57,7 +61,8 @@ class Rows:
         moves = np.sqrt(np.mean((conditions.rows[:, : stages.size] @ feedback.draws) ** 2, axis=1))
         units = np.maximum.reduceat(moves, conditions.heads) if len(moves) else moves
         reaches = conditions.largest(units)
-        (chosen,) = np.nonzero((units > _FIXED * reaches) & ~conditions.repeated)
+        imposed = (units > _FIXED * reaches) & ~conditions.repeated
+        (chosen,) = np.nonzero(imposed)
         kinds = (~conditions.equal * np.minimum(conditions.sizes, 2))[chosen]
         chosen = chosen[np.argsort(kinds, kind="stable")]
         own = conditions.only(chosen)
@@ -69,7 +74,7 @@ class Rows:
             MARGIN * (1 + own.times / stages.mesh.knots[-1]) * (~own.equal & np.isinf(own.penalties))
         )
         cones = Cones(int((kinds == 0).sum()), int((kinds == 1).sum()), own.sizes[own.sizes > 1])
-        return cls(own, units[chosen], reaches[chosen], matrix, free, ramp, cones)
+        return cls(own, imposed, units[chosen], reaches[chosen], matrix, free, ramp, cones)
 
 
 class Program:
@@ -98,7 +103,7 @@ class Program:
         entries = self._count * (stages.size + rows.cones.rows)
         small = self._count <= _CONDENSED_VARIABLES and entries <= _CONDENSED_ENTRIES
         suited = small and cost and not soft.any() and not rows.cones.second_order
-        dense = _dense_backend() if backend is None and suited else backend
+        dense = dense_backend() if backend is None and suited else backend
         self._dense = dense is not None and dense.capabilities.dense
         if self._dense and entries > _MOST_ENTRIES:
             raise SolverError(f"the condensed program has {entries:.3g} entries; use backend='piqp'")
@@ -111,7 +116,7 @@ class Program:
         # Then b is the rows' own, and q is zero.
         self._bare = self._dense and self._gradient is None and not len(self._prices)
 
-    def _build(self, stages: Stages, soft: np.ndarray) -> ConicProgram:
+    def _build(self, stages: Stages, soft: Mask) -> ConicProgram:
         feedback, rows, count = self._feedback, self._rows, self._count
         if self._dense:
             lift, ties = sparse.csr_array(feedback.solve(feedback.J.toarray())), sparse.csr_array((0, count))
@@ -136,6 +141,8 @@ class Program:
             slopes = np.abs(self._gradient) @ np.abs(stages.probes.theta)
             self._unit = max(abs(P).max(), slopes.max(), np.median(self._prices) if slacks else 0.0) or 1.0
             P = (P + P.T) / (2 * self._unit)
+            if self._dense:  # constant where the equalities hold, and it gives curvature to what they settle
+                P = P + moved[: self._zero].T @ moved[: self._zero]
 
         # An equality that may be missed has a slack for each side.
         heads, twice = rows.conditions.heads, soft & rows.conditions.equal
@@ -152,10 +159,11 @@ class Program:
         ]
         cones = Cones(self._ties + self._zero, slacks + rows.cones.nonnegative, rows.cones.second_order)
         P = sparse.block_diag([P, sparse.csr_array((slacks, slacks))], format="csr")
-        return ConicProgram(P, np.zeros(width + slacks), sparse.vstack(blocks), np.zeros(cones.rows), cones)
+        b = (np.arange(cones.rows) >= cones.zero) * 1.0  # any right side that leaves room
+        return ConicProgram(P, np.zeros(width + slacks), sparse.vstack(blocks), b, cones)
 
-    def solve(self, theta: Floats, b: Floats, violation: float, aim: float) -> Floats | ConicResult:
-        """v, or the result that has none.
+    def solve(self, theta: Floats, b: Floats, violation: float, aim: float) -> Floats | None:
+        """v, if the backend finds one.
 
         Args:
             theta: The parameters.
@@ -168,8 +176,8 @@ class Program:
             scale = 1.0 if rows.cones.rows else 1.0 + violation
         elif not self._dense:
             scale = max(violation, _TYPICAL * float(np.median(np.abs(b)))) or 1.0
-        b *= 1.0 / scale
-        b -= rows.ramp if aim == 1.0 else aim * rows.ramp
+        if len(b):  # b / scale - aim * ramp, in a third of NumPy's time
+            b = daxpy(rows.ramp, dscal(1.0 / scale, b), len(b), -aim)
         if not self._bare:
             q, b = self._vectors(theta, b, scale)
         began = time.perf_counter()
@@ -182,8 +190,8 @@ class Program:
                 f"backend {self.backend.name!r} raised {type(error).__name__}: {error}"
             ) from error
         self.seconds = time.perf_counter() - began
-        if result.x is None or not (result.status is Status.OPTIMAL or result.solved):
-            return result
+        if result.x is None or not (result.status is _OPTIMAL or result.solved):
+            return None
         return result.x[: self._count] * scale
 
     def _vectors(self, theta: Floats, b: Floats, scale: float) -> tuple[Floats, Floats]:
@@ -195,13 +203,3 @@ class Program:
         b[linear] = np.minimum(b[linear], np.inf if self._dense else _FARTHEST)
         b = np.concatenate([np.zeros(self._ties), b[: self._zero], np.zeros(slacks), b[self._zero :]])
         return q / (self._unit * scale) if self._cost else q, b
-
-
-def _dense_backend() -> Backend | None:
-    """The best one that is available."""
-    found = {
-        info.name: info.capabilities.priority
-        for info in list_backends()
-        if info.capabilities is not None and info.capabilities.dense and info.availability.available
-    }
-    return get_backend(max(found, key=found.__getitem__)) if found else None

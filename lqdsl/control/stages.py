@@ -1,7 +1,7 @@
 """The exact flow and cost of held inputs, in z = [x_0; u_0; x_1; u_1; ...; x_N; 0] at the knots of a mesh."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -49,6 +49,12 @@ class Stages:
     def at(self, places: Floats) -> Callable[[Piecewise], Floats]:
         """The function that takes data to their values at these places of each piece."""
         return lambda data: data.on(self.starts, self.lengths, places)
+
+    def places(self, names: Sequence[str], time: float) -> Indices:
+        """Where z has these states or inputs at a knot."""
+        form = self.probes.generic
+        own = np.array([(form.states + form.inputs).index(name) for name in names])
+        return np.asarray((self.n + self.m) * nearest(self.mesh.knots, np.array(time)) + own)
 
     def curve(self, z: Floats) -> Piecewise:
         """[x(t); u(t)]."""

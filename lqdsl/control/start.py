@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from lqdsl.arrays import ROUNDING
+from lqdsl.control.family import Family
 from lqdsl.errors import ModelError
 from lqdsl.model.checks import brief, checked_name
 from lqdsl.model.expressions import Parameter
@@ -25,6 +27,21 @@ def start_parameter(problem: Problem, start: Any) -> Parameter:
     if (size := np.size(known[start].value)) != n:
         raise ModelError(f"Parameter {start!r} has size {size}, but the state has size {n}. {advice(start)}")
     return known[start]
+
+
+def state_places(problem: Problem, family: Family, start: Any) -> slice | list[int]:
+    """Where the state goes in θ, once the waypoints at 0 are known to make that parameter the initial state."""
+    n, first = np.size(start_parameter(problem, start).value), family.places[start].start
+    (slot,) = (slot for slot in problem._template.slots if slot.name == start)
+    places = [first + slot.labels.index(name) for name in slot.order] or list(range(first, first + n))
+    form, state = family.form(family.generic), family.generic[places]
+    points = [point for point in form.points if point.sense == "equal" and not point.times.any()]
+    rows = np.vstack([np.zeros((0, n)), *(point.matrices.sum(axis=0)[:, :n] for point in points)])
+    offsets = np.concatenate([[], *(point.offset for point in points)])
+    met = np.abs(rows @ state + offsets) <= ROUNDING * (np.abs(rows) @ np.abs(state))
+    if not met.any() or np.linalg.matrix_rank(rows[met]) < n:
+        raise ModelError(f"Parameter {start!r} is not the initial state. {advice(start)}")
+    return slice(first, first + n) if places == sorted(places) else places
 
 
 def advice(start: str) -> str:

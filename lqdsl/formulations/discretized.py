@@ -25,7 +25,8 @@ def _points(value: Any) -> Points:
 class Discretized(Formulation):
     """Imposes the constraints at the points only, so the trajectory may break them in between.
 
-    That is a relaxation, and its optimum is a lower bound.
+    That is a relaxation, and its optimum is a lower bound. Under a hold, at the times of the samples, it is
+    textbook MPC; it then takes limits on the inputs too.
 
     Attributes:
         points: A count of evenly spaced times, an array of times, or a dict of either by constraint name.

@@ -9,7 +9,7 @@ import numpy as np
 from lqdsl.errors import ModelError, SolverError
 from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
-from lqdsl.formulations.grids import Points, build_grids, checked_points, for_each_path
+from lqdsl.formulations.grids import Points, build_grids, checked_points, for_each_path, refuse_hold
 from lqdsl.kernel.chain import find_offset
 from lqdsl.model.standard import StandardForm
 from lqdsl.solve.session import Session
@@ -62,6 +62,8 @@ class EpsilonTightened(Formulation):
     norm_weight: float = attrs.field(default=1.0, converter=_norm_weight, kw_only=True)
 
     def _plan(self, form: StandardForm) -> Plan:
+        if isinstance(self.eps, str):
+            refuse_hold(form, "EpsilonTightened with eps='auto'")
         return _EpsilonPlan(self, form)
 
 

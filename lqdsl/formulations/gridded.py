@@ -85,21 +85,32 @@ class GridPlan(Plan):
         """Knots at the events and at all grid points."""
         knots = add_times(self.instance.events, self.times, self.instance.space.resolution)
         parts = np.ceil(np.diff(knots) * _FEWEST_CELLS / knots[-1] - 1e-9) * (len(self.times) == 0)
-        return self.instance.representers().mesh(subdivide(knots, parts.clip(1).astype(np.intp)))
+        held = self.instance.form.hold is not None
+        library = self.instance.controls_basis() if held else self.instance.representers()
+        return library.mesh(subdivide(knots, parts.clip(1).astype(np.intp)))
 
     def rows(self, layout: Layout, margins: Floats | float = 0.0) -> Rows:
         """Each limit at each of its points, from the user's own data, tightened by its entry of ``margins``."""
         form, constraints, n = self.instance.form, self.instance.constraints, layout.n
         exact = [path.exact(grid.times) for path, grid in zip(form.paths, self.grids, strict=True)]
-        values = np.vstack(
-            [np.zeros((0, n + 1)), *(rows[..., [*range(n), -1]].reshape(-1, n + 1) for rows in exact)]
-        )
+        width = n + form.m + 1
+        values = np.vstack([np.zeros((0, width)), *(rows.reshape(-1, width) for rows in exact)])
         knots, sizes = nearest(layout.mesh.knots, self.times), constraints.sizes[self.limits]
-        values[np.cumsum(sizes) - sizes, n] += margins
         inside = np.vstack([constraints.inside(layout.mesh.knots), np.zeros(constraints.count, bool)])
         cells = knots - ~inside[knots, self.limits]
-        columns = layout.local[np.repeat(knots, sizes), : n + 1]
-        return Rows(columns, values, sizes, sources=Sources(cells, self.limits, knots - cells, cells))
+        rows, entry = constraints.expand(self.limits)
+        columns, kept = layout.local[knots[entry], : n + 1], [*range(n), -1]
+        if form.hold is not None:
+            # A held input may jump at the point, so it meets the limit that holds on its own cell.
+            own, sides = cells[entry], (knots - cells)[entry]
+            steered = ~constraints.on_state[self.limits[entry]]
+            values[steered] = constraints.ends(layout.mesh.knots)[own, sides, rows][steered]
+            first = layout.local[own, n + 1] + sides * form.hold.order * form.m
+            columns = np.hstack([columns, first[:, None] + np.arange(form.m)])
+            kept += range(n, n + form.m)
+        values[np.cumsum(sizes) - sizes, -1] += margins
+        sources = Sources(cells, self.limits, knots - cells, cells)
+        return Rows(columns, values[:, kept], sizes, sources=sources)
 
     def variation(self) -> Variation:
         """η, the bound's rise and ω for each (limit, time) pair. A cone's rows add up to its head."""
@@ -158,6 +169,8 @@ class GridPlan(Plan):
                 f"{self.formulation}: backend {iterate.backend!r} gave no accurate trajectory: {report.faults[0]}"
             )
         iterate = kept[0]
+        if self.instance.form.hold is not None:  # a held trajectory is no sum of the kernel's representers
+            return outcome_of(*kept, session), iterate
         return attrs.evolve(
             outcome_of(*kept, session), representer=lambda: self._representer(iterate)
         ), iterate

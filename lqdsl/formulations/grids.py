@@ -147,14 +147,24 @@ def _grid(
     return Grid(times, covers, order if len(order) else None, len(given))
 
 
+def refuse_hold(form: StandardForm, owner: str) -> None:
+    """Refuse a hold where the margins come from the kernel."""
+    if form.hold is not None:
+        raise ModelError(
+            f"{owner} cannot take a problem with a hold: its margins bound what any control of a given norm can "
+            "do between the points, and its norm is built for controls that are not held. Use Certified, "
+            "which encloses the held motion itself, or EpsilonTightened with a number for eps"
+        )
+
+
 def build_grids(form: StandardForm, points: Points, owner: str, radii: Amounts | None = None) -> list[Grid]:
-    """The grid of each path constraint. They must all be hard constraints on the state."""
+    """The grid of each path constraint. They must all be hard and, unless the inputs are held, on the state."""
     grids = []
     own_radii = [None] * len(form.paths) if radii is None else for_each_path(radii, form, f"{owner}: radii")
     for path, own, widths in zip(
         form.paths, for_each_path(points, form, f"{owner}: points"), own_radii, strict=True
     ):
-        if path.rows.coefficients[..., form.n : -1].any():
+        if form.hold is None and path.rows.coefficients[..., form.n : -1].any():
             raise ModelError(
                 f"{owner} cannot take PathConstraint {path.name!r}: it involves the control, whose value at a "
                 "point is not a bounded functional. Use Certified, the default formulation"

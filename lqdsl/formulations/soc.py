@@ -15,6 +15,7 @@ from lqdsl.formulations.grids import (
     checked_amounts,
     checked_points,
     for_each_path,
+    refuse_hold,
 )
 from lqdsl.kernel.chain import find_offset
 from lqdsl.model.standard import StandardForm
@@ -67,6 +68,7 @@ class SOC(Formulation):
     radii: Amounts | None = attrs.field(default=None, converter=_radii, kw_only=True)
 
     def _plan(self, form: StandardForm) -> Plan:
+        refuse_hold(form, "SOC")
         return _SOCPlan(self, form)
 
 

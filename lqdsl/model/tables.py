@@ -1,5 +1,6 @@
 """Data tabulated over time, from arrays or from pandas."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -8,11 +9,14 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.affine import Affine, AffineLike, as_affine
 from lqdsl.model.axes import UNNAMED, Axis, axis_of, refuse_missing
 from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, shorten, warn
 from lqdsl.model.clocks import Calendar, elapsed
+from lqdsl.model.expressions import Expression
 from lqdsl.model.foreign import as_pandas, counts_positions, is_pandas
-from lqdsl.model.signals import Sampler, Signal
+from lqdsl.model.layout import Layout, Slot
+from lqdsl.model.signals import Sampler, Signal, holds
 from lqdsl.model.standard import TIME_RESOLUTION
 
 
@@ -41,6 +45,23 @@ class _Table(Signal, Sealed):
         return np.asarray(self.values[row] + share * (self.values[following] - self.values[row]))
 
 
+class _Forecast(_Table):
+    """The coefficients of the parameters in a table of them."""
+
+    __slots__ = ()
+
+
+def is_forecast(data: Signal) -> bool:
+    """Whether all of its dependence on time comes from tables of parameters."""
+    pending = [data]
+    while pending:
+        item = pending.pop()
+        if not item._operands() and not isinstance(item, _Forecast):
+            return False
+        pending += [operand for operand in item._operands() if isinstance(operand, Signal)]
+    return True
+
+
 def table(
     times: Any,
     values: Any = None,
@@ -48,14 +69,16 @@ def table(
     *,
     unit: Literal["s", "min", "h", "d"] | None = None,
     origin: Any = None,
-) -> Signal:
+) -> Any:
     """Data tabulated over time. Before the first time and after the last, the nearest value holds.
 
     Args:
         times: Shape (k,), all different, in any order: numbers, durations or dates. Or, in place of both
             times and values, a Series or a DataFrame with such an index, or a dict by time.
         values: Shape (k, *shape): a number, a vector or a matrix for each time. The columns of a DataFrame
-            are matched by name with the states or inputs that the table meets.
+            are matched by name with the states or inputs that the table meets. Or a forecast: a ``Parameter``
+            of shape (k,), or a list with a vector ``Parameter`` for each time. The table is then an
+            expression, and may stand wherever a ``Parameter`` may.
         interpolation: ``"linear"`` joins the values with straight lines; ``"hold"`` keeps each one until
             the next time.
         unit: The problem's unit of time. Dates and durations need it.
@@ -68,6 +91,8 @@ def table(
         >>> outside = lq.table(["2026-01-05 00:00", "2026-01-05 06:00"], [-2, 4], unit="h")
         >>> float(outside(3))
         1.0
+        >>> speed <= lq.table([0, 1, 2], lq.Parameter("limit", [1, 1, 0.5]))
+        speed <= table(limit)
     """
     with naming("table"):
         times, values = as_pandas(times), as_pandas(values)
@@ -75,6 +100,8 @@ def table(
             values, interpolation = None, values
         if not isinstance(interpolation, str) or interpolation not in ("linear", "hold"):
             raise ModelError(f"interpolation must be 'linear' or 'hold', but is {brief(interpolation)}")
+        if isinstance(values, AffineLike) or holds(values, lambda entry: isinstance(entry, AffineLike)):
+            return _forecast(*elapsed(times, unit, origin), values, linear=interpolation == "linear")
         indexed = values is None
         times, values = _split(times) if indexed else (times, _paired(times, values))
         columns, name = UNNAMED, values.name if indexed and is_pandas(values) and values.ndim == 1 else None
@@ -91,6 +118,26 @@ def table(
         text=shorten(name) if isinstance(name, str) else result.text,
     )
     return result
+
+
+def _forecast(times: Floats, calendar: Calendar | None, values: Any, *, linear: bool) -> Expression:
+    """A table whose values are affine in parameters: one vector, or a list with a number or a vector for each time."""
+    whole = isinstance(values, AffineLike)
+    parts = [as_affine(part, "each of the values") for part in ([values] if whole else values)]
+    layout = functools.reduce(Layout.joined, (part.layout for part in parts))
+    text = parts[0].text if whole else f"[{', '.join(part.text for part in parts)}]"
+    rows = [part.arranged(parts[0].axis).within(layout) for part in parts]
+    arrays = [row for row in rows if isinstance(row, np.ndarray)]
+    if layout.space or len(arrays) < len(rows) or not all(isinstance(extra, Slot) for extra in layout.extras):
+        raise ModelError(f"the values must be numbers or Parameters, but are {text}")
+    if len({row.shape for row in arrays}) > 1:
+        raise ModelError(f"the values {text} must all have one shape")
+    entries = np.atleast_2d(arrays[0]) if whole else np.array(arrays)
+    if len(entries) != times.size:
+        raise ModelError(f"there are {times.size} times, but {text} has {len(entries)} values")
+    data = _Forecast(*_sorted(times, entries), linear, calendar)
+    assign(data, text=f"table({shorten(text)})")
+    return Expression(Affine(layout, data, data.text, UNNAMED if whole else parts[0].axis))
 
 
 def doubt_calendars(sampler: Sampler) -> None:

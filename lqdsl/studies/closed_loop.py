@@ -24,6 +24,7 @@ from lqdsl.studies.legs import Leg
 
 _PER_STEP, _PER_CELL = 100, 8  # samples, at least
 _EXPORTED_PER_STEP = 10
+_SAME_TIME = 1e-9  # of a step, or of the run
 
 
 @attrs.frozen
@@ -124,7 +125,7 @@ class ClosedLoop:
     ) -> Any:
         """Plot against time. The arguments and the result are those of ``Solution.plot``.
 
-        It shades the constraints whose windows cover a whole step, and highlights where they were exceeded.
+        It shades the constraints that applied for one stretch of the run, and highlights where they were exceeded.
         """
         from lqdsl.results.plotting import draw
 
@@ -139,11 +140,7 @@ class ClosedLoop:
         }
         values = np.vstack([trace.values for trace in self._samples])
         whole = Trace(np.concatenate(times), values, label, kept, allowances)
-        paths = [
-            self._joined(index)
-            for index, path in enumerate(self.solutions[0]._internals.paths)
-            if path.window[0] <= 0 and path.window[1] >= self._legs[0].length
-        ]
+        paths = [path for name in self.excess if (path := self._joined(name)) is not None]
         return draw(
             [whole],
             states=self.states,
@@ -155,18 +152,27 @@ class ClosedLoop:
             ax=ax,
         )
 
-    def _joined(self, index: int) -> PathRows:
-        """A constraint on the closed loop's clock: the first step of each plan's, end to end."""
-        paths = [plan._internals.paths[index] for plan in self.solutions]
-        rows, end = paths[0].rows, float(self.times[-1])
+    def _joined(self, name: str) -> PathRows | None:
+        """A constraint on the closed loop's clock: its part in each step, end to end. ``None`` if those have gaps."""
+        parts = [
+            (began, path, np.array([path.window[0], min(path.window[1], leg.length)]))
+            for began, leg in zip(self.times, self._legs, strict=False)
+            for path in leg.plan._internals.paths
+            if path.name == name and path.window[0] < leg.length * (1 - _SAME_TIME)
+        ]
+        spans = np.array([began + span for began, _, span in parts]).reshape(-1, 2)
+        if not parts or (spans[1:, 0] - spans[:-1, 1] > _SAME_TIME * self.times[-1]).any():
+            return None
+        paths = [path for _, path, _ in parts]
+        rows, end = paths[0].rows, float(min(spans[-1, 1], self.times[-1]))
         if not (
             rows.is_constant and all(np.array_equal(p.rows.coefficients, rows.coefficients) for p in paths)
         ):
-            nodes, to_coefficients = chebyshev.lobatto(max(1, rows.degree))
+            nodes, to_coefficients = chebyshev.lobatto(max(1, *(path.rows.degree for path in paths)))
             starts, pieces = [], []
-            for began, leg, path in zip(self.times, self._legs, paths, strict=False):
-                inner = path.rows.breaks[(path.rows.breaks > 0) & (path.rows.breaks < leg.length)]
-                breaks = add_times(np.array([0.0, leg.length]), inner, TIME_RESOLUTION * end)
+            for began, path, span in parts:
+                inner = path.rows.breaks[(path.rows.breaks > span[0]) & (path.rows.breaks < span[1])]
+                breaks = add_times(span, inner, TIME_RESOLUTION * end)
                 values = path.rows.on(breaks[:-1], np.diff(breaks), nodes)
                 # Expanding the change alone keeps constant entries exactly constant.
                 series = np.einsum("kj,pjrc->pkrc", to_coefficients, values - values[:, :1])
@@ -174,7 +180,7 @@ class ClosedLoop:
                 starts.append(began + breaks[:-1])
                 pieces.append(series)
             rows = Piecewise(np.concatenate([*starts, [end]]), np.concatenate(pieces))
-        return attrs.evolve(paths[0], window=(0.0, end), rows=rows, exact=rows)
+        return attrs.evolve(paths[0], window=(float(spans[0, 0]), end), rows=rows, exact=rows)
 
     def _table(self, t: Any, step: float | None, what: str) -> Floats:
         end, parts = float(self.times[-1]), np.full(len(self._legs), _EXPORTED_PER_STEP)

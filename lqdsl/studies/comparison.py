@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, TypeAlias
 
 import attrs
+import numpy as np
 
 from lqdsl.conic import Backend, get_backend
 from lqdsl.conic.discovery import list_backends
@@ -169,7 +170,8 @@ def compare(
     Args:
         problem: What to solve.
         formulations: By default ``Certified()``, and ``SOC``, ``Discretized`` and ``EpsilonTightened`` with
-            ``eps="auto"``, each on 200 points.
+            ``eps="auto"``, each on 200 points. Under a hold, ``Certified()`` and textbook MPC, which is
+            ``Discretized`` at the times of the samples.
         backends: Names or backend objects. By default the best available one for each program.
 
     Raises:
@@ -183,10 +185,7 @@ def compare(
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"compare: problem must be an lq.Problem, not {type(problem).__name__}")
-    if formulations is None:
-        points = DEFAULT_POINTS
-        formulations = [Certified(), SOC(points), Discretized(points), EpsilonTightened(points, eps="auto")]
-    chosen = _listed(formulations, "formulations")
+    chosen = _usual(problem) if formulations is None else _listed(formulations, "formulations")
     for formulation in chosen:
         if not isinstance(formulation, Formulation):
             raise ModelError(
@@ -200,6 +199,14 @@ def compare(
     certified = [row for row, (kind, _) in zip(rows, cases, strict=True) if isinstance(kind, Certified)]
     best = _best_cost(certified)
     return Comparison((_measured(row, best) for row in rows), across_backends=len(solvers) > 1)
+
+
+def _usual(problem: Problem) -> list[Formulation]:
+    if (hold := problem._default.hold) is None:
+        points = DEFAULT_POINTS
+        return [Certified(), SOC(points), Discretized(points), EpsilonTightened(points, eps="auto")]
+    even = np.allclose(np.diff(hold.times), hold.times[1], rtol=1e-12, atol=0.0)
+    return [Certified(), Discretized(len(hold.times) if even else hold.times)]
 
 
 def _measured(row: ComparisonRow, best: float | None) -> ComparisonRow:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from lqdsl.conic import Backend
+from lqdsl.control.start import require_problem
 from lqdsl.errors import InfeasibleError, ModelError, SolverError, UnboundedError
 from lqdsl.formulations import SOC, Discretized
 from lqdsl.formulations.base import checked_count
@@ -15,7 +16,7 @@ from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 from lqdsl.results.tables import Column, Table
 from lqdsl.results.traces import sample_times
-from lqdsl.studies.running import progress_bar, require_problem, status_of
+from lqdsl.studies.running import progress_bar, status_of
 
 _STYLES: dict[str, dict[str, Any]] = {
     "SOC": {"color": "#1f66b3", "marker": "v"},

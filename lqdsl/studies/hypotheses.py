@@ -6,6 +6,7 @@ import math
 import attrs
 
 from lqdsl.conic import Backend, get_backend
+from lqdsl.control.start import require_problem
 from lqdsl.errors import ModelError
 from lqdsl.formulations.base import checked_count, checked_number
 from lqdsl.model.checks import brief, naming, show
@@ -16,7 +17,6 @@ from lqdsl.results.text import for_html
 from lqdsl.studies.curvature import flat_direction, least_control_weight
 from lqdsl.studies.interior import MarginSearch, Scope, split_scope
 from lqdsl.studies.inward import BoundaryPoint, Sampling, sample_boundary
-from lqdsl.studies.running import require_problem
 from lqdsl.transcription.instance import Instance
 
 _ANSWERS = {True: "yes", False: "no", None: "not settled"}

@@ -1,8 +1,8 @@
 """One step of a closed loop: the motion of a plant under the start of a plan."""
 
 import itertools
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,8 +13,7 @@ from lqdsl.errors import ModelError, SolverError
 from lqdsl.model.checks import real_array, show
 from lqdsl.numerics.intervals import add_times
 from lqdsl.results.solution import Solution
-
-Plant: TypeAlias = Callable[[float, Floats, Floats], Any]
+from lqdsl.studies.plants import Plant
 
 _ACCURACY = 1e-10  # of the integration: below the allowance of a guarantee, so that it adds no excess
 _LEAST_SIZE = 1e-6  # of the largest state, for the absolute tolerance of one that stays near zero

@@ -2,37 +2,43 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.conic import Backend
+from lqdsl.control.family import require_first_rates
+from lqdsl.control.start import require_problem, start_parameter
 from lqdsl.errors import LqdslError, ModelError
 from lqdsl.formulations import Formulation
-from lqdsl.model.checks import brief, checked_name, naming, positive_number, real_array, show
+from lqdsl.model.checks import brief, naming, positive_number, real_array, show, warn
+from lqdsl.model.standard import StandardForm
 from lqdsl.problem import Problem
-from lqdsl.results.solution import Solution
+from lqdsl.studies.clock import require_shiftable, timed_part
 from lqdsl.studies.closed_loop import ClosedLoop
-from lqdsl.studies.legs import Leg, Plant, follow
-from lqdsl.studies.running import progress_bar, require_problem
+from lqdsl.studies.legs import Leg, follow
+from lqdsl.studies.planning import Planning
+from lqdsl.studies.plants import as_plant
+from lqdsl.studies.running import progress_bar
 
 Schedule: TypeAlias = Callable[[float, Floats], Mapping[str, Any]]
 
 _MOST_STEPS = 1_000_000
 _WHOLE = 1e-9  # a remainder below this share of a step is a rounding error, not one more step
-_SAME_STATE = 1e-6  # of a plan's size, between its start and the state that it was given
 
 
 def receding_horizon(
     problem: Problem,
-    plant: Plant | None = None,
+    plant: Any = None,
     *,
-    step: float,
+    step: float | None = None,
     duration: float,
     start: str = "start",
     initial_state: Any = None,
     parameters: Schedule | None = None,
+    clock: Literal["relative", "absolute"] | None = None,
+    recover: bool = False,
     formulation: Formulation | None = None,
     backend: str | Backend | None = None,
     ivp_options: Mapping[str, Any] | None = None,
@@ -40,20 +46,25 @@ def receding_horizon(
 ) -> ClosedLoop:
     """Run a closed loop: solve from the current state, apply that plan's u(t) for one step, and repeat.
 
-    Each plan's clock starts at 0. Whatever in the problem depends on time, such as a function of t, a window
-    or a waypoint, is read as time from now, and so moves along with the horizon. Only ``plant`` and
-    ``parameters`` see the time since the start of the run.
+    With a hold and no ``formulation``, the plans come from a ``Controller``. Rates of inputs are taken against
+    the control last applied.
 
     Args:
         problem: Its initial state must be a parameter: ``Waypoint(0, Parameter("start", x0))``.
         plant: The true dynamics ``plant(t, x, u)``, from x of shape (n,) and u of shape (m,) to dx/dt of
-            shape (n,). By default each plan is followed exactly.
-        step: The time between plans, at most the horizon.
+            shape (n,). Or a ``System``, or a continuous-time model of python-control or ``scipy.signal``,
+            with the problem's states and inputs. By default each plan is followed exactly.
+        step: The time between plans, at most the horizon. With a hold it is the time of a sample, by default
+            the end of the first period.
         duration: The length of the run. The last step is shorter if ``step`` does not divide it.
         start: The name of the parameter that is the initial state.
         initial_state: Shape (n,); by default that parameter's declared value.
         parameters: A function of (t, x), called before each plan, that gives a dict with values of other
             parameters. Those that it leaves out have their declared values.
+        clock: With ``"relative"``, data, windows and waypoints are read as time from now, so they start again
+            at each step. With ``"absolute"`` they are read in the run's time; only time 0, ``lq.END`` and
+            ``Qf`` move along. By default it is relative, with a warning if that makes a difference.
+        recover: As for ``Controller``.
         formulation: By default ``Certified()``.
         backend: As for ``Problem.solve``.
         ivp_options: Keywords of ``scipy.integrate.solve_ivp`` for the plant, such as ``{"method": "Radau"}``
@@ -73,42 +84,85 @@ def receding_horizon(
     """
     with naming("receding_horizon"):
         require_problem(problem)
-        times = _step_times(problem.horizon, step, duration)
-        state = _first_state(problem, start, initial_state)
-        for what, given, call in (("plant", plant, "(t, x, u)"), ("parameters", parameters, "(t, x)")):
-            if given is not None and not callable(given):
-                raise ModelError(f"{what} must be a function of {call}, but is {brief(given)}")
+        form = problem.standard_form()
+        require_first_rates(form)
+        step = _checked_step(problem.horizon, form, step)
+        times, state = _step_times(step, duration), _first_state(problem, start, initial_state)
+        plant = None if plant is None else as_plant(plant, problem.system)
+        if parameters is not None and not callable(parameters):
+            raise ModelError(f"parameters must be a function of (t, x), but is {brief(parameters)}")
         if not isinstance(ivp_options, Mapping | None):
             raise ModelError(f"ivp_options must be a dict, but is {brief(ivp_options)}")
-    compiled = problem.compile(formulation, backend=backend)
-    lengths = np.minimum(np.diff(times), problem.horizon)
+        moving = _moves(problem, clock, forecasts=parameters is None)
+    planning = Planning(
+        problem=problem, start=start, formulation=formulation, backend=backend, recover=recover, moving=moving
+    )
+    lengths = np.append(np.full(len(times) - 2, step), min(times[-1] - times[-2], step))
     legs: list[Leg] = []
+    applied = None
     with progress_bar("closed loop", len(lengths), wanted=progress) as advance:
         for now, length in zip(times.tolist(), lengths.tolist(), strict=False):
             try:
-                plan = compiled.solve(**_values(parameters, start, now, state))
-                _require_start(plan, start, state)
+                plan = planning.plan(now, state, applied, _values(parameters, start, now, state))
                 leg = Leg(plan, length)
                 if plant is not None:
                     leg = follow(plant, leg, now, state, ivp_options or {})
             except LqdslError as error:
                 where = f"step {len(legs) + 1} of {len(lengths)}, at t = {now:.6g} from x = {show(state)}"
-                clock = (
+                zero = (
                     "" if isinstance(error, ModelError) or not now else f" (a plan's t = 0 is t = {now:.6g})"
                 )
-                error.args = (f"receding_horizon: {where}{clock}: {error}",)
+                error.args = (f"receding_horizon: {where}{zero}: {error}",)
                 vars(error)["closed_loop"] = ClosedLoop(times[: len(legs) + 1], legs) if legs else None
                 raise
             legs.append(leg)
             state = leg(np.array([length]))[0, : len(state)]
+            applied = plan.u(np.nextafter(length, 0.0))
             advance()
     return ClosedLoop(times, legs)
 
 
-def _step_times(horizon: float, step: float, duration: float) -> Floats:
-    step, duration = positive_number(step, "step"), positive_number(duration, "duration")
-    if step > horizon * (1 + _WHOLE):
+def _moves(problem: Problem, clock: object, *, forecasts: bool) -> bool:
+    """Whether each step has a problem of its own. A forecast that is renewed at each step is meant to be relative."""
+    if clock is None and (part := timed_part(problem, relative=True, forecasts=forecasts)):
+        warn(
+            f"receding_horizon: each plan counts time from 0, so {part} will start again at every step. "
+            "Pass clock='absolute' to read times as those of the run, or clock='relative' if this is meant"
+        )
+    if not isinstance(clock, str | None) or clock not in (None, "relative", "absolute"):
+        raise ModelError(f"clock must be 'relative' or 'absolute', but is {brief(clock)}")
+    if clock != "absolute":
+        return False
+    require_shiftable(problem)
+    return timed_part(problem, relative=False) is not None
+
+
+def _checked_step(horizon: float, form: StandardForm, given: float | None) -> float:
+    """Under a hold, the very time of a sample."""
+    if given is None:
+        if form.hold is None:
+            raise ModelError("give step, the time between plans; only a problem with a hold has a default")
+        return float(form.hold.times[1])
+    if (step := positive_number(given, "step")) > horizon * (1 + _WHOLE):
         raise ModelError(f"step = {step:g} is longer than the horizon {horizon:g}, where each plan ends")
+    if form.hold is None:
+        return min(step, horizon)
+    times = form.hold.times
+    count = 1 + int(np.abs(times[1:] - step).argmin())
+    if abs(times[count] - step) > _WHOLE * step:
+        raise ModelError(
+            f"step = {step:g} is no time of a sample; the nearest is {times[count]:g}. To plan more often than "
+            "the hold's period, give the hold its times, with the step as the first"
+        )
+    if form.rates and not form.hold.order and abs(times[count] - times[count - 1] - times[1]) > _WHOLE * step:
+        raise ModelError(
+            f"with a rate, step = {step:g} must end with a period as long as the first, {times[1]:g}"
+        )
+    return float(times[count])
+
+
+def _step_times(step: float, duration: float) -> Floats:
+    duration = positive_number(duration, "duration")
     if duration / step > _MOST_STEPS:
         raise ModelError(f"duration / step = {duration / step:.3g} is above the limit of {_MOST_STEPS} steps")
     count = max(1, math.ceil(duration / step - _WHOLE))
@@ -116,34 +170,16 @@ def _step_times(horizon: float, step: float, duration: float) -> Floats:
 
 
 def _first_state(problem: Problem, start: str, given: Any) -> Floats:
-    known, n = problem.parameters, len(problem.system.x)
-    if checked_name(start, "start") not in known:
-        listed = f"its parameters are {', '.join(map(repr, known))}" if known else "it has none"
-        raise ModelError(f"the problem has no parameter {start!r} ({listed}). {_advice(start)}")
-    if (size := np.size(known[start].value)) != n:
-        raise ModelError(f"Parameter {start!r} has size {size}, but the state has size {n}. {_advice(start)}")
-    state = real_array(known[start].value if given is None else given, "initial_state")
+    declared, n = start_parameter(problem, start).value, len(problem.system.x)
+    state = real_array(declared if given is None else given, "initial_state")
     if state.size != n:
         raise ModelError(f"initial_state must have shape ({n},), but has shape {state.shape}")
     return state.flatten()
 
 
-def _advice(start: str) -> str:
-    return f"Declare the initial state as lq.Waypoint(0, lq.Parameter({start!r}, x0))"
-
-
-def _require_start(plan: Solution, start: str, state: Floats) -> None:
-    size = max(np.abs(plan.x(plan.knots)).max(), np.abs(state).max())
-    if np.abs(plan.x(0.0) - state).max() > _SAME_STATE * size:
-        raise ModelError(
-            f"the plan starts at {show(plan.x(0.0))}, so Parameter {start!r} is not its initial state. "
-            f"{_advice(start)}"
-        )
-
-
 def _values(parameters: Schedule | None, start: str, now: float, state: Floats) -> dict[str, Any]:
     if parameters is None:
-        return {start: state}
+        return {}
     try:
         values = parameters(now, state.copy())
     except Exception as error:
@@ -152,4 +188,4 @@ def _values(parameters: Schedule | None, start: str, now: float, state: Floats) 
         raise ModelError(f"parameters(t, x) must return a dict by parameter name, not {brief(values)}")
     if start in values:
         raise ModelError(f"parameters(t, x) must not set {start!r}, which is the plant's state")
-    return {**values, start: state}
+    return dict(values)

@@ -1,4 +1,4 @@
-"""What the studies that solve many times share: the check of their problem, a progress bar, and failures."""
+"""What the studies that solve many times share: a progress bar, and a word for each failure."""
 
 import contextlib
 import functools
@@ -6,14 +6,6 @@ import sys
 from collections.abc import Callable, Iterator
 
 from lqdsl.errors import InfeasibleError, ModelError, UnboundedError
-from lqdsl.model.checks import brief
-from lqdsl.problem import Problem
-
-
-def require_problem(problem: object) -> None:
-    """Refuse anything but a ``Problem``."""
-    if not isinstance(problem, Problem):
-        raise ModelError(f"the problem must be an lq.Problem, but is {brief(problem)}")
 
 
 def status_of(error: Exception) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.conic import Backend
+from lqdsl.control.start import require_problem
 from lqdsl.errors import ModelError
 from lqdsl.formulations import Formulation
 from lqdsl.model.checks import as_tuple, brief, naming, show
 from lqdsl.model.expressions import parameter_value
 from lqdsl.problem import Problem
 from lqdsl.results.tables import Column, Table
-from lqdsl.studies.running import progress_bar, require_problem
+from lqdsl.studies.running import progress_bar
 from lqdsl.studies.workers import Case, Recipe, Values, checked_executor, solve_case, solve_on
 
 _MOST_CASES = 1_000_000

@@ -96,7 +96,7 @@ def test_following_the_plans_along_a_bound_stays_feasible():
 
 def test_each_plan_reads_time_from_now():
     problem = cart(cost=lq.Cost(R=1, u_ref=lambda t: [t]))
-    loop = lq.receding_horizon(problem, step=0.5, duration=1.5)
+    loop = lq.receding_horizon(problem, step=0.5, duration=1.5, clock="relative")
     assert loop.u([0.2, 0.7, 1.2])[:, 0] == pytest.approx([0.2] * 3)
 
 
@@ -120,7 +120,7 @@ def test_windows_and_moving_bounds_start_again_at_each_step():
         lq.PathConstraint(PUSH <= 0, during=(0.75, 1), name="late"),
         cost=lq.Cost(R=1, u_ref=[10]),
     )
-    loop = lq.receding_horizon(problem, step=0.5, duration=1.0)
+    loop = lq.receding_horizon(problem, step=0.5, duration=1.0, clock="relative")
     assert loop.u([0.1, 0.4, 0.6, 0.9])[:, 0] == pytest.approx([1, 2 + math.sin(0.4)] * 2, rel=1e-4)
     assert {name: excess.amount for name, excess in loop.excess.items()} == {"moving": 0, "early": 0}
     (bound,) = (line for line in loop.plot("push", ax=Figure().subplots()).lines if line.get_gid() == "bound")

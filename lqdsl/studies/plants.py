@@ -1,0 +1,54 @@
+"""The plant of a closed loop as a function, from whatever the user has."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
+from lqdsl.model.checks import brief, naming
+from lqdsl.model.signals import Sampler
+from lqdsl.model.system import System
+
+Plant: TypeAlias = Callable[[float, Floats, Floats], Any]
+
+
+def as_plant(given: Any, model: System) -> Plant:
+    """A function of (t, x, u), a ``System``, or a continuous-time model of python-control or SciPy."""
+    with naming("the plant"):
+        if not isinstance(given, System) and (hasattr(given, "A") or hasattr(given, "to_ss")):
+            given = System.from_model(given)
+        if isinstance(given, System):
+            return _matched(_linear(given), given._space.states, given._space.inputs, model)
+        if hasattr(given, "dynamics") and hasattr(given, "state_labels"):  # a nonlinear one of python-control
+            if given.dt:
+                raise ModelError(f"it is in discrete time (dt = {given.dt}); give its continuous dynamics")
+            return _matched(given.dynamics, given.state_labels, given.input_labels, model)
+    if not callable(given):
+        raise ModelError(
+            f"plant must be a function of (t, x, u), an lq.System, or a model of python-control or "
+            f"scipy.signal, but is {brief(given)}"
+        )
+    return given  # type: ignore[no-any-return]
+
+
+def _linear(system: System) -> Plant:
+    dynamics = system._dynamics()
+    return lambda t, x, u: Sampler().at(dynamics, t) @ np.concatenate([x, u, [1.0]])
+
+
+def _matched(plant: Plant, states: Sequence[str], inputs: Sequence[str], model: System) -> Plant:
+    """The plant on the model's states and inputs: by name if it has the same names, and else by position."""
+    space = model._space
+    if (len(states), len(inputs)) != (len(space.states), len(space.inputs)):
+        raise ModelError(
+            f"it has {len(states)} states and {len(inputs)} inputs, but the problem's system has "
+            f"{len(space.states)} and {len(space.inputs)}"
+        )
+    x_order, u_order = (
+        [names.index(name) for name in own] if set(own) == set(names) else list(range(len(own)))
+        for own, names in ((states, space.states), (inputs, space.inputs))
+    )
+    back = np.argsort(x_order)
+    return lambda t, x, u: np.ravel(plant(t, x[x_order], u[u_order]))[back]
