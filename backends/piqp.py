@@ -31,8 +31,8 @@ _EVIDENCE_SECONDS = 0.25, 2.0
 # A run is timed before it is trusted with a deadline if the program has this many nonzeros, and the time left
 # is below this multiple of the set-up's. A whole run usually takes 1 to 100 times as long as its set-up.
 _LARGE, _SET_UPS = 10_000, 1000.0
-# The multistage factorisation works on dense blocks. It wins when the rows are this long on average, and
-# none of them reaches across more than a few stages.
+# The multistage factorisation works on dense blocks. It wins when the rows are this long on average, or the
+# equalities twice that, and none of them reaches across more than a few stages.
 _DENSE_ROW, _WIDEST_STAGES = 9, 12
 
 
@@ -149,8 +149,9 @@ def _affordable(solver: Any, budget: Budget, *, large: bool) -> int:
 
 
 def _is_staged(program: ConicProgram) -> bool:
-    A = program.A
-    if not program.rows or A.nnz < _DENSE_ROW * program.rows or not A.has_sorted_indices:
+    A, zero = program.A, program.cones.zero
+    dense = A.nnz >= _DENSE_ROW * program.rows or A.indptr[zero] > 2 * _DENSE_ROW * zero
+    if not program.rows or not dense or not A.has_sorted_indices:
         return False
     counts = np.diff(A.indptr)
     spans = A.indices[A.indptr[1:][counts > 0] - 1] - A.indices[A.indptr[:-1][counts > 0]]

@@ -25,10 +25,13 @@ class Settings:
     # Refinement
     order: float = 3.0  # a cell's share of the gap falls about like this power of its length
     most_halvings: int = 3  # of one cell in one round
-    aim: float = 0.3  # of the target gap: a round that just misses it costs more than a few cells
+    aim: float = 0.45  # of the target gap: a round that just misses it costs more than a few cells
     most_reduction: float = 1e-3  # of the gap in one round; beyond that, the indicators say little
     knot_share: float = 0.3  # of the excess beside a point mass that it pays for, measured against true gaps
     small_mesh: int = 250  # cells; a larger mesh at most triples in a round
+    merging_rounds: int = (
+        3  # the first rounds, which may also join cells; later ones could go round in circles
+    )
     patience: int = 8  # rounds without progress
     progress: float = 0.7  # a round makes progress if it cuts what is wrong to this share
 
@@ -39,6 +42,7 @@ class Settings:
 
     # Aiming inwards
     margin_share: float = 0.15  # of the target gap, which pays for the margins
+    least_mass: float = 1e-3  # the multiplier that an idle limit is taken to have, scaled
     widest_margin: float = 1e-6  # of what one variable moves a row by
 
     # Scaling
@@ -48,10 +52,13 @@ class Settings:
     noise: float = 1e-6  # a motion below this share of its unit may be the solver's rendering of none
     fastest_shrink: float = 1e-4  # of a unit in one round
     narrowest: float = 1e-7  # of a state's unit, next to a waypoint on a bound
+    nearby: float = 0.3  # of the last solution's units: a start that moves less may go on from that solution
     far_origin: float = 1e3  # motions from the origin, beyond which the states are measured from elsewhere
 
     # Programs, in their scaled units
     spring: float = 1e-8  # a weight that only settles what nothing else does
+    large_program: int = 100_000  # entries
+    negligible: float = 1e-14  # an entry that such a program leaves out; the checks still count it
     usable: float = 1e-4  # a "solution" that misses its rows by more than this is none
     largest_zoom: float = 1e8  # residuals are magnified to 1, but never by so much that rounding shows
     largest_slack: float = 1e3  # magnified slack is cut off here

@@ -17,7 +17,7 @@ from lqdsl.kernel.space import Space, sample
 from lqdsl.numerics import chebyshev
 from lqdsl.transcription.iterate import Iterate
 
-_PARTS = 4  # of a piece, on each of which the slope and the room are enclosed
+_PARTS = 16  # of a piece, on each of which the slope and the room are enclosed
 _CANCELLED = 4 * ROUNDING  # of its terms: a slope this small is the rounding of the cells' models
 
 

@@ -39,13 +39,8 @@ def _heads(program: Program) -> np.ndarray:
 
 def slope(program: Program, z: Floats, y: Floats, weight: float, *, magnitudes: bool = False) -> Floats:
     """The gradient in z of ``weight * cost + y'g``, or the sum of the magnitudes of its terms."""
-    gradient = weight * program.cost_gradient(z, magnitudes=magnitudes)
-    for name, rows in program.blocks.items():
-        terms = rows.values * y[program.places[name], None]
-        gradient += np.bincount(
-            rows.columns.ravel(), (np.abs(terms) if magnitudes else terms).ravel(), len(z)
-        )
-    return gradient
+    gradient = program.transposed(y, magnitudes=magnitudes)
+    return gradient + weight * program.cost_gradient(z, magnitudes=magnitudes) if weight else gradient
 
 
 def polished(iterate: Iterate, weight: float) -> Iterate:

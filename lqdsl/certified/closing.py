@@ -32,13 +32,14 @@ def close(run: Run, recipes: Recipes, lower: Solved, shares: Floats) -> tuple[Fl
     """
     session, layout = run.session, recipes.layout
     near = (lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)
-    if not near.any():  # the relaxation's own solution is safe
+    aimed = "inputs" not in (program := lower.iterate.program).blocks or program.aims.any()
+    if aimed and not near.any():  # the relaxation's own solution is safe
         return shares, _offer(run, lower.iterate).misses
 
     upper = solve_restriction(session, recipes, lower)
     if isinstance(upper, Unsolved) and recipes.margins.any():
         session.attempt("no margins", f"on the restriction, {upper}")
-        recipes = Recipes(layout)
+        recipes = recipes.aiming(None)
         upper = solve_restriction(session, recipes, lower)
     if isinstance(upper, Unsolved):
         session.attempt("the relaxation's trajectory", f"on the restriction, {upper}")

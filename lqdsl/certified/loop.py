@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import Floats
 from lqdsl.certificates.dual import losses
 from lqdsl.certified import marking
 from lqdsl.certified.closing import close
@@ -13,7 +13,7 @@ from lqdsl.certified.start import first_pilot, library_for, try_without_limits
 from lqdsl.certified.state import Goal, Run, State
 from lqdsl.certified.working_set import Solved, solve_relaxation
 from lqdsl.errors import SolverError
-from lqdsl.numerics.intervals import subdivide
+from lqdsl.numerics.intervals import nearest, subdivide
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.pilot import Pilot
 from lqdsl.solve.scaling import measure
@@ -27,21 +27,24 @@ def refine(
     instance: Instance,
     session: Session,
     goal: Goal,
-    pilot: Pilot | None = None,
+    start: Pilot | State | None = None,
     *,
     progress: bool = False,
 ) -> Run:
-    """Run to the goal, to a proof of infeasibility, or to a limit."""
+    """Run to the goal, to a proof of infeasibility, or to a limit. A ``State`` is where an earlier run ended."""
     run = Run(instance, session, goal, proof=instance.presolve.contradiction())
     try:
         if not run.finished:
-            pilot = pilot or first_pilot(instance, session, goal.cells)
-            state, run.bracket.size = State(pilot.knots, pilot.scaling), pilot.size
-            run.proof = instance.presolve.forced_crossing(SETTINGS.noise * pilot.scaling.ranges(instance))
-            if pilot.answer is not None and not run.finished:
-                try_without_limits(run, pilot.answer, pilot.scaling)
-            with Progress(progress) as line:
-                _rounds(run, state, line)
+            start = start or first_pilot(instance, session, goal.cells)
+            run.proof = instance.presolve.forced_crossing(SETTINGS.noise * start.scaling.ranges(instance))
+            if isinstance(start, Pilot):
+                run.bracket.size = start.size
+                if start.answer is not None and not run.finished:
+                    try_without_limits(run, start.answer, start.scaling)
+                start = State(start.knots, start.knots, start.scaling)
+            if not run.finished:
+                with Progress(progress) as line:
+                    _rounds(run, start, line)
     except SolverError as error:
         run.shortfall = str(error)
     return run
@@ -49,8 +52,8 @@ def refine(
 
 def _rounds(run: Run, state: State, line: Progress) -> None:
     instance, session, watch = run.instance, run.session, _Watch(run, state)
-    library = None if run.finished else library_for(instance)
-    while library is not None and not run.finished:
+    library = library_for(instance)
+    while not run.finished:
         session.size = f"a mesh of {len(state.knots) - 1} cells"
         mesh = library.mesh(state.knots, run.goal.cells, session.check_time)
         run.last = state = attrs.evolve(state, knots=mesh.knots)
@@ -58,9 +61,14 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
             Layout(instance, mesh, state.scaling), _margins(run, state) if state.aimed else None
         )
         lower = solve_relaxation(session, recipes, first=state.masses is None, every_row=state.every_row)
-        state = recover(run, state, lower) if isinstance(lower, Unsolved) else _advance(run, state, lower)
+        state = (
+            recover(run, state, lower)
+            if isinstance(lower, Unsolved)
+            else _advance(run, state, recipes, lower)
+        )
         run.record(mesh.cells)
         if run.finished:
+            run.last = state
             return
         line.show(run.history)
         reason = watch.reason_to_stop(state)
@@ -73,56 +81,62 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
 
 def _margins(run: Run, state: State) -> Floats:
     """How far inside each hard limit to aim, so that the margins together cost a share of the target gap."""
-    constraints, unit = run.instance.constraints, state.scaling.cost
-    ranges = state.scaling.ranges(run.instance)
+    hard, unit, ranges = run.instance.constraints.hard, state.scaling.cost, state.scaling.ranges(run.instance)
     if state.masses is None:
-        return np.asarray(
-            SETTINGS.margin_share * run.target(1.0) * constraints.hard * ranges / max(constraints.count, 1)
-        )
-    budget, worth = (
-        SETTINGS.margin_share
-        * run.target(state.estimate, unit / SETTINGS.idle_share**2 * (unit > abs(state.estimate))),
-        state.masses * ranges,
-    )
+        return SETTINGS.margin_share * run.target(1.0) / max(len(hard), 1) * hard * ranges
+    terms = (
+        unit / SETTINGS.idle_share**2 if unit > abs(state.estimate) else 0.0
+    )  # as ``measure`` chose the unit
+    budget, worth = SETTINGS.margin_share * run.target(state.estimate, terms), state.masses * ranges
     active = max(1, int(np.count_nonzero(worth > SETTINGS.idle_share * worth.max(initial=0.0))))
-    return np.asarray(constraints.hard * budget / active / (state.masses + 1e-3 * unit / ranges))
+    return np.asarray(budget / active * hard / (state.masses + SETTINGS.least_mass * unit / ranges))
 
 
-def _advance(run: Run, state: State, lower: Solved) -> State:
+def _advance(run: Run, state: State, recipes: Recipes, lower: Solved) -> State:
     """Close the gap if that looks possible on this mesh, and choose the next one."""
-    instance, iterate, layout = run.instance, lower.iterate, lower.iterate.program.layout
+    instance, iterate, layout = run.instance, lower.iterate, recipes.layout
     cost, scaling = iterate.cost, measure(instance, iterate.metrics, iterate.cost, state.scaling)
     target, ranges = run.target(cost, iterate.metrics.terms), scaling.ranges(instance)
-    lost = np.maximum(losses(iterate, farthest=scaling.inputs), 0.0)
-    shares, misses = marking.estimated_shares(lower, ranges, scaling.cost), np.zeros(len(lost))
-    estimate, accurate = cost - lost.sum(), state.scaling.suits(scaling)
+    shares, misses = marking.estimated_shares(lower, ranges, scaling.cost), None
     following = attrs.evolve(state, scaling=scaling, masses=iterate.masses, estimate=cost)
-    # If refining no longer changes the cost, the estimated shares are too gloomy.
-    if lost.sum() + min(shares.sum(), abs(cost - state.estimate)) <= target or _is_late(run, state):
-        if run.goal.tol is not None:
-            dual = run.bracket.offer_multipliers(iterate, estimate - SETTINGS.idle_share * target)
-            if dual is None or dual.value < estimate - target:
+    accurate, late = state.scaling.suits(scaling), _is_late(run, state)
+    # The shares are too gloomy if refining no longer changes the cost, or if a wiggle of the inputs is free.
+    likely = min(shares.sum(), abs(cost - state.estimate)) * instance.space.definite
+
+    dual = run.bracket.offer_multipliers(iterate, -np.inf) if state.hopeful and likely <= target else None
+    lost = np.maximum(losses(iterate, farthest=scaling.inputs) if dual is None else dual.losses, 0.0)
+    if lost.sum() + likely <= target or late or (not instance.space.definite and shares.sum() > lost.sum()):
+        enough = cost - lost.sum() - SETTINGS.idle_share * target
+        if run.goal.tol is not None and (dual is None or dual.value < enough):
+            dual = run.bracket.offer_multipliers(iterate, enough)
+            if (dual is None or dual.value < enough - target) and not state.every_row:
                 run.difficulty = "the solver's multipliers do not stop every state from running away"
-                if not state.every_row:
-                    run.session.attempt("rows for every limit", run.difficulty)
+                run.session.attempt("rows for every limit", run.difficulty)
                 following = attrs.evolve(following, every_row=True)
-        recipes = Recipes(
-            layout
-            if accurate and not instance.constraints.has_cones
-            else Layout(instance, layout.mesh, scaling),
-            _margins(run, following),
-        )
-        shares, misses = close(run, recipes, lower, shares)
-    shares = shares + lost
-    parts = marking.parts_for_misses(misses)
+        if not accurate or instance.constraints.has_cones:
+            recipes = Recipes(Layout(instance, layout.mesh, scaling))
+        shares, misses = close(run, recipes.aiming(_margins(run, following)), lower, shares)
+    if run.finished:
+        return following
+
+    shares, parts = (
+        shares + lost,
+        np.ones(len(lost), np.intp) if misses is None else marking.parts_for_misses(misses),
+    )
     if shares.sum() > target / 2 or (accurate and parts.max() == 1):
         parts = np.maximum(parts, marking.parts(shares, target))
         parts = parts if parts.max() > 1 else 2 * parts  # nothing points at any cell
+    parts = marking.within_limits(parts, state.knots, run.goal.cells)
+    knots = subdivide(state.knots, parts)
+    if accurate and len(run.history) < SETTINGS.merging_rounds and len(state.knots) > len(state.first_knots):
+        idle = marking.idle_knots(iterate, np.where(parts > 1, np.inf, shares), target, state.first_knots)
+        knots = np.delete(knots, nearest(knots, idle))
     wrong = (
         shares.sum() / scaling.cost if scaling.cost else np.inf,
         float((lower.excess / ranges).max(initial=0.0)),
     )
-    return attrs.evolve(following, knots=_cut(state.knots, parts, run.goal.cells), wrong=wrong)
+    hopeful = run.goal.tol is not None and marking.predicted(shares, parts) <= 2 * target
+    return attrs.evolve(following, knots=knots, wrong=wrong, hopeful=hopeful)
 
 
 def _is_late(run: Run, state: State) -> bool:
@@ -134,23 +148,16 @@ def _is_late(run: Run, state: State) -> bool:
     return goal.tol is None or late or 8 * len(state.knots) > goal.cells
 
 
-def _cut(knots: Floats, parts: Indices, most: int) -> Floats:
-    parts[np.diff(knots) < SETTINGS.shortest_cell * knots[-1]] = 1
-    while parts.max() > 2 and parts.sum() > min(most, max(3 * len(parts), SETTINGS.small_mesh)):
-        parts = np.minimum(parts, parts.max() // 2)
-    return subdivide(knots, parts)
-
-
 class _Watch:
     """Follows a run's progress."""
 
     def __init__(self, run: Run, first: State) -> None:
-        self._run, self._inputs = run, first.scaling.inputs
+        self._run, self._inputs = run, first.scaling.largest_inputs
         self._least, self._idle, self._useful_cells = np.full(3, np.inf), 0, 0
 
     def suspects_infeasibility(self, state: State) -> bool:
         """The relaxation of an infeasible problem may have solutions: huge ones, which the moments do not see."""
-        grown = (state.scaling.inputs / self._inputs).max() > SETTINGS.suitable
+        grown = (state.scaling.largest_inputs / self._inputs).max() > SETTINGS.suitable
         return not self._run.searched and bool(grown or len(self._run.history) >= SETTINGS.patience)
 
     def reason_to_stop(self, state: State) -> str | None:

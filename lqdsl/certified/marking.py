@@ -1,5 +1,7 @@
 """Where the gap lies, and how finely to cut the cells that hold it."""
 
+import functools
+
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
@@ -86,3 +88,52 @@ def parts_for_misses(misses: Floats) -> Indices:
     """The same for cells that failed verification by these multiples of their allowance."""
     halvings = np.ceil(np.log2(np.nan_to_num(misses, nan=1e9).clip(1.0, 1e9)) / (SETTINGS.order + 2))
     return np.asarray(2 ** np.minimum(halvings, SETTINGS.most_halvings), dtype=np.intp)
+
+
+def within_limits(parts: Indices, knots: Floats, most: int) -> Indices:
+    """Fewer parts, if the cells would be too short or too many."""
+    parts = np.where(knots[1:] - knots[:-1] < SETTINGS.shortest_cell * knots[-1], 1, parts)
+    while parts.max() > 2 and parts.sum() > min(most, max(3 * len(parts), SETTINGS.small_mesh)):
+        parts = np.minimum(parts, parts.max() // 2)
+    return parts
+
+
+def predicted(shares: Floats, parts: Indices) -> float:
+    """The gap that should be left once the cells are cut."""
+    return float(shares @ parts**-SETTINGS.order)
+
+
+@functools.cache
+def _joining(terms: int) -> tuple[Floats, Floats]:
+    """From the coefficients on two cells to those of the nearest single polynomial, and to what that misses."""
+    halves = chebyshev.to_bernstein_parts(terms - 1, 2) @ chebyshev.from_bernstein(terms - 1)
+    halves = halves.reshape(terms, 2, terms).swapaxes(0, 1).reshape(2 * terms, terms)
+    return np.linalg.pinv(halves), np.eye(2 * terms) - halves @ np.linalg.pinv(halves)
+
+
+def idle_knots(iterate: Iterate, shares: Floats, target: float, kept: Floats) -> Floats:
+    """The knots between two halves of a cell on which one polynomial would serve the inputs as well."""
+    layout, idle = iterate.program.layout, [np.zeros(0)]
+    knots, terms, scaling = layout.mesh.knots, layout.mesh.basis.terms, layout.scaling
+    if not terms or layout.instance.form.hold is not None:
+        return idle[0]
+    inputs = iterate.z[layout.local[:-1, layout.n + 1 :]].reshape(len(shares), terms, -1) / scaling.inputs
+    (join, miss), allowed = _joining(terms), SETTINGS.aim * target / len(shares)
+    for _ in range(SETTINGS.most_halvings):
+        # Two halves are equally long, and the first lies a whole number of their sum from a kept knot.
+        first, both = kept.searchsorted(knots[1:-1]) - 1, knots[2:] - knots[:-2]
+        place = (knots[1:-1] - kept[first]) / both
+        halves = (np.abs(place % 1 - 0.5) < 1e-6) & (np.abs(2 * (knots[2:] - knots[1:-1]) / both - 1) < 1e-6)
+        pairs = np.concatenate([inputs[:-1], inputs[1:]], axis=1)
+        joined = 4**SETTINGS.order * (shares[:-1] + shares[1:])
+        joined += (
+            ((miss @ pairs) ** 2).sum(axis=(1, 2)) * both * (scaling.cost / scaling.duration / (2 * terms))
+        )
+        (left,) = (halves & (joined <= allowed) & (knots[1:-1] < kept[first + 1])).nonzero()
+        if not len(left):
+            break
+        stays, inputs[left], shares[left] = np.ones(len(knots), bool), join @ pairs[left], joined[left]
+        stays[left + 1] = False
+        idle.append(knots[left + 1])
+        knots, inputs, shares = knots[stays], inputs[stays[:-1]], shares[stays[:-1]]
+    return np.concatenate(idle)

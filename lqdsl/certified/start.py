@@ -1,7 +1,9 @@
 """Before the first round: the basis, the first mesh and units, and the answers that need no round at all."""
 
+import numpy as np
+
 from lqdsl.certificates.pointwise import curvature
-from lqdsl.certified.state import Run
+from lqdsl.certified.state import Run, State
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import pilot
@@ -35,6 +37,21 @@ def first_pilot(instance: Instance, session: Session, most_cells: int) -> pilot.
     most = most_cells if library.basis.terms else min(most_cells, len(instance.events) + 6)
     mesh = library.mesh(pilot.first_knots(instance, most), most_cells, session.check_time)
     return pilot.fly(instance, mesh)
+
+
+def is_alike(previous: Instance, instance: Instance, last: State) -> bool:
+    """Whether the state in which one problem ended is a better start for another than its own pilot."""
+    if (
+        last.masses is None
+        or not np.array_equal(previous.events, instance.events)
+        or instance.form.hold is not None
+    ):
+        return False
+    if previous.constraints.count != instance.constraints.count or not library_for(instance).basis.terms:
+        return False
+    moved = np.abs(instance.known_start - previous.known_start) / last.scaling.sizes[: instance.form.n]
+    bound = last.masses @ last.scaling.ranges(previous) > SETTINGS.noise * last.scaling.cost
+    return bool(bound and moved.max() <= SETTINGS.nearby)
 
 
 def try_without_limits(run: Run, free: Iterate, scaling: Scaling) -> None:

@@ -36,14 +36,17 @@ class State:
     """Where a round starts from.
 
     Attributes:
+        first_knots: Those of the first mesh, which all later ones keep.
         masses: The total multiplier of each limit in the last round, if there was one.
         failures: How many relaxations have had no solution.
         aimed: Whether the relaxation keeps the inputs inside their bounds by a margin.
         every_row: Whether it has rows for far limits too, whose multipliers a runaway mode needs.
         estimate: The last round's guess at the optimum.
         wrong: Its guess at what is still wrong, relative: the gap, and the worst excess.
+        hopeful: Whether this mesh is expected to be the last.
     """
 
+    first_knots: Floats
     knots: Floats
     scaling: Scaling
     masses: Floats | None = None
@@ -52,6 +55,7 @@ class State:
     every_row: bool = False
     estimate: float = np.inf
     wrong: tuple[float, float] = (np.inf, np.inf)
+    hopeful: bool = False
 
 
 @attrs.define(eq=False)

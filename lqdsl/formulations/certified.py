@@ -5,7 +5,7 @@ import attrs
 from lqdsl import limits
 from lqdsl.certified.conflicts import explain
 from lqdsl.certified.loop import refine
-from lqdsl.certified.start import first_pilot, library_for
+from lqdsl.certified.start import first_pilot, is_alike, library_for
 from lqdsl.certified.state import Goal, Run, State
 from lqdsl.conic import Backend, ConicProgram
 from lqdsl.errors import SolverError
@@ -14,6 +14,7 @@ from lqdsl.formulations.duals import with_bounds
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Chain, Outcome
 from lqdsl.reductions.origin import Origin
+from lqdsl.settings import SETTINGS
 from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
@@ -56,7 +57,7 @@ class _CertifiedPlan(Plan):
         self._goal, self._seconds = goal, seconds
         self._instance: Instance | None = None
         self._program: Program | None = None
-        self._warm: tuple[Instance, State] | None = None
+        self._last: State | None = None
 
     def session(self, backend: Backend | None) -> Session:
         return Session(backend, self._seconds)
@@ -71,16 +72,11 @@ class _CertifiedPlan(Plan):
         return Program(recipes.relaxation(recipes.general)).conic()
 
     def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
-        instance = self._instance = Instance(form, self._instance)
-        try:
-            start = first_pilot(instance, session, self._goal.cells)
-            centring = Chain(Origin(instance, start))
-            if (centred := centring.apply(form)) is not form:
-                instance = Instance(centred, self._warm and self._warm[0])
-                start = first_pilot(instance, session, self._goal.cells)
-        except SolverError as error:
-            raise SolverError(f"Certified cannot start: {error}") from None
-        run = refine(instance, session, self._goal, start, progress=thorough)
+        previous, self._instance = self._instance, Instance(form, self._instance)
+        run, centring = self._resumed(previous, self._instance, session), Chain()
+        if run is None:
+            run, centring = self._fresh(self._instance, session, progress=thorough)
+        self._last = run.last if run.finished and run.instance is self._instance else None
         if run.proof is not None:
             raise explain(run, thorough=thorough)
         if (safe := run.bracket.safe) is None:
@@ -89,6 +85,33 @@ class _CertifiedPlan(Plan):
         outcome = with_bounds(outcome_of(safe.iterate, safe.report, session), run.bracket, session)
         shortfall = None if run.finished else _shortfall(run)
         return centring.invert(attrs.evolve(outcome, history=run.history, shortfall=shortfall))
+
+    def _fresh(self, instance: Instance, session: Session, *, progress: bool) -> tuple[Run, Chain]:
+        try:
+            start = first_pilot(instance, session, self._goal.cells)
+            centring = Chain(Origin(instance, start))
+            if (centred := centring.apply(instance.form)) is not instance.form:
+                instance = Instance(centred)
+                start = first_pilot(instance, session, self._goal.cells)
+        except SolverError as error:
+            raise SolverError(f"Certified cannot start: {error}") from None
+        return refine(instance, session, self._goal, start, progress=progress), centring
+
+    def _resumed(self, previous: Instance | None, instance: Instance, session: Session) -> Run | None:
+        """A few rounds from the mesh and the units of the last solution, if they settle the new problem."""
+        last, self._last = self._last, None
+        if last is None or previous is None or not is_alike(previous, instance, last):
+            return None
+        goal = attrs.evolve(self._goal, rounds=min(self._goal.rounds, SETTINGS.merging_rounds + 1))
+        run = refine(
+            instance,
+            session,
+            goal,
+            State(last.first_knots, last.knots, last.scaling, last.masses, hopeful=True),
+        )
+        if not run.finished:
+            session.attempt("a fresh start", run.shortfall)
+        return run if run.finished else None
 
 
 def _shortfall(run: Run) -> str:

@@ -15,6 +15,7 @@ from lqdsl.numerics.piecewise import Piecewise
 _SMOOTH_PARTS = 256  # of a piece of the data
 _SAME_LENGTH = 2.0**-50  # lengths this close, against the horizon, differ by the rounding of their knots
 _UNRESOLVED = -1
+_HALVES, _CHEAP = 3, 18
 
 
 def apply_each(matrices: Floats, kinds: Indices, vectors: Floats) -> Floats:
@@ -123,10 +124,17 @@ class CellLibrary:
             keys = (starts + 1j * knots[1:]).tolist()
         missing = {key: cell for cell, key in enumerate(keys) if key not in self._kinds}
         if missing:
-            cells = np.array(list(missing.values()))
-            built = self._build(starts[cells], lengths[cells], pause)
-            self._kinds.update(zip(missing, built.tolist(), strict=True))
+            names, cells = list(missing), np.array(list(missing.values()))
+            starts, lengths = starts[cells], lengths[cells]
+            if not self._kinds and self.basis.by_length and self.basis.terms and self._is_cheap(lengths):
+                lengths = (lengths * 0.5 ** np.arange(_HALVES + 1)[:, None]).ravel()
+                starts, names = 0 * lengths, np.rint(lengths / (_SAME_LENGTH * self.space.horizon)).tolist()
+            self._kinds.update(zip(names, self._build(starts, lengths, pause).tolist(), strict=True))
         return np.array([self._kinds[key] for key in keys])
+
+    def _is_cheap(self, lengths: Floats) -> bool:
+        """Whether a call costs more than its arithmetic, so that the halves of these cells may as well come along."""
+        return len(lengths) * self.space.n**2 <= _CHEAP and bool(lengths.max() <= self.basis.reach)
 
     def _build(self, starts: Floats, lengths: Floats, pause: Callable[[], None]) -> Indices:
         basis, n, m = self.basis, self.space.n, self.space.m

@@ -81,7 +81,7 @@ class PolynomialBasis:
     def _responses(self, starts: Floats, lengths: Floats) -> Floats:
         """As ``respond``. Constant dynamics need each length only once."""
         space = self.space
-        if not space.form.dynamics.is_constant or (space.constant and lengths.sum() <= self.reach):
+        if not space.form.dynamics.is_constant or (space.constant and lengths.sum() <= 2 * self.reach):
             return respond(space, starts, lengths, self.degree)
         keys = np.rint(lengths / space.horizon * 2.0**52).tolist()
         if new := {key: length for key, length in zip(keys, lengths, strict=True) if key not in self._known}:

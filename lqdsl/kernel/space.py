@@ -33,6 +33,7 @@ class Space:
         input_weights: The diagonal of R, on average.
         largest_weights: The diagonal of the running cost on [x; u; 1], at its largest.
         largest_dynamics: Likewise, the magnitudes of [A, B, drift].
+        reaches: How far the inputs move the states, for the cases that the scaling has asked about.
     """
 
     def __init__(self, form: StandardForm) -> None:
@@ -40,6 +41,7 @@ class Space:
         self.resolution = TIME_RESOLUTION * form.horizon
         varying = [part for part in running_data(form) if not part.is_constant]
         self.constant = not varying
+        self.reaches: dict[bytes, Floats] = {}
         self.breaks = breaks_of(varying, form.horizon)
 
         starts, lengths = self.breaks[:-1], np.diff(self.breaks)

@@ -14,7 +14,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.limits import MAX_PIECES
+from lqdsl.limits import MAX_BREAKS, MAX_PIECES
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.numerics.sampling import DEGREE, EPSILON, Piece, Samples, scan_times, trim
@@ -67,8 +67,8 @@ def approximate(
     """
     start, end = window
     edges = np.array([start, *sorted({b for b in breaks if start < b < end}), end])
-    if len(edges) - 1 > MAX_PIECES:
-        raise ModelError(f"its data have {len(edges) - 1} pieces, above the limit of {MAX_PIECES}")
+    if len(edges) - 1 > MAX_BREAKS:
+        raise ModelError(f"its data have {len(edges) - 1} pieces, above the limit of {MAX_BREAKS}")
     if degree is not None and degree <= DEGREE:
         return _interpolate(function, edges, degree)
     times = scan_times(window, edges)
@@ -76,7 +76,7 @@ def approximate(
         samples = Samples(function, times, keep_sign=keep_sign, single=single)
         if not samples.varying.size:
             return Piecewise.constant(samples.base.reshape(samples.shape))
-        march = _March(samples, window, pointwise)
+        march = _March(samples, window, pointwise, len(edges) - 2)
         for left, right in itertools.pairwise(edges.tolist()):
             march.cover(left, right)
         missed = samples.contradicting(march.pieces)
@@ -126,6 +126,7 @@ class _March:
     samples: Samples
     window: tuple[float, float]
     pointwise: bool
+    known_breaks: int
     pieces: list[Piece] = attrs.Factory(list)
     failed: set[tuple[float, float]] = attrs.Factory(set)
 
@@ -223,7 +224,7 @@ class _March:
             piece = joined
         self.pieces.append(piece)
         count = len(self.pieces)
-        if count > MAX_PIECES:
+        if count > MAX_PIECES + self.known_breaks:
             raise ModelError(
                 f"its function of t varies too fast: by t = {piece.stop:.9g} it needs more polynomial pieces "
                 f"than the limit of {MAX_PIECES}"

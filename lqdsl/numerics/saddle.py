@@ -1,5 +1,7 @@
 """The linear system of a quadratic program with equalities."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
@@ -7,6 +9,22 @@ from scipy.linalg import lapack
 from lqdsl.arrays import Floats, Indices
 
 _MOST_FILL = 40  # of the band, against the entries
+_LONG_ROW = 100  # variables from its first entry to its last
+
+
+def projection(A: sparse.csr_array, equalities: int) -> Callable[[Floats], Floats]:
+    """The map from residuals of the first rows of A to the shortest step that removes them.
+
+    Long rows make the saddle system large, so they go by the normal equations, which lose more digits.
+    """
+    variables = A.shape[1]
+    if A.indices[A.indptr[1] - 1] - A.indices[0] > _LONG_ROW:
+        E = A[:equalities]
+        normal = SaddleSystem(E @ E.T, np.full(equalities, 1e-15), E, 0)
+        return lambda residuals: np.asarray(-normal.solve(residuals, residuals[:0])[0] @ E)
+    # The weight is small so that nearly dependent equalities outweigh the regularisation.
+    system = SaddleSystem(None, np.full(variables, 1e-4), A, equalities)
+    return lambda residuals: system.solve(np.zeros(variables), -residuals)[0]
 
 
 class SaddleSystem:

@@ -5,6 +5,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.kernel.mesh import Mesh
+from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.settings import SETTINGS
@@ -52,28 +53,33 @@ def first_knots(instance: Instance, most: int) -> Floats:
     return knots
 
 
-def on_equalities_alone(recipe: Recipe) -> Iterate | None:
-    """The optimum of a program without its inequalities, or ``None`` if it has none that can be found."""
+def on_equalities_alone(recipe: Recipe, *, rough: bool = False) -> Iterate | None:
+    """The optimum of a program without its inequalities, or ``None`` if it has none that can be found.
+
+    A ``rough`` one is good for units, but not for verification.
+    """
     program = Program(recipe)
     core, layout, zero = program.core, program.layout, program.core.cones.zero
     size = float(core.P.diagonal().max()) or 1.0
-    for give in (
-        1e-13,
-        1e-24,
-    ):  # a target that takes a huge control needs the second; redundant ones, the first
+    # A target that takes a huge control needs the second give; redundant targets need the first.
+    for give in (1e-13, 1e-24):
         try:
             system = SaddleSystem(core.P, np.full(core.variables, 1e-14 * size), core.A, zero, give / size)
         except np.linalg.LinAlgError:
             return None
-        z, duals, transposed = layout.centre, np.zeros(core.rows), core.A.T
+        z, y, worth = layout.centre, np.zeros(core.rows), program.cost_unit / program.scales[:zero]
+        slope, missed, extent = core.q, -core.b[:zero], 0.0
         for _ in range(4):
-            slope = (program.cost_gradient(z) * layout.unit)[:-1] / program.cost_unit + transposed @ duals
-            step, change = system.solve(-slope, -(program.values(z) / program.scales)[:zero])
-            z, duals[:zero] = moved(layout, z, step), duals[:zero] + change
-        extent = np.abs((z - layout.centre)[:-1] / layout.unit[:-1]).max()
-        missed = np.abs(program.values(z) / program.scales)[:zero].max()
-        if np.abs(step).max() <= 1e-4 * extent + 1e-12 and missed <= 1e-9 * max(extent, 1.0):
-            return Iterate(program, "", settled(program, z), duals * (program.cost_unit / program.scales))
+            step, change = system.solve(-slope, -missed)
+            z, y[:zero], last = moved(layout, z, step), y[:zero] + change * worth, np.abs(step).max()
+            missed, extent = (program.values(z) / program.scales)[:zero], max(extent, last)
+            if rough and last <= 1e-4 * extent:
+                break
+            slope = ((program.cost_gradient(z) + program.transposed(y)) * layout.unit)[
+                :-1
+            ] / program.cost_unit
+        if last <= 1e-4 * extent + 1e-12 and np.abs(missed).max() <= 1e-9 * max(extent, 1.0):
+            return Iterate(program, "", settled(program, z), y)
     return None
 
 
@@ -83,17 +89,20 @@ def fly(instance: Instance, mesh: Mesh) -> Pilot:
         return Pilot(mesh.knots, scaling.guess(instance, saturated=True))
     guessed, constraints = scaling.guess(instance), instance.constraints
     layout = Layout(instance, mesh, guessed)
-    if (free := on_equalities_alone(Recipe(layout, {}))) is None:
+    exact = not mesh.basis.terms or instance.form.hold is not None  # the mesh holds the true optimum
+    if (free := on_equalities_alone(Recipe(layout, {}), rough=not exact)) is None:
         return Pilot(mesh.knots, guessed)
     metrics = free.metrics
-    times = metrics.starts[:, None] + metrics.lengths[:, None] * np.linspace(0.01, 0.99, 5)
-    excess = constraints.excess(constraints.at(times, free.curve(times))).max(axis=1)
+    excess = constraints.excess(
+        chebyshev.at_lobatto(4, mesh.basis.degree) @ constraints.along(free.curve, mesh.basis.degree)
+    )
+    excess = excess.max(axis=1)
     excess[~constraints.inside(mesh.breaks)] = -np.inf
     motion = constraints.by_limit(
         constraints.magnitudes @ (metrics.highest.max(axis=0) - metrics.lowest.min(axis=0))
     )
     if (rows := _worst_misses(free, excess, motion)) is not None:
-        metrics = (on_equalities_alone(Recipe(layout, {"misses": rows})) or free).metrics
+        metrics = (on_equalities_alone(Recipe(layout, {"misses": rows}), rough=True) or free).metrics
     inputs = np.maximum(metrics.highest, -metrics.lowest).max(axis=0)[instance.form.n :]
     if (inputs > SETTINGS.suitable * (np.abs(instance.box.extent).max(axis=0) + 1e-3 * guessed.inputs)).any():
         return Pilot(

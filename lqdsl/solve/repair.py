@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.conic import Cones, ConicProgram
-from lqdsl.numerics.saddle import SaddleSystem
+from lqdsl.numerics.saddle import projection
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
@@ -51,16 +51,13 @@ def settled(program: Program, z: Floats) -> Floats:
 def on_equalities(iterate: Iterate) -> Iterate:
     """The nearest point on the equalities. The residuals are taken in the user's units, where they are exact."""
     program, z = iterate.program, iterate.z
-    size, zero = program.core.variables, program.core.cones.zero
+    zero = program.core.cones.zero
     try:
-        # The weight is small so that nearly dependent equalities outweigh the regularisation.
-        system = SaddleSystem(None, np.full(size, 1e-4), program.core.A, zero)
+        project = projection(program.core.A, zero)
     except np.linalg.LinAlgError:
         return iterate
     for _ in range(3):
-        z = moved(
-            program.layout, z, system.solve(np.zeros(size), -(program.values(z) / program.scales)[:zero])[0]
-        )
+        z = moved(program.layout, z, project((program.values(z) / program.scales)[:zero]))
     return attrs.evolve(iterate, z=settled(program, z))
 
 

@@ -27,10 +27,14 @@ def _response(space: Space, states: Floats, slopes: Floats, duration: float) -> 
 
 
 def _reach(space: Space, inputs: Floats, duration: float) -> Floats:
-    """About how far inputs of these sizes move each state in this time."""
-    B = space.sampled_dynamics[0, :, space.n : -1]
-    slopes = np.copysign(space.largest_dynamics[:, space.n : -1], B) * inputs
-    return _response(space, np.zeros((space.n, 0)), slopes, duration) * space.steerable
+    """About how far inputs of these sizes move each state in this time. A factor of 2 in either does not matter."""
+    size, known = float(inputs.max()) or 1.0, space.reaches
+    key = np.rint(np.log2([duration / space.horizon, *(inputs / size).tolist()])).tobytes()
+    if key not in known:
+        B = space.sampled_dynamics[0, :, space.n : -1]
+        slopes = np.copysign(space.largest_dynamics[:, space.n : -1], B) * (inputs / size)
+        known[key] = _response(space, np.zeros((space.n, 0)), slopes, duration) * space.steerable
+    return size * known[key]
 
 
 def _widths(instance: Instance) -> Floats:

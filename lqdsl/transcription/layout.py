@@ -38,15 +38,19 @@ class Scaling:
     cost: float
     reference: Piecewise | None = None
 
-    @property
+    @functools.cached_property
     def sizes(self) -> Floats:
         """The largest spread of each state and input, (n + m,)."""
         return np.concatenate([self.spread.max(axis=0), self.inputs])
 
+    @property
+    def largest_inputs(self) -> Floats:
+        """How far each input gets from 0."""
+        return self.inputs + np.abs(self.centre[-len(self.inputs) :])
+
     def effort(self, weights: Floats) -> float:
         """The root of the inputs' energy under these weights."""
-        inputs = self.inputs + np.abs(self.centre[-len(weights) :])
-        return float(np.sqrt(self.duration * weights @ inputs**2))
+        return float(np.sqrt(self.duration * weights @ self.largest_inputs**2))
 
     def ranges(self, instance: Instance) -> Floats:
         """About how far each limit's value moves."""

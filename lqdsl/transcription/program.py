@@ -32,17 +32,15 @@ class Recipe:
     extra_weights: Floats | float = 0.0
 
 
-def _csr(parts: list[tuple[Indices, Floats]], columns: int) -> sparse.csr_array:
-    """Stack blocks of (columns, values), each of shape (rows, width), leaving out the zeros."""
-    masks = [values != 0 for _, values in parts]
-    pointers = np.cumsum(np.concatenate([[0], *(mask.sum(axis=1) for mask in masks)]), dtype=np.int32)
-    data = np.concatenate([values[mask] for (_, values), mask in zip(parts, masks, strict=True)])
-    places = np.concatenate(
-        [places[mask] for (places, _), mask in zip(parts, masks, strict=True)], dtype=np.int32
-    )
-    matrix = sparse.csr_array((data, places, pointers), shape=(len(pointers) - 1, columns))
-    matrix.sum_duplicates()
-    return matrix
+def _csr(entries: Floats, columns: Indices, counts: Indices, width: int) -> sparse.csr_array:
+    pointers = np.zeros(len(counts) + 1, np.int32)
+    counts.cumsum(out=pointers[1:])
+    return sparse.csr_array((entries, columns.astype(np.int32, copy=False), pointers), (len(counts), width))
+
+
+def _negligible(entries: int) -> float:
+    """In a large program, a scaled entry up to this is left out. A sparse plant's cells are then sparse too."""
+    return SETTINGS.negligible if entries > SETTINGS.large_program else 0.0
 
 
 class Program:
@@ -73,45 +71,73 @@ class Program:
         }
         self.blocks = {name: rows for name, rows in blocks.items() if rows is not None and len(rows.sizes)}
 
-        ends = np.cumsum([len(rows.values) for rows in self.blocks.values()]).tolist()
-        constants, self.scales, self.aims = np.zeros((3, ends[-1]))
-        kinds, penalties = np.zeros(ends[-1], np.intp), np.full(ends[-1], np.inf)
-        parts, cones, spans = [], [], list(map(slice, [0, *ends], ends))
-        for rows, span in zip(self.blocks.values(), spans, strict=True):
-            values, constants[span] = rows.values * layout.unit[rows.columns], rows(layout.centre)
-            variation = np.abs(values).max(axis=1)
-            # A row is divided by its variation, or by its slack if that is more, so a far bound is of order 1 too.
-            scales = np.maximum(variation, np.abs(constants[span]))
-            heads: Indices | slice = slice(None)
-            if len(rows.sizes) == len(values):
-                kinds[span] = np.logical_not(rows.equal)
-            else:
-                heads, own = rows.heads, rows.conditions[0]
-                variation = np.maximum.reduceat(variation, rows.heads)
-                scales = np.maximum.reduceat(scales, rows.heads)[own]
-                kinds[span] = (np.logical_not(rows.equal) * np.minimum(rows.sizes, 2))[own]
-                cones += rows.sizes[rows.sizes > 1].tolist()
-            self.scales[span], penalties[span][heads] = np.where(scales > 0, scales, 1.0), rows.penalties
-            if rows.equal is not True:
-                margins = np.minimum(rows.margins, SETTINGS.widest_margin * variation)
-                self.aims[span][heads] = (margins - rows.leeway) * np.logical_not(rows.equal)
-            parts.append((rows.columns, values / self.scales[span, None]))
+        self._forms, (sizes, kinds, penalties, margins, leeway) = (
+            self._cost_forms(extra_costs),
+            self._flatten(),
+        )
+        rows, count, heads = self._rows, self._count, sizes.cumsum() - sizes
 
-        A, places = _csr(parts, layout.one), np.arange(ends[-1])
-        if (kinds[1:] < kinds[:-1]).any():
-            order = np.argsort(kinds, kind="stable")
-            A, places = A[order], np.argsort(order)
-            constants, penalties, self.scales, self.aims = (
-                v[order] for v in (constants, penalties, self.scales, self.aims)
+        # A row is divided by its variation, or by its slack if that is more, so a far bound is of order 1 too.
+        entries, constants = self._entries * layout.unit[self._columns], self.values(layout.centre)
+        variation, self.aims, self.caps = np.zeros(count), np.zeros(count), np.full(count, np.inf)
+        np.maximum.at(variation, rows, np.abs(entries))
+        scales = np.maximum(variation, np.abs(constants))
+        if len(sizes) < count:
+            variation, scales = (
+                np.maximum.reduceat(variation, heads),
+                np.maximum.reduceat(scales, heads).repeat(sizes),
             )
-        self.places = {name: places[span] for name, span in zip(self.blocks, spans, strict=True)}
-        self._forms = self._cost_forms(extra_costs)
+        self.scales = np.where(scales > 0, scales, 1.0)
+        self.aims[heads] = (np.minimum(margins, SETTINGS.widest_margin * variation) - leeway) * (
+            kinds[heads] > 0
+        )
+        entries /= self.scales[rows]
+        kept = np.abs(entries) > _negligible(len(entries))
+        A = _csr(entries[kept], self._columns[kept], np.bincount(rows[kept], minlength=count), layout.one)
+        A.sum_duplicates()
+
         P, q, self.cost_unit = self._objective()
-        b, self.caps = -(constants + self.aims) / self.scales, penalties * self.scales / self.cost_unit
-        if not np.isfinite(A.data.sum() + b.sum() + P.data.sum() + q.sum()):
+        b, self.caps[heads] = (
+            -(constants + self.aims) / self.scales,
+            penalties * self.scales[heads] / self.cost_unit,
+        )
+        if not np.isfinite(entries.sum() + b.sum() + P.data.sum() + q.sum()):
             raise SolverError("the states or the cost are too large for floating point")
         zero, nonnegative, _ = np.bincount(kinds, minlength=3).tolist()
-        self.core = ConicProgram(P, q, A, b, Cones(zero, nonnegative, cones))
+        self.core = ConicProgram(P, q, A, b, Cones(zero, nonnegative, sizes[sizes > 1].tolist()))
+
+    def _flatten(self) -> tuple[Indices, Indices, Floats, Floats, Floats]:
+        """List the entries of all blocks, with the equalities first and the cones last.
+
+        Returns:
+            The size of each condition; the kind of cone of each row; each condition's penalty, margin and leeway.
+        """
+        sizes, first = np.concatenate([rows.sizes for rows in self.blocks.values()]), 0
+        table, parts, spans = np.empty((4, len(sizes))), [], [0]
+        for rows in self.blocks.values():
+            own, used = table[:, first : (first := first + len(rows.sizes))], rows.values != 0
+            own[0], own[1], own[2], own[3] = rows.equal, rows.penalties, rows.margins, rows.leeway
+            parts.append((rows.values[used], rows.columns[used], np.add.reduce(used, axis=1)))
+            spans.append(spans[-1] + len(used))
+        self._entries, self._columns, counts = map(np.concatenate, zip(*parts, strict=True))
+        kinds, places = np.minimum(sizes, 2) * (table[0] == 0), np.arange(len(counts))
+        self._rows = places.repeat(counts)
+        if (kinds[1:] < kinds[:-1]).any():
+            places, order = kinds.repeat(sizes).argsort(kind="stable").argsort(), kinds.argsort(kind="stable")
+            sizes, kinds, table, order = (
+                sizes[order],
+                kinds[order],
+                table[:, order],
+                places[self._rows].argsort(kind="stable"),
+            )
+            self._rows, self._columns, self._entries = (
+                places[self._rows][order],
+                self._columns[order],
+                self._entries[order],
+            )
+        self._count = len(counts)
+        self.places = {name: places[a:b] for name, a, b in zip(self.blocks, spans, spans[1:], strict=False)}
+        return sizes, kinds.repeat(sizes), table[1], table[2], table[3]
 
     def _cost_forms(self, extra_costs: Sequence[PointCost]) -> Floats:
         """The cost at each knot, as a quadratic form on its [x; 1; w]. Its constant plays no part."""
@@ -119,8 +145,9 @@ class Program:
         mesh, columns, known = layout.mesh, layout.local.shape[1], layout.mesh.models.value.shape[1]
         forms = np.zeros((mesh.cells + 1, columns, columns))
         forms[:-1, :known, :known] = mesh.models.value[mesh.kinds]
-        whitened = np.arange(known, columns)
-        forms[:, whitened, whitened] = layout.local[:, known:] < layout.one
+        if known < columns:
+            whitened = np.arange(known, columns)
+            forms[:, whitened, whitened] = layout.local[:, known:] < layout.one
         for cost in (*self.instance.form.point_costs, *extra_costs):
             form = forms[nearest(mesh.knots, np.array(cost.time)), : n + 1, : n + 1]
             form += cost.rows.T @ cost.weight @ cost.rows
@@ -133,29 +160,41 @@ class Program:
         layout, forms = self.layout, np.abs(self._forms) if magnitudes else self._forms
         gradient, z = np.zeros(layout.one + 1), np.abs(z) if magnitudes else z
         gradient[layout.local] = 2 * (forms @ z[layout.local][..., None])[..., 0]
-        gradient[layout.extras] = 2 * self.recipe.extra_weights * z[layout.extras]
+        if len(layout.extras):
+            gradient[layout.extras] = 2 * self.recipe.extra_weights * z[layout.extras]
         return gradient
 
     def _objective(self) -> tuple[sparse.csr_array, Floats, float]:
         layout, units = self.layout, self.layout.unit[self.layout.local]
-        q, used = (self.cost_gradient(layout.centre) * layout.unit)[:-1], layout.local < layout.one
-        curvatures = (2 * self._forms * units[:, None] * units[..., None])[used]
-        unit = layout.scaling.cost or float(np.abs(q).sum() + curvatures.max(axis=1).sum() / 2) or 1.0
-        rest = np.arange(len(curvatures), layout.one)[:, None]
-        # The control at an instant costs nothing. A slight spring keeps the solver from sending it off.
-        weights = np.full(rest.shape, SETTINGS.spring)
-        weights[layout.controls.size :, 0] = (
-            2 * self.recipe.extra_weights * layout.unit[layout.extras] ** 2 / unit
+        q, curvatures = (
+            (self.cost_gradient(layout.centre) * layout.unit)[:-1],
+            units[:, None] * units[..., None],
         )
-        P = _csr([(layout.local[np.nonzero(used)[0]], curvatures / unit), (rest, weights)], layout.one)
-        return P, q / unit, unit
+        curvatures *= self._forms
+        unit = layout.scaling.cost or float(np.abs(q).sum() + curvatures.max(axis=2).sum()) or 1.0
+        least = _negligible(curvatures.size) * float(curvatures.max())
+        kept = (curvatures > least) | (curvatures < -least) | np.isnan(curvatures)
+        entries, columns = (
+            curvatures[kept],
+            layout.local.astype(np.int32)[:, None].repeat(kept.shape[1], axis=1)[kept],
+        )
+        counts = np.add.reduce(kept, axis=2)[layout.local < layout.one]
+        if len(rest := np.arange(len(counts), layout.one)):
+            # The control at an instant costs nothing. A slight spring keeps the solver from sending it off.
+            weights = np.full(len(rest), SETTINGS.spring * unit / 2)
+            weights[layout.controls.size :] = self.recipe.extra_weights * layout.unit[layout.extras] ** 2
+            entries, columns = np.append(entries, weights[weights > 0]), np.append(columns, rest[weights > 0])
+            counts = np.append(counts, weights > 0)
+        return _csr(entries * (2 / unit), columns, counts, layout.one), q / unit, unit
 
     def values(self, z: Floats) -> Floats:
         """g for each of the program's rows, in the user's units and without the aims."""
-        values = np.empty(len(self.scales))
-        for name, rows in self.blocks.items():
-            values[self.places[name]] = rows(z)
-        return values
+        return np.bincount(self._rows, self._entries * z[self._columns], self._count)
+
+    def transposed(self, y: Floats, *, magnitudes: bool = False) -> Floats:
+        """The gradient in z of y'g, or the sum of the magnitudes of its terms."""
+        terms = self._entries * y[self._rows]
+        return np.bincount(self._columns, np.abs(terms) if magnitudes else terms, self.layout.one + 1)
 
     def conic(self) -> ConicProgram:
         """What the backend gets: ``core``, with a slack s >= 0 at its penalty for each soft condition.

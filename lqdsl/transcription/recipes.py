@@ -1,5 +1,6 @@
 """The two programs on one mesh: a relaxation, whose multipliers give a bound, and a restriction, which is safe."""
 
+import copy
 import functools
 
 import attrs
@@ -39,6 +40,12 @@ class Recipes:
         self.equal: Mask = (marks > 0) & ~boxed
         self.bounds: Mask = inside & boxed & (marks >= 0)
         self.general: Mask = inside & ~boxed & (marks == 0)
+
+    def aiming(self, margins: Floats | None) -> "Recipes":
+        """The same recipes with other margins."""
+        other = copy.copy(self)
+        other.margins = np.zeros(self.constraints.count) if margins is None else margins
+        return other
 
     def _aimed(self, rows: Rows) -> Rows:
         """The margins grow with time, so that a later plan from a state of this one finds room of its own."""
@@ -127,6 +134,8 @@ class Recipes:
     def excess(self, curve: Piecewise, *, own_frames: bool = False) -> Floats:
         """The excess of each Bernstein coefficient of a curve on this mesh; -inf but for the general pairs."""
         constraints, degree, frames = self.constraints, curve.degree, self.layout.frames
+        if not self.general.any():
+            return np.full((len(curve.coefficients), degree + 1, constraints.count), -np.inf)
         series = constraints.along(curve, degree)
         if own_frames and constraints.has_cones and self.layout.mesh.basis.terms:
             frames = Frames(constraints, curve, curve.breaks)
