@@ -1,6 +1,6 @@
 """Everything that lqdsl raises."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -24,7 +24,11 @@ class StorageError(LqdslError, OSError):
     """A file cannot be written, or cannot be read as a solution."""
 
 
-@attrs.frozen
+def _known(relaxation: float | Callable[[], float | None] | None) -> float | None:
+    return relaxation() if callable(relaxation) else relaxation
+
+
+@attrs.frozen(repr=False)
 class Conflict:
     """One of the constraints or waypoints that cannot hold together.
 
@@ -32,14 +36,26 @@ class Conflict:
         name: Its name.
         kind: ``"PathConstraint"``, ``"IntegralConstraint"``, ``"Waypoint"`` or ``"Link"``.
         times: The intervals ``(start, end)`` where it takes part in the conflict.
-        relaxation: Moving its bound by this much, in its own units, makes the whole problem feasible:
-            a safe trajectory was found. ``None`` if no such amount was found.
     """
 
     name: str
     kind: str
     times: tuple[tuple[float, float], ...]
-    relaxation: float | None = None
+    _relaxation: float | Callable[[], float | None] | None = attrs.field(default=None, eq=_known)
+
+    @property
+    def relaxation(self) -> float | None:
+        """Moving its bound by this much, in its own units, gave a safe trajectory for the whole problem.
+
+        ``None`` if no such amount was found. Unless the error's message has it, the first reading searches for it.
+        """
+        return _known(self._relaxation)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Conflict, (self.name, self.kind, self.times, self.relaxation)
+
+    def __repr__(self) -> str:
+        return f"Conflict(name={self.name!r}, kind={self.kind!r}, times={self.times}, relaxation={self.relaxation})"
 
 
 class InfeasibleError(LqdslError):

@@ -10,7 +10,8 @@ from lqdsl.certificates.dual import DualBound
 from lqdsl.certificates.infeasibility import energy_form, search
 from lqdsl.certified.loop import refine
 from lqdsl.certified.state import Goal, Proof, Run
-from lqdsl.errors import Conflict, InfeasibleError, LqdslError
+from lqdsl.conic import Backend
+from lqdsl.errors import Conflict, InfeasibleError, LqdslError, SolverError
 from lqdsl.model.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
@@ -22,6 +23,8 @@ from lqdsl.transcription.presolve import Contradiction
 _SIGNIFICANT = 1e-3  # of a member's largest multiplier, for a time to be named
 _NEGLIGIBLE = 1e-6  # of the largest term of a certificate, for a member to be dropped with the others like it
 _HEADROOM, _MOST_TRIALS = 1.03, 10  # of the search for a remedy
+_AT_ONCE = 0.35  # of the time for an explanation: a remedy that takes longer is searched for when it is read
+_LATER = 5.0  # seconds for that search
 _MOST_TIMES = 4  # intervals named in a message
 _TRIAL = Goal(None, cells=400, rounds=8)
 
@@ -55,6 +58,11 @@ def with_members(form: StandardForm, members: list[Member]) -> StandardForm:
     return attrs.evolve(
         form, points=points, paths=tuple(member for member in members if isinstance(member, PathRows))
     )
+
+
+def members_of(form: StandardForm) -> list[Member]:
+    """Its constraints, then its waypoints and links."""
+    return [*form.paths, *form.points]
 
 
 def _kind(member: Member) -> str:
@@ -101,8 +109,7 @@ def _certificate_parts(certificate: DualBound) -> dict[str, _Part]:
                 owners = np.where(rows.equal & (point.multipliers(name)[rows.heads] < 0), opposite, owners)
             columns.append((owners, masses, masses * scales, starts, ends))
     owners, masses, terms, starts, ends = map(np.concatenate, zip(*columns, strict=True))
-    members: list[Member] = [*form.paths, *form.points]
-    parts = {}
+    members, parts = members_of(form), {}
     for owner in np.unique(owners[masses > 0]):
         own, member = owners == owner, members[owner]
         named = own & (masses > _SIGNIFICANT * masses[own].max())
@@ -139,62 +146,86 @@ def _parts(instance: Instance, proof: Proof) -> dict[str, _Part]:
     )
 
 
-class _Explainer:
-    """Works on the energy form, whose cells every trial shares. What it has not found in its time is left out."""
+class _Budget(Session):
+    """A session without grace, since an explanation can do without the trial in hand."""
 
-    def __init__(self, instance: Instance, session: Session, seconds: float) -> None:
-        self.energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
-        self.members: list[Member] = [*self.energy.form.paths, *self.energy.form.points]
-        self._session = Session(session.backend, seconds)
+    def check_time(self) -> None:
+        if self.elapsed > self.seconds:
+            raise SolverError("the time for the explanation is over")
 
-    def _instance(self, members: list[Member]) -> Instance | None:
-        if self._session.elapsed >= self._session.seconds:
-            return None
-        return Instance(with_members(self.energy.form, members), self.energy)
 
-    def smallest(self, certificate: DualBound) -> dict[str, _Part]:
-        """Drop members, the least involved first, for as long as the rest are still proven infeasible."""
-        parts, knots = _certificate_parts(certificate), certificate.point.program.layout.mesh.knots
-        heaviest, kept = max(part.weight for part in parts.values()), {member.name for member in self.members}
-        involved = sorted(
-            (n for n in parts if parts[n].weight > _NEGLIGIBLE * heaviest), key=lambda n: parts[n].weight
-        )
-        for dropped in (kept - set(involved), *({name} for name in involved)):
-            if (
-                not dropped & kept
-                or (rest := self._instance([m for m in self.members if m.name in kept - dropped])) is None
-            ):
-                continue
+def _smallest(energy: Instance, session: Session, certificate: DualBound) -> dict[str, _Part]:
+    """Drop members, the least involved first, for as long as there is time and the rest are proven infeasible."""
+    parts, knots = _certificate_parts(certificate), certificate.point.program.layout.mesh.knots
+    heaviest, kept = max(part.weight for part in parts.values()), {m.name for m in members_of(energy.form)}
+    involved = sorted(
+        (n for n in parts if parts[n].weight > _NEGLIGIBLE * heaviest), key=lambda n: parts[n].weight
+    )
+    for dropped in (kept - set(involved), *({name} for name in involved)):
+        if dropped & kept and session.elapsed < session.seconds:
+            rest = with_members(energy.form, [m for m in members_of(energy.form) if m.name in kept - dropped])
             with contextlib.suppress(LqdslError):  # a trial that fails must not hide what is proven
-                if proof := search(rest, self._session, knots, None, steps=2).proof:
+                if proof := search(Instance(rest, energy), session, knots, None, steps=2).proof:
                     parts, kept = _certificate_parts(proof), kept - dropped
-        return parts
+    return parts
 
-    def blames_hold(self) -> bool:
-        """Whether the problem has a safe trajectory once its inputs are not held."""
-        if self.energy.form.hold is None or self._session.elapsed >= self._session.seconds:
-            return False
-        unheld = Instance(attrs.evolve(self.energy.form, hold=None), self.energy)
-        return refine(unheld, self._session, _TRIAL).bracket.safe is not None
 
-    def remedy(self, member: Member, least: float) -> float | None:
-        """A small amount by which loosening this member gives a safe trajectory, to three digits.
+def _blames_hold(energy: Instance, session: Session) -> bool:
+    """Whether the problem has a safe trajectory once its inputs are not held."""
+    if energy.form.hold is None or session.elapsed >= session.seconds:
+        return False
+    unheld = Instance(attrs.evolve(energy.form, hold=None), energy)
+    return refine(unheld, session, _TRIAL).bracket.safe is not None
 
-        Each trial that is proven infeasible also proves how much more it takes at least.
-        """
-        others = [other for other in self.members if other is not member]
-        for _ in range(_MOST_TRIALS):
-            if not 0 < least < np.inf:
-                break
-            amount = _rounded_up(least * _HEADROOM)
-            if (trial := self._instance([*others, loosened(member, amount)])) is None:
-                break
-            run = refine(trial, self._session, _TRIAL)
+
+@attrs.define(eq=False)
+class _Remedy:
+    """The search for a small amount by which loosening one member gives a safe trajectory. It can be resumed.
+
+    Attributes:
+        energy: The problem with the control's energy as its cost, whose cells every trial shares.
+        least: What it takes at least. Each trial that is proven infeasible also shows how much more.
+        trials: How many are left.
+    """
+
+    energy: Instance
+    backend: Backend | None
+    member: Member
+    least: float
+    trials: int = _MOST_TRIALS
+    enough: float | None = None
+
+    @property
+    def pending(self) -> bool:
+        """Whether more trials may find an amount."""
+        return self.enough is None and self.trials > 0 and 0 < self.least < np.inf
+
+    def advance(self, session: Session) -> None:
+        """Try larger and larger amounts, of three digits, for as long as the session lasts."""
+        form = self.energy.form
+        others = [other for other in members_of(form) if other is not self.member]
+        while self.pending and session.elapsed < session.seconds:
+            amount = _rounded_up(self.least * _HEADROOM)
+            trial = Instance(with_members(form, [*others, loosened(self.member, amount)]), self.energy)
+            run = refine(trial, session, _TRIAL)
             if run.bracket.safe is not None:
-                return amount
-            part = _Part(1.0, amount, ()) if run.proof is None else _parts(trial, run.proof).get(member.name)
-            least = np.inf if part is None else amount + part.least
-        return None
+                self.enough = amount
+            elif run.proof is not None:
+                part = _parts(trial, run.proof).get(self.member.name)
+                self.least = np.inf if part is None else amount + part.least
+            elif session.elapsed < session.seconds:
+                self.least = 2 * amount
+            self.trials -= 1
+
+    def __call__(self) -> float | None:
+        """The amount, after the rest of the search."""
+        with np.errstate(all="ignore"), contextlib.suppress(LqdslError):
+            self.advance(Session(self.backend, _LATER))
+        self.trials = 0
+        return self.enough
+
+    def __str__(self) -> str:
+        return "" if self.enough is None else f"; relaxing it by {self.enough:g} is enough"
 
 
 def _rounded_up(amount: float) -> float:
@@ -206,10 +237,6 @@ def _when(times: tuple[tuple[float, float], ...]) -> str:
     if len(times) > _MOST_TIMES:
         times = ((times[0][0], times[-1][1]),)
     return ", ".join(f"at t = {a:.6g}" if a == b else f"for t in [{a:.6g}, {b:.6g}]" for a, b in times)
-
-
-def _remedy(conflict: Conflict) -> str:
-    return "" if conflict.relaxation is None else f"; relaxing it by {conflict.relaxation:g} is enough"
 
 
 def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
@@ -230,29 +257,39 @@ def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
 
 
 def explain(run: Run, *, thorough: bool) -> InfeasibleError:
-    """The error for a run that ended in a proof. Unless ``thorough``, it solves nothing more."""
+    """The error for a run that ended in a proof. Unless ``thorough``, it solves nothing more for its message."""
     assert run.proof is not None
-    seconds = SETTINGS.explanation * (
-        1 if run.session.backend is None else 10
+    instance, backend = run.instance, run.session.backend
+    energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
+    seconds = (
+        thorough * SETTINGS.explanation * (1 if backend is None else 10)
     )  # a named one may be far slower
-    explainer = _Explainer(run.instance, run.session, seconds * thorough)
-    held = isinstance(run.proof, DualBound) and explainer.blames_hold()
+    session = _Budget(backend, min(seconds, run.session.seconds - run.session.elapsed))
+    held = isinstance(run.proof, DualBound) and _blames_hold(energy, session)
     parts = (
-        explainer.smallest(run.proof) if isinstance(run.proof, DualBound) else _parts(run.instance, run.proof)
+        _smallest(energy, session, run.proof)
+        if isinstance(run.proof, DualBound)
+        else _parts(instance, run.proof)
     )
-    conflicts = [
-        Conflict(member.name, _kind(member), part.times, explainer.remedy(member, part.least))
-        for member in explainer.members
-        if (part := parts.get(member.name)) is not None and not member.added
+    remedies = [
+        _Remedy(energy, backend, member, parts[member.name].least)
+        for member in members_of(energy.form)
+        if member.name in parts and not member.added
     ]
+    conflicts = [Conflict(r.member.name, _kind(r.member), parts[r.member.name].times, r) for r in remedies]
     if isinstance(run.proof, Contradiction):
-        return InfeasibleError(_contradiction_text(run.instance.form, run.proof), conflicts)
-    lines = [f"  {c.kind} {c.name!r}, {_when(c.times)}{_remedy(c)}" for c in conflicts]
-    opening = "these cannot hold together" if len(lines) > 1 else "this cannot hold"
+        return InfeasibleError(_contradiction_text(instance.form, run.proof), conflicts)
+
+    session.seconds = min(session.seconds, _AT_ONCE * seconds)
+    for remedy in remedies:
+        remedy.advance(session)
+    opening = "these cannot hold together" if len(conflicts) > 1 else "this cannot hold"
+    lines = [f"the problem is infeasible; under the dynamics, {opening}:"]
+    lines += [f"  {c.kind} {c.name!r}, {_when(c.times)}{r}" for c, r in zip(conflicts, remedies, strict=True)]
     if held:
         lines.append(
             "It is the hold that makes it so: inputs that are not held can meet them. Try a shorter period."
         )
-    return InfeasibleError(
-        "\n".join([f"the problem is infeasible; under the dynamics, {opening}:", *lines]), conflicts
-    )
+    if any(remedy.pending for remedy in remedies):
+        lines.append("For how far each must give, read the .relaxation of this error's .conflicts.")
+    return InfeasibleError("\n".join(lines), conflicts)

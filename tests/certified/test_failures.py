@@ -1,5 +1,7 @@
 """Infeasible and unbounded problems are proven so, and explained in the user's terms."""
 
+import pickle
+
 import attrs
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from plain import Band, Plain
 from reference import bryson_denham
 
 import lqdsl as lq
+from lqdsl.certified import conflicts as explanation
 from lqdsl.conic import ConicResult, Status
 from lqdsl_backends.clarabel import Clarabel
 
@@ -38,7 +41,8 @@ def infeasible(problem, *arguments, **options):
 
 
 @pytest.mark.parametrize("backend", [None, "clarabel", "piqp", "scipy"])
-def test_a_wall_too_close_to_brake_for(backend):
+def test_a_wall_too_close_to_brake_for(backend, monkeypatch):
+    monkeypatch.setattr(explanation, "_AT_ONCE", 1.0)
     error, conflicts = infeasible(braking(), backend=backend)
     assert set(conflicts) == {"wall", "brake", "start"}
     assert 1 / 6 - 1 / 9 <= conflicts["wall"].relaxation <= 1.1 * (1 / 6 - 1 / 9)
@@ -49,6 +53,34 @@ def test_a_wall_too_close_to_brake_for(backend):
     assert f"relaxing it by {conflicts['brake'].relaxation:g} is enough" in str(error)
     assert braking(wall=1 / 9 + conflicts["wall"].relaxation).solve().guaranteed
     assert braking(brake=3 + conflicts["brake"].relaxation).solve().guaranteed
+
+
+def test_a_remedy_that_the_message_has_no_time_for_is_found_when_it_is_read(monkeypatch):
+    class Counting(Clarabel):
+        def solve(self, program):
+            solved.append(program)
+            return Clarabel.solve(self, program)
+
+    solved = []
+    monkeypatch.setattr(explanation, "_AT_ONCE", 0.0)
+    error, conflicts = infeasible(braking(), backend=Counting())
+    assert "is enough" not in str(error)
+    assert ".relaxation" in str(error)
+    solved.clear()
+    assert 1.5 <= conflicts["brake"].relaxation <= 1.65
+    assert solved
+    solved.clear()
+    assert f"relaxation={conflicts['brake'].relaxation}" in repr(conflicts["brake"])
+    assert not solved
+
+
+def test_an_error_is_pickled_with_its_remedies():
+    limit = lq.PathConstraint.from_matrices([[0, 1]], upper=lambda t: 35 + t, name="speed")
+    error, _ = infeasible(cart(lq.Waypoint(0, [0, 36.1]), limit))
+    copy = pickle.loads(pickle.dumps(error))
+    assert str(copy) == str(error)
+    assert copy.conflicts == error.conflicts
+    assert copy.conflicts[0].relaxation == pytest.approx(1.1, rel=0.05)
 
 
 def test_the_edge_of_feasibility_is_told_from_both_sides():
