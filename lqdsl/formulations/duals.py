@@ -19,13 +19,14 @@ from lqdsl.solve.session import Session
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
 
 _CARRIES_MASS = 1e-6  # of the cost, for mass times range: less is the interior-point method's haze
 # Slack below this share of a limit's range counts as contact. The default gap leaves about this much on arcs.
 _CONTACT = 1e-4
 _RESTING = 1e-9  # of that range: a cell that stays this close is active even with no multiplier
-_OPENING = 1e-5  # of that range: the room that an equality gets, to see which of its sides binds
+_OPENING = 1e-6  # of that range: the room that an equality gets, to see which of its sides binds
 _FLAT = (
     "the start, a Variable or a peak is free along a direction in which the cost has no curvature; "
     "the lower bound takes the slope there, which is zero to rounding, as zero"
@@ -68,19 +69,28 @@ def _distance_bound(instance: Instance, width: float) -> float | None:
         return None
 
 
+def _ranges(layout: Layout) -> Floats:
+    """About how far each limit's value moves around each cell, whatever it does much later; (cells, limits)."""
+    scaling, constraints, n = layout.scaling, layout.instance.constraints, layout.n
+    states = scaling.spread[np.searchsorted(scaling.times[1:-1], layout.mesh.knots[:-1], "right")]
+    rows = states @ constraints.magnitudes[:, :n].T + constraints.magnitudes[:, n:] @ scaling.inputs
+    return constraints.by_limit(rows) + 1e-150
+
+
 def _opened(point: Iterate, session: Session) -> Iterate:
     """The relaxation's solution with a little room between the two sides of each equality.
 
     The multipliers of an equality's rows are not unique. With room, only the side that binds has any.
     """
     layout, constraints = point.program.layout, point.program.instance.constraints
-    if not (layout.mesh.basis.moments and constraints.equalities.any()):
+    if not constraints.equalities.any():
         return point
-    recipes = Recipes(layout, equalities=False)
-    recipe, room = recipes.relaxation(recipes.general), _OPENING * layout.scaling.ranges(layout.instance)
-    room *= constraints.equalities.any(axis=0)
+    recipe, room = point.program.recipe, _OPENING * _ranges(layout) * constraints.equalities.any(axis=0)
+    if layout.mesh.basis.moments:
+        recipes = Recipes(layout, equalities=False)
+        recipe = recipes.relaxation(recipes.general)
     blocks = {
-        name: attrs.evolve(rows, equal=False, leeway=room[rows.sources.limits])
+        name: attrs.evolve(rows, equal=False, leeway=room[rows.sources.cells, rows.sources.limits])
         for name, rows in recipe.blocks.items()
         if rows.sources is not None
     }
@@ -118,9 +128,9 @@ def _duals(point: Iterate, curve: Piecewise, session: Session) -> Duals:
     )
     at_ends = (point.spread("knots", 2) + point.spread("instants", 2))[..., constraints.heads]
 
-    ranges = layout.scaling.ranges(instance)
+    ranges = _ranges(layout)
     times = knots[:-1, None] + lengths[:, None] * np.linspace(1e-9, 1 - 1e-9, 9)
-    slack = (-constraints.excess(constraints.at(times, curve(times))) / ranges).max(axis=1)
+    slack = -constraints.excess(constraints.at(times, curve(times))).min(axis=1) / ranges
     worth = ranges / (_CARRIES_MASS * point.program.cost_unit)
     on_cells = (weights.sum(axis=1)[:, constraints.heads] * worth > 1) | (slack <= _RESTING)
 
@@ -135,7 +145,10 @@ def _duals(point: Iterate, curve: Piecewise, session: Session) -> Duals:
             span
             for place, limit in enumerate(limits)
             for span in _active(
-                own, masses[:, place] * worth[limit] > 1, on_cells[cells, limit], slack[cells, limit]
+                own,
+                masses[:, place] * worth[np.append(cells[0], cells), limit] > 1,
+                on_cells[cells, limit],
+                slack[cells, limit],
             )
         ]
         breaks = np.unique([knots[0], *own, knots[-1]])

@@ -171,3 +171,24 @@ def test_loosening_an_equality_pays_whichever_side_binds():
     level = lq.PathConstraint(plant.x[0] == 3, during=(2, 3), name="level")
     solution = certified(posed(plant, 4, {0: [0]}, level), 4.5)
     assert solution.multipliers["level"].sensitivity == pytest.approx(-3, rel=0.02)
+
+
+def test_an_equality_whose_multiplier_changes_sign_has_its_whole_sensitivity():
+    """The force jumps by 1/8 at each end of the cruise, and its slope of 15/8 acts for 0.4 s between them."""
+    cruise = lq.PathConstraint(SPEED == 0.7, during=(0.8, 1.2), name="cruise")
+    solution = posed(CART, 2, {0: [0, 0], 2: [1, 0]}, cruise).solve()
+    assert solution.multipliers["cruise"].sensitivity == pytest.approx(-2 * (2 / 8 + 0.4 * 15 / 8), rel=0.01)
+
+
+def test_an_equality_on_a_grid_has_the_sensitivity_of_the_side_that_binds():
+    plant = first_order(0)
+    level = lq.PathConstraint(plant.x[0] == 3, during=(2, 3), name="level")
+    solution = posed(plant, 4, {0: [0]}, level).solve(lq.Discretized(11))
+    assert solution.multipliers["level"].sensitivity == pytest.approx(-3, rel=1e-3)
+
+
+def test_growth_after_a_window_does_not_widen_a_touch():
+    plant = first_order(1)
+    ceiling = lq.PathConstraint(plant.x[0] <= 5, during=(0, 2), name="ceiling")
+    ((start, end),) = posed(plant, 15, {0: [1]}, ceiling).solve().multipliers["ceiling"].active
+    assert (start, end) == pytest.approx((2, 2), abs=0.05)
