@@ -48,7 +48,7 @@ class Controller:
 
     Examples:
         >>> start, limits = lq.Waypoint(0, lq.Parameter("start", [0, 0])), [abs(speed) <= 1, abs(force) <= 2]
-        >>> cost = lq.Cost(Q=[1, 0], R=0.1)
+        >>> cost = lq.Cost.integral(position**2 + 0.1 * force**2)
         >>> held = lq.Problem(cart, horizon=2, cost=cost, waypoints=[start], constraints=limits, hold=0.1)
         >>> controller = lq.Controller(held)
         >>> controller.step([-5, 0.9]).round(6), controller.guaranteed

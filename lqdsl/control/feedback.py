@@ -58,8 +58,14 @@ class Feedback:
 
     def solve(self, loads: Floats, *, transposed: bool = False) -> Floats:
         """T⁻¹ times each column."""
+        if not loads.size:  # SciPy's wrapper corrupts memory on an empty one
+            return loads
         trans = "T" if transposed else "N"
         return np.asarray(linalg.lapack.dtbtrs(self._band, loads, uplo="L", trans=trans, diag="U")[0])
+
+    def gains(self, rows: Floats) -> Floats:
+        """Rows on z as rows on v."""
+        return np.asarray(self.solve(rows.T, transposed=True).T @ self.J)
 
     @property
     def T(self) -> sparse.csr_array:

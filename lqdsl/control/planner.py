@@ -4,19 +4,19 @@ import functools
 
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.conic import Backend
 from lqdsl.control.check import Check
 from lqdsl.control.conditions import conditions_of
 from lqdsl.control.family import Family, Probes
 from lqdsl.control.feedback import Feedback
-from lqdsl.control.programs import Program, Rows
+from lqdsl.control.programs import FIXED, Program, Rows
 from lqdsl.control.stages import Stages
 from lqdsl.model.standard import StandardForm
 
 # Multiples of the margins. Wider ones are for a solver that misses its rows, and narrower ones for a plan
 # that has no room left. The narrowing is gradual, so that a step leaves some room to the next.
-_WIDER, _NARROWER = (1.0, 1e2, 1e4), (1 / 4, 1 / 16, 1 / 64, 0.0)
+_WIDER, _NARROWER = (1.0, 1e2, 1e4), (1 / 4, 1 / 16, 1 / 64)
 _FAR_ORIGIN = 1e-4  # of a limit's terms: the least that counts as its range
 
 
@@ -65,11 +65,10 @@ class Planner:
             if self._imposed(y):  # what fails is fixed by the start, so no margin can help
                 return y, False
             best = y if best is None else best
-        if best is None and not self.starts_outside(theta):
-            for aim in _NARROWER:
-                if (y := self._plan(theta, aim)) is not None:
-                    return y, self.check(y)
-        return best, False
+        if best is not None or (bare := self._plan(theta, 0.0)) is None:
+            return best, False
+        y = next((plan for aim in _NARROWER if (plan := self._plan(theta, aim)) is not None), bare)
+        return y, self.check(y)
 
     def starts_outside(self, theta: Floats) -> bool:
         """Whether the initial state itself breaks a limit."""
@@ -98,18 +97,21 @@ class Planner:
         return y
 
     @functools.cached_property
-    def _equalities(self) -> tuple[Floats, Floats]:
-        """Their scaled rows on y, and the map from their residuals to the least change of z that removes them."""
-        feedback, zero = self._feedback, self._rows.cones.zero
+    def _equalities(self) -> tuple[Floats, Floats, Indices]:
+        """Their scaled rows on y; from their residuals to the least change of z; and the places that one fixes."""
+        feedback, zero, size = self._feedback, self._rows.cones.zero, self.stages.size
         rows = self._rows.conditions.rows[:zero].toarray() / self._rows.units[:zero, None]
-        gains = feedback.J.T @ feedback.solve(rows[:, : self.stages.size].T, transposed=True)
-        return rows, feedback.solve(feedback.J @ np.linalg.pinv(gains.T, 1e-12))
+        correction = feedback.solve(feedback.J @ np.linalg.pinv(feedback.gains(rows[:, :size]), FIXED))
+        alone = np.count_nonzero(rows[:, :size], axis=1) == 1
+        return rows, correction, np.nonzero(rows[alone, :size])[1]
 
     def _meet_equalities(self, y: Floats, residuals: Floats | float) -> None:
         """To rounding. Adding to z keeps the digits that a new substitution would lose."""
-        rows, correction = self._equalities
+        rows, correction, fixed = self._equalities
         for _ in range(2):
             y[: self.stages.size] -= correction.dot(rows.dot(y) - residuals)
+        # An entry that has to be zero has no allowance. What is left of it is the rounding of a rounding.
+        y[fixed[np.abs(y[fixed]) <= ROUNDING**2 * np.abs(y[: self.stages.size]).max()]] = 0.0
 
     @functools.cached_property
     def elastic(self) -> Program:

@@ -4,6 +4,7 @@ Its variables are the departures v alone (condensed), or v and the change of z t
 a slack for each condition that may be missed at a price. Each row is in units of what v can move it by.
 """
 
+import functools
 import time
 
 import attrs
@@ -12,7 +13,7 @@ from scipy import sparse
 from scipy.linalg.blas import daxpy, dscal
 
 from lqdsl.arrays import Floats, Mask
-from lqdsl.conic import Backend, Cones, ConicProgram, Status
+from lqdsl.conic import Backend, Cones, ConicProgram, Prepared, Status
 from lqdsl.conic.discovery import candidates, dense_backend
 from lqdsl.conic.prepared import prepare
 from lqdsl.control.conditions import Conditions
@@ -23,14 +24,13 @@ from lqdsl.errors import LqdslError, SolverError
 MARGIN = 2e-11  # of a row's terms, by which the solver aims inside it; twice that at the horizon's end
 
 _OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
-_FIXED = (
+FIXED = (
     1e-9  # of what v can do to a limit at any time: a condition that it moves less is checked, not imposed
 )
 _CONDENSED_VARIABLES, _CONDENSED_ENTRIES = 400, 4_000_000  # beyond these, the sparse form is faster
 _MOST_ENTRIES = 100_000_000  # of a condensed program: 800 MB
 _CONDITION = 1e8  # of a cost that an active-set method can take
 _TYPICAL, _FARTHEST = 1e-2, 1e6  # an interior-point method wants its slacks within these of 1
-_SPRING = 1e-9  # a weight that only settles what nothing else does
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +61,8 @@ class Rows:
         moves = np.sqrt(np.mean((conditions.rows[:, : stages.size] @ feedback.draws) ** 2, axis=1))
         units = np.maximum.reduceat(moves, conditions.heads) if len(moves) else moves
         reaches = conditions.largest(units)
-        imposed = (units > _FIXED * reaches) & ~conditions.repeated
+        imposed = (units > FIXED * reaches) & ~conditions.repeated
+        units = np.where(conditions.equal, reaches, units)  # so that least squares weigh all times alike
         (chosen,) = np.nonzero(imposed)
         kinds = (~conditions.equal * np.minimum(conditions.sizes, 2))[chosen]
         chosen = chosen[np.argsort(kinds, kind="stable")]
@@ -75,6 +76,14 @@ class Rows:
         )
         cones = Cones(int((kinds == 0).sum()), int((kinds == 1).sum()), own.sizes[own.sizes > 1])
         return cls(own, imposed, units[chosen], reaches[chosen], matrix, free, ramp, cones)
+
+
+def _combinations(feedback: Feedback, rows: Rows) -> sparse.csr_array:
+    """Independent combinations of the equalities. If those disagree by rounding, it takes their least squares."""
+    zero = rows.cones.zero
+    left, strengths, _ = np.linalg.svd(feedback.gains(rows.matrix[:zero].toarray()), full_matrices=False)
+    rank = np.count_nonzero(strengths > FIXED)
+    return sparse.eye_array(zero, format="csr") if rank == zero else sparse.csr_array(left[:, :rank].T)
 
 
 class Program:
@@ -98,6 +107,7 @@ class Program:
         """``prices`` has that of each condition's scaled excess, and is infinite where there may be none."""
         self._rows, self._feedback, self._cost, self.seconds = rows, feedback, cost, 0.0
         self._count, self._zero = feedback.J.shape[1], rows.cones.zero
+        self._combined = _combinations(feedback, rows) if cost else sparse.eye_array(self._zero, format="csr")
         soft = np.isfinite(prices)
         self._prices = np.append(prices[soft], prices[soft & rows.conditions.equal])
         entries = self._count * (stages.size + rows.cones.rows)
@@ -113,8 +123,17 @@ class Program:
             self.conic = self._build(stages, soft)
         self.backend = next(candidates(self.conic, dense if self._dense else backend))
         self._solver = prepare(self.backend, self.conic)
+        self._chosen = backend is not None
         # Then b is the rows' own, and q is zero.
-        self._bare = self._dense and self._gradient is None and not len(self._prices)
+        self._bare = self._dense and self._gradient is None and not len(self._prices) and not self._zero
+
+    @functools.cached_property
+    def _spare(self) -> Prepared | None:
+        """A solver of cones, which is slower and surer, for where one of QPs gives up. The user's has none."""
+        if self._chosen or self.backend.capabilities.second_order_cones:
+            return None
+        general = (each for each in candidates(self.conic, None) if each.capabilities.second_order_cones)
+        return next((prepare(backend, self.conic) for backend in general), None)
 
     def _build(self, stages: Stages, soft: Mask) -> ConicProgram:
         feedback, rows, count = self._feedback, self._rows, self._count
@@ -134,7 +153,7 @@ class Program:
         P, self._gradient = sparse.diags_array((np.arange(width) < count) * 1.0), None
         self._unit = 1.0  # of the objective
         if not self._cost:
-            P = _SPRING * P
+            P = sparse.csr_array((width, width))
         elif not feedback.optimal:
             H, C = sparse.block_diag(stages.cost[0], format="csr"), stages.cost[1].reshape(stages.size, -1)
             P, self._gradient = lift.T @ H @ lift, lift.T @ (H @ feedback.solve(feedback.E) + C)
@@ -153,11 +172,13 @@ class Program:
         )
         blocks = [
             sparse.hstack([ties, sparse.csr_array((self._ties, slacks))]),
-            A[: self._zero],
+            self._combined @ A[: self._zero],
             -sparse.eye_array(slacks, width + slacks, k=width),
             A[self._zero :],
         ]
-        cones = Cones(self._ties + self._zero, slacks + rows.cones.nonnegative, rows.cones.second_order)
+        cones = Cones(
+            self._ties + self._combined.shape[0], slacks + rows.cones.nonnegative, rows.cones.second_order
+        )
         P = sparse.block_diag([P, sparse.csr_array((slacks, slacks))], format="csr")
         b = (np.arange(cones.rows) >= cones.zero) * 1.0  # any right side that leaves room
         return ConicProgram(P, np.zeros(width + slacks), sparse.vstack(blocks), b, cones)
@@ -183,6 +204,12 @@ class Program:
         began = time.perf_counter()
         try:
             result = self._solver.solve(q, b)
+            if (
+                result.x is None
+                and (result.status is not Status.INFEASIBLE or not self._cost)
+                and self._spare
+            ):
+                result = self._spare.solve(q, b)
         except (LqdslError, MemoryError):
             raise
         except Exception as error:
@@ -201,5 +228,6 @@ class Program:
         q[len(q) - slacks :] = self._prices
         linear = slice(self._zero, self._zero + self._rows.cones.nonnegative)
         b[linear] = np.minimum(b[linear], np.inf if self._dense else _FARTHEST)
-        b = np.concatenate([np.zeros(self._ties), b[: self._zero], np.zeros(slacks), b[self._zero :]])
+        equal = self._combined @ b[: self._zero] if self._zero else b[:0]
+        b = np.concatenate([np.zeros(self._ties), equal, np.zeros(slacks), b[self._zero :]])
         return q / (self._unit * scale) if self._cost else q, b
