@@ -60,6 +60,8 @@ class Settings:
     large_program: int = 100_000  # entries
     negligible: float = 1e-14  # an entry that such a program leaves out; the checks still count it
     usable: float = 1e-4  # a "solution" that misses its rows by more than this is none
+    resting: float = 1e-4  # an input this near to a bound may be put on it
+    steepest: float = 1e3  # the price of an excess in a restriction that has no solution without one
     largest_zoom: float = 1e8  # residuals are magnified to 1, but never by so much that rounding shows
     largest_slack: float = 1e3  # magnified slack is cut off here
 

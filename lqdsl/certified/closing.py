@@ -1,7 +1,5 @@
 """Both bounds on one mesh: the dual function at the relaxation's multipliers, and a verified trajectory."""
 
-import numpy as np
-
 from lqdsl.arrays import Floats
 from lqdsl.certified import marking
 from lqdsl.certified.state import Run
@@ -42,12 +40,9 @@ def close(run: Run, recipes: Recipes, lower: Solved, shares: Floats) -> tuple[Fl
         recipes = recipes.aiming(None)
         upper = solve_restriction(session, recipes, lower)
     if isinstance(upper, Unsolved):
-        session.attempt("the relaxation's trajectory", f"on the restriction, {upper}")
-        excess = layout.mesh.worst_by_cell(lower.excess.max(axis=1)).clip(0.0) * recipes.constraints.hard
-        excess = (excess / layout.scaling.ranges(run.instance)).max(axis=1)
-        if excess.max() <= SETTINGS.noise:
-            _offer(run, lower.iterate)
-        run.difficulty = f"on the restriction, {upper}"
-        return shares, np.where(excess >= excess.max() / SETTINGS.grading, 2.0 + excess / SETTINGS.noise, 0.0)
-
+        # The coefficients overshoot a limit that leaves no room, though the trajectory itself may keep it.
+        session.attempt("a price on the excess", f"on the restriction, {upper}")
+        upper = solve_restriction(session, recipes, lower, elastic=True)
+    if isinstance(upper, Unsolved):
+        return shares, _offer(run, lower.iterate).misses
     return marking.gap_shares(lower.iterate, upper.iterate), _offer(run, upper.iterate).misses

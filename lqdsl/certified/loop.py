@@ -17,7 +17,7 @@ from lqdsl.numerics.intervals import nearest, subdivide
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.pilot import Pilot
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Session, Unsolved
+from lqdsl.solve.session import Session, Unsolved, require_memory
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
@@ -56,6 +56,7 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
     while not run.finished:
         session.size = f"a mesh of {len(state.knots) - 1} cells"
         mesh = library.mesh(state.knots, run.goal.cells, session.check_time)
+        require_memory(mesh)
         run.last = state = attrs.evolve(state, knots=mesh.knots)
         recipes = Recipes(
             Layout(instance, mesh, state.scaling), _margins(run, state) if state.aimed else None
@@ -66,6 +67,7 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
             if isinstance(lower, Unsolved)
             else _advance(run, state, recipes, lower)
         )
+        del lower  # the next round needs its memory
         run.record(mesh.cells)
         if run.finished:
             run.last = state
@@ -109,9 +111,10 @@ def _advance(run: Run, state: State, recipes: Recipes, lower: Solved) -> State:
         enough = cost - lost.sum() - SETTINGS.idle_share * target
         if run.goal.tol is not None and (dual is None or dual.value < enough):
             dual = run.bracket.offer_multipliers(iterate, enough)
-            if (dual is None or dual.value < enough - target) and not state.every_row:
-                run.difficulty = "the solver's multipliers do not stop every state from running away"
-                run.session.attempt("rows for every limit", run.difficulty)
+            if accurate and (dual is None or dual.value < enough - target):
+                run.difficulty = "the solver's multipliers give no lower bound near its own cost"
+                if not state.every_row:
+                    run.session.attempt("rows for every limit", run.difficulty)
                 following = attrs.evolve(following, every_row=True)
         if not accurate or instance.constraints.has_cones:
             recipes = Recipes(Layout(instance, layout.mesh, scaling))

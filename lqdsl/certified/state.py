@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl import limits
-from lqdsl.arrays import Floats
+from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates.dual import DualBound
 from lqdsl.certified.bracket import Bracket
 from lqdsl.certified.history import Round
@@ -92,6 +92,8 @@ class Run:
     def target(self, cost: float, terms: float = 0.0) -> float:
         """The gap, in the cost's units, that meets the goal."""
         tol, least = self.goal.tol or SETTINGS.idle_share, resolution(terms)
+        if abs(cost) <= (negligible := ROUNDING * self.bracket.size) / 2:
+            return negligible / 2
         return max(tol * abs(cost), least if abs(cost) < 1e-4 * terms else 0.0)
 
     def record(self, cells: int) -> None:

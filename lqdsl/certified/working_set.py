@@ -56,7 +56,9 @@ def solve_relaxation(
     raise AssertionError("with every row, none is left to break")
 
 
-def solve_restriction(session: Session, recipes: Recipes, guide: Solved) -> Solved | Unsolved:
+def solve_restriction(
+    session: Session, recipes: Recipes, guide: Solved, *, elastic: bool = False
+) -> Solved | Unsolved:
     """The restriction, from the coefficients on which ``guide`` comes near the bound."""
     layout, excess = recipes.layout, guide.excess
     band, chosen = (
@@ -67,7 +69,7 @@ def solve_restriction(session: Session, recipes: Recipes, guide: Solved) -> Solv
         chosen |= (excess > -band - 2 * np.maximum(excess.max(axis=1, keepdims=True), 0.0)) | (
             additions > _ADDITIONS
         )
-        if isinstance(upper := solve(session, recipes.restriction(chosen)), Unsolved):
+        if isinstance(upper := solve(session, recipes.restriction(chosen, elastic=elastic)), Unsolved):
             if upper.result.status is not Status.UNBOUNDED or chosen.all():
                 return upper
             chosen[:] = True

@@ -61,10 +61,11 @@ def on_equalities_alone(recipe: Recipe, *, rough: bool = False) -> Iterate | Non
     program = Program(recipe)
     core, layout, zero = program.core, program.layout, program.core.cones.zero
     size = float(core.P.diagonal().max()) or 1.0
+    spring = 0.0 if layout.instance.start_is_fixed else 1e-14 * size  # a free start may be left undecided
     # A target that takes a huge control needs the second give; redundant targets need the first.
-    for give in (1e-13, 1e-24):
+    for give in (1e-13, 1e-60):
         try:
-            system = SaddleSystem(core.P, np.full(core.variables, 1e-14 * size), core.A, zero, give / size)
+            system = SaddleSystem(core.P, np.full(core.variables, spring), core.A, zero, give / size)
         except np.linalg.LinAlgError:
             return None
         z, y, worth = layout.centre, np.zeros(core.rows), program.cost_unit / program.scales[:zero]

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.numerics.saddle import projection
 from lqdsl.settings import SETTINGS
@@ -18,9 +18,27 @@ from lqdsl.transcription.program import Program
 
 def repairs(iterate: Iterate, session: Session) -> Iterator[Iterate]:
     """Nearby points that meet the rows better, the cheapest to find first."""
-    yield (iterate := on_equalities(iterate))
-    if (nearer := _on_all_rows(iterate, session)) is not None:
+    yield (first := on_equalities(iterate))
+    places, values = _near_bounds(iterate.program, iterate.z, SETTINGS.resting, SETTINGS.resting)
+    if len(places):  # where the limits leave no room, the inputs must be on their bounds to the last digit
+        session.attempt("inputs on their bounds", "the solver's answer does not pass")
+        z = iterate.z.copy()
+        z[places] = values
+        yield on_equalities(attrs.evolve(iterate, z=z), places)
+    if (nearer := _on_all_rows(first, session)) is not None:
         yield on_equalities(nearer)
+
+
+def _near_bounds(program: Program, z: Floats, inside: float, outside: float) -> tuple[Indices, Floats]:
+    """The inputs' coefficients that are within these shares of their unit of a bound, and those bounds."""
+    rows = program.blocks.get("inputs")
+    if rows is None:
+        return np.zeros(0, np.intp), np.zeros(0)
+    gains, places, offsets = rows.values[:, 0], rows.columns[:, 0], rows.values[:, -1]
+    excess = (gains * z[places] + offsets) / (np.abs(gains) * program.layout.unit[places])
+    near = (excess > -inside) & (excess <= outside) & ~rows.values[:, 1:-1].any(axis=1)
+    near &= (rows.sizes == 1).repeat(rows.sizes)
+    return places[near], -offsets[near] / gains[near]
 
 
 def moved(layout: Layout, z: Floats, step: Floats) -> Floats:
@@ -40,20 +58,27 @@ def settled(program: Program, z: Floats) -> Floats:
     for places, noise in ((layout.states, 1e-20), (inputs, 1e-15)):
         idle = (np.abs(z[places]) <= noise * layout.unit[places]) | (places == layout.one)
         z[places[:, idle.all(axis=0)]] = 0.0
+    z[inputs[np.logical_and.accumulate(idle)]] = 0.0
     z[layout.one] = 1.0
-    if (rows := program.blocks.get("inputs")) is not None and rows.values.shape == (len(rows.sizes), 2):
-        g = rows(z)
-        slight = (g > 0) & (g <= ROUNDING * rows.variation(layout))
-        z[rows.columns[slight, 0]] = -rows.values[slight, 1] / rows.values[slight, 0]
+    # A state that has not yet left zero has no size to excuse the noise, so it follows its dynamics exactly.
+    waiting = np.logical_and.accumulate(np.abs(z[layout.states]) <= 1e-15 * layout.unit[layout.states])
+    z[layout.states[0, waiting[0]]] = 0.0
+    mesh, waiting = layout.mesh, waiting & z[layout.states].any(axis=0)
+    for cell in np.flatnonzero(waiting[1:].any(axis=1)):
+        step, still = mesh.models.step[mesh.kinds[cell]], waiting[cell + 1]
+        z[layout.states[cell + 1, still]] = step[still] @ z[layout.local[cell]]
+    places, values = _near_bounds(program, z, 0.0, ROUNDING)
+    z[places] = values
     return z
 
 
-def on_equalities(iterate: Iterate) -> Iterate:
+def on_equalities(iterate: Iterate, fixed: Indices | None = None) -> Iterate:
     """The nearest point on the equalities. The residuals are taken in the user's units, where they are exact."""
-    program, z = iterate.program, iterate.z
-    zero = program.core.cones.zero
+    program, z, A, zero = iterate.program, iterate.z, iterate.program.core.A, iterate.program.core.cones.zero
+    if fixed is not None:
+        A = sparse.csr_array((A.data * ~np.isin(A.indices, fixed), A.indices, A.indptr), A.shape)
     try:
-        project = projection(program.core.A, zero)
+        project = projection(A, zero)
     except np.linalg.LinAlgError:
         return iterate
     for _ in range(3):

@@ -104,19 +104,28 @@ def measure(instance: Instance, metrics: Metrics, cost: float, previous: Scaling
         inputs = np.maximum(
             np.maximum(distances[:, n:].max(axis=0), floors), SETTINGS.fastest_shrink * previous.inputs
         )
-        least = SETTINGS.idle_share * _reach(space, inputs, duration)
+        reach = _reach(space, inputs, duration)
+        least = SETTINGS.idle_share * reach
     else:
         duration, inputs = previous.duration, np.minimum(shrink * previous.inputs, _widths(instance))
-        least = shrink * np.minimum(_reach(space, inputs, duration), previous.spread.max(axis=0))
+        if previous.cost:  # nor more than such a cost could pay for
+            inputs = np.minimum(
+                inputs, SETTINGS.suitable * np.sqrt(unit / (duration * space.input_weights.clip(0.0)))
+            )
+        reach = _reach(space, inputs, duration)
+        least = shrink * np.minimum(reach, previous.spread.max(axis=0))
 
     # A state's unit looks a while ahead, and no further: what it grows to later says nothing about now.
     times, so_far = metrics.curve.breaks, np.maximum.accumulate(distances[:, :n], axis=0)
     ahead = np.maximum(SETTINGS.grading * times[1:], 2 * SETTINGS.grading * duration)
     if space.growth:
         ahead = np.minimum(ahead, times[1:] + np.log(SETTINGS.suitable) / space.growth)
-    spread = np.maximum(
-        so_far[np.searchsorted(times[1:-1], ahead)], np.maximum(least, 1e-12 * np.abs(centre[:n]))
+    # Nor does a size that it has left behind for good, beyond what the inputs could bring back.
+    later = np.maximum(
+        np.maximum.accumulate(distances[::-1, :n], axis=0)[::-1], reach + ~space.steerable * so_far[-1]
     )
+    spread = np.minimum(so_far[times[1:-1].searchsorted(ahead)], SETTINGS.grading * later)
+    spread = np.maximum(spread, np.maximum(least, 1e-12 * np.abs(centre[:n])))
     stays = ~space.steerable & (so_far[-1] <= SETTINGS.noise * previous.spread.max(axis=0))
     spread = np.where(stays | (spread == 0), previous.spread.max(axis=0), spread)
     return Scaling(centre, times, spread, inputs, proportions, duration, unit, metrics.curve)

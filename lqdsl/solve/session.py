@@ -7,16 +7,30 @@ import time
 import attrs
 import numpy as np
 
+from lqdsl import limits
 from lqdsl.conic import Backend, BackendOptions, ConicProgram, ConicResult, Status
 from lqdsl.conic.discovery import candidates
 from lqdsl.errors import LqdslError, ModelError, SolverError
+from lqdsl.kernel.mesh import Mesh
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
 
 log = logging.getLogger("lqdsl")
 
+_BYTES_PER_ENTRY = 60  # of a cell's dense block, in the program and the solver's factors together
 _LARGE = 50_000  # nonzeros from which one program may outlast a deadline
+
+
+def require_memory(mesh: Mesh) -> None:
+    """Refuse a mesh whose programs cannot fit, before they take the memory."""
+    columns = mesh.models.step.shape[2]
+    needed, available = _BYTES_PER_ENTRY * mesh.cells * columns**2, limits.memory()
+    if needed > available:
+        raise SolverError(
+            f"a mesh of {mesh.cells} cells with {columns - 1} variables each takes about {needed / 1e9:.3g} GB "
+            f"of memory, and there is {available / 1e9:.3g} GB"
+        )
 
 
 @attrs.frozen(eq=False)

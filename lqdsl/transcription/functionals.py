@@ -61,6 +61,11 @@ def knot_rows(layout: Layout, chosen: Mask) -> Rows:
     rows, entry = constraints.expand(limits)
     picked = (cells[entry], sides[entry], rows)
     values = np.column_stack([matrices[picked][:, :n], offsets[picked]])
+    if (
+        constraints.offsets.degree
+    ):  # a series that falls from a huge value has lost the last digits of its small end
+        sizes = np.abs(constraints.offsets.coefficients[constraints.intervals(knots)[cells[entry]], 1:, rows])
+        values[:, n] -= ROUNDING / 64 * sizes.sum(axis=1) * (rows == constraints.heads[limits[entry]])
     columns = layout.local[(cells + sides)[entry], : n + 1]
     if held:
         m = instance.form.m

@@ -9,11 +9,14 @@ from scipy import sparse
 from lqdsl.arrays import Floats, Indices
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.errors import SolverError
+from lqdsl.kernel.mesh import apply_each
 from lqdsl.model.standard import PointCost
 from lqdsl.numerics.intervals import nearest
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.rows import Rows, dynamics_rows, hold_rows, instant_rows, point_rows
+
+_OVERFLOW = "the states or the cost are too large for floating point"
 
 
 @attrs.frozen(eq=False)
@@ -47,7 +50,7 @@ class Program:
     """A scaled conic program. Its rows are those of the blocks, sorted by their cones.
 
     Attributes:
-        blocks: All rows, by name.
+        blocks: The rows other than the dynamics, by name.
         places: The program's row for each row of each block.
         scales: The unit of each of the program's rows.
         aims: What is added to each, in the user's units, to steer the solver off the bound.
@@ -75,6 +78,7 @@ class Program:
             self._cost_forms(extra_costs),
             self._flatten(),
         )
+        del self.blocks["dynamics"]  # the largest by far, and its entries are listed
         rows, count, heads = self._rows, self._count, sizes.cumsum() - sizes
 
         # A row is divided by its variation, or by its slack if that is more, so a far bound is of order 1 too.
@@ -101,8 +105,8 @@ class Program:
             -(constants + self.aims) / self.scales,
             penalties * self.scales[heads] / self.cost_unit,
         )
-        if not np.isfinite(entries.sum() + b.sum() + P.data.sum() + q.sum()):
-            raise SolverError("the states or the cost are too large for floating point")
+        if not np.isfinite(entries.sum() + b.sum() + q.sum() + P.data.sum()):
+            raise SolverError(_OVERFLOW)
         zero, nonnegative, _ = np.bincount(kinds, minlength=3).tolist()
         self.core = ConicProgram(P, q, A, b, Cones(zero, nonnegative, sizes[sizes > 1].tolist()))
 
@@ -123,62 +127,56 @@ class Program:
         kinds, places = np.minimum(sizes, 2) * (table[0] == 0), np.arange(len(counts))
         self._rows = places.repeat(counts)
         if (kinds[1:] < kinds[:-1]).any():
-            places, order = kinds.repeat(sizes).argsort(kind="stable").argsort(), kinds.argsort(kind="stable")
-            sizes, kinds, table, order = (
-                sizes[order],
-                kinds[order],
-                table[:, order],
-                places[self._rows].argsort(kind="stable"),
-            )
-            self._rows, self._columns, self._entries = (
-                places[self._rows][order],
-                self._columns[order],
-                self._entries[order],
-            )
+            order, places = kinds.argsort(kind="stable"), kinds.repeat(sizes).argsort(kind="stable").argsort()
+            sizes, kinds, table = sizes[order], kinds[order], table[:, order]
+            order = places[self._rows].argsort(kind="stable")
+            self._rows, self._columns = places[self._rows][order], self._columns[order]
+            self._entries = self._entries[order]
         self._count = len(counts)
         self.places = {name: places[a:b] for name, a, b in zip(self.blocks, spans, spans[1:], strict=False)}
         return sizes, kinds.repeat(sizes), table[1], table[2], table[3]
 
-    def _cost_forms(self, extra_costs: Sequence[PointCost]) -> Floats:
-        """The cost at each knot, as a quadratic form on its [x; 1; w]. Its constant plays no part."""
-        layout, n = self.layout, self.layout.n
-        mesh, columns, known = layout.mesh, layout.local.shape[1], layout.mesh.models.value.shape[1]
-        forms = np.zeros((mesh.cells + 1, columns, columns))
-        forms[:-1, :known, :known] = mesh.models.value[mesh.kinds]
+    def _cost_forms(self, extra_costs: Sequence[PointCost]) -> tuple[Floats, Indices]:
+        """The distinct quadratic forms on [x; 1; w], and that of each knot. Their constants play no part."""
+        layout, mesh, n = self.layout, self.layout.mesh, self.layout.n
+        costs, value, columns = (
+            (*self.instance.form.point_costs, *extra_costs),
+            mesh.models.value,
+            layout.local.shape[1],
+        )
+        count, known = value.shape[:2]
+        forms, kinds = np.zeros((count + 1 + len(costs), columns, columns)), np.append(mesh.kinds, count)
+        forms[:count, :known, :known] = value
         if known < columns:
             whitened = np.arange(known, columns)
-            forms[:, whitened, whitened] = layout.local[:, known:] < layout.one
-        for cost in (*self.instance.form.point_costs, *extra_costs):
-            form = forms[nearest(mesh.knots, np.array(cost.time)), : n + 1, : n + 1]
+            forms[:count, whitened, whitened] = whitened - known < mesh.models.rank[:, None]
+        for kind, cost in enumerate(costs, count + 1):
+            knot = nearest(mesh.knots, np.array(cost.time))
+            forms[kind], kinds[knot], form = forms[kinds[knot]], kind, forms[kind, : n + 1, : n + 1]
             form += cost.rows.T @ cost.weight @ cost.rows
             form[n] += cost.linear / 2
             form[:, n] += cost.linear / 2
-        return forms
+        return forms, kinds
 
     def cost_gradient(self, z: Floats, *, magnitudes: bool = False) -> Floats:
         """The gradient of the cost in z, or the sum of the magnitudes of its terms."""
-        layout, forms = self.layout, np.abs(self._forms) if magnitudes else self._forms
-        gradient, z = np.zeros(layout.one + 1), np.abs(z) if magnitudes else z
-        gradient[layout.local] = 2 * (forms @ z[layout.local][..., None])[..., 0]
+        layout, (forms, kinds), gradient = self.layout, self._forms, np.zeros(len(z))
+        forms, z = (np.abs(forms), np.abs(z)) if magnitudes else (forms, z)
+        gradient[layout.local] = 2 * apply_each(forms, kinds, z[layout.local])
         if len(layout.extras):
             gradient[layout.extras] = 2 * self.recipe.extra_weights * z[layout.extras]
         return gradient
 
     def _objective(self) -> tuple[sparse.csr_array, Floats, float]:
-        layout, units = self.layout, self.layout.unit[self.layout.local]
-        q, curvatures = (
-            (self.cost_gradient(layout.centre) * layout.unit)[:-1],
-            units[:, None] * units[..., None],
-        )
-        curvatures *= self._forms
+        layout, units, (forms, kinds) = self.layout, self.layout.unit[self.layout.local], self._forms
+        q, curvatures = (self.cost_gradient(layout.centre) * layout.unit)[:-1], forms[kinds]
+        curvatures *= units[:, None] * units[..., None]
         unit = layout.scaling.cost or float(np.abs(q).sum() + curvatures.max(axis=2).sum()) or 1.0
-        least = _negligible(curvatures.size) * float(curvatures.max())
-        kept = (curvatures > least) | (curvatures < -least) | np.isnan(curvatures)
-        entries, columns = (
-            curvatures[kept],
-            layout.local.astype(np.int32)[:, None].repeat(kept.shape[1], axis=1)[kept],
-        )
-        counts = np.add.reduce(kept, axis=2)[layout.local < layout.one]
+        if not np.isfinite(unit + (largest := curvatures.max())):
+            raise SolverError(_OVERFLOW)
+        kept = np.abs(curvatures) > _negligible(curvatures.size) * largest
+        columns = layout.local.astype(np.int32)[:, None].repeat(kept.shape[1], axis=1)[kept]
+        entries, counts = curvatures[kept], np.add.reduce(kept, axis=2)[layout.local < layout.one]
         if len(rest := np.arange(len(counts), layout.one)):
             # The control at an instant costs nothing. A slight spring keeps the solver from sending it off.
             weights = np.full(len(rest), SETTINGS.spring * unit / 2)

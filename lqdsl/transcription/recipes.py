@@ -82,12 +82,24 @@ class Recipes:
         """The Bernstein coefficients that a restriction may need, (pieces, degree + 1, limits)."""
         return (self.general & ~self._direct)[self.layout.mesh.piece_cells, None] & (self.freedom > 0)
 
-    def restriction(self, chosen: Mask) -> Recipe:
-        """The chosen Bernstein coefficients within their limits."""
+    def restriction(self, chosen: Mask, *, elastic: bool = False) -> Recipe:
+        """The chosen Bernstein coefficients within their limits; if ``elastic``, beyond them at a high price."""
         blocks = self._shared(self.equal, self.bounds | (self.general & self._direct))
         if (chosen := chosen & self.candidates).any():
             rows = self._aimed(coefficient_rows(self.layout, chosen))
             freedom = self.freedom[rows.origin.pieces, rows.origin.orders, rows.origin.limits]
+            if elastic:
+                prices = (
+                    SETTINGS.steepest
+                    * self.layout.scaling.cost
+                    / self.layout.scaling.ranges(self.layout.instance)
+                )
+                rows = attrs.evolve(
+                    rows,
+                    penalties=np.where(
+                        self.constraints.hard[rows.origin.limits], prices[rows.origin.limits], rows.penalties
+                    ),
+                )
             blocks["coefficients"] = attrs.evolve(
                 rows, margins=np.minimum(rows.margins, SETTINGS.widest_margin * freedom)
             )

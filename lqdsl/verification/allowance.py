@@ -95,6 +95,9 @@ class Allowances:
         pieces, entry = self._pieces_beside(instants.times), constraints.expand(instants.limits)[1]
         sizes, rows = np.maximum(self._sizes[pieces].max(axis=1), np.abs(values)), np.abs(instants.rows)
         allowed = (self.limits[pieces, instants.limits[:, None]] * instants.continued).max(axis=1)
+        # A bound that falls to this instant from far above what it bounds excuses nothing by its earlier size.
+        most = np.bincount(entry, rows[:, :-1] @ self._sizes.max(axis=0)) * TRUNCATION * 10
+        allowed = np.where(most > 0, np.minimum(allowed, most), allowed)
         np.maximum.at(
             allowed, entry, ROUNDING * (np.einsum("rv,rv->r", rows[:, :-1], sizes[entry]) + rows[:, -1])
         )

@@ -61,7 +61,10 @@ def find_instants(form: StandardForm, constraints: ConstraintRows) -> Instants |
         exists = (sides >= 0) & (sides < len(ends))
         sides = sides.clip(0, len(ends) - 1)
         near, far = (ends[:, :, block][:, :, : rows.shape[1]][sides, end] for end in ([1, 0], [0, 1]))
-        same = np.abs(rows[:, None] - near) <= ROUNDING * np.abs(near) + _SEAM * np.abs(far - near)
+        change, size = np.abs(far - near), np.abs(near)
+        # A series that falls from a huge value has lost the last digits of its small end, unless that is zero.
+        change = np.where(size > ROUNDING / 16 * change, np.minimum(change, 1e2 * size), change)
+        same = np.abs(rows[:, None] - near) <= ROUNDING * size + _SEAM * change
         same = same.all(axis=3) & (exists & (constraints.owners[sides, first] == index))[..., None]
         same = same.all(axis=2, keepdims=True) if path.cone else same
         found.append(
