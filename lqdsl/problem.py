@@ -16,6 +16,7 @@ from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
 from lqdsl.model.unweighted import require_plain
 from lqdsl.reductions.base import Chain, Outcome
+from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing
 from lqdsl.reductions.fuel import Fuel
 from lqdsl.reductions.horizon.search import Search
 from lqdsl.reductions.horizon.trials import Trials
@@ -40,6 +41,28 @@ def _run(plan: Plan, form: StandardForm, session: Session, *, thorough: bool) ->
         raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
 
 
+class _Steps:
+    """The ``Solver`` behind a free final time and behind priced budgets, which take several solves each."""
+
+    def __init__(self, certified: Certified, backend: Backend | None) -> None:
+        self._certified, self._backend = certified, backend
+        self._sessions: list[Session] = []
+
+    def __call__(self, form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome:
+        if needs_pricing(form):
+            return Pricing(form, self).solve(tol, seconds)
+        reductions = _reductions()
+        reduced = reductions.apply(form)
+        plan = attrs.evolve(self._certified, tol=tol, time_limit=seconds)._plan(reduced)
+        self._sessions.append(session := plan.session(self._backend))
+        return reductions.invert(_run(plan, reduced, session, thorough=thorough))
+
+    def timed(self, outcome: Outcome) -> Outcome:
+        """The outcome with the backends' time over all steps."""
+        seconds = sum(session.backend_seconds for session in self._sessions)
+        return attrs.evolve(outcome, statistics=attrs.evolve(outcome.statistics, solve_seconds=seconds))
+
+
 class CompiledProblem:
     """A problem, a formulation and a backend, ready to be solved for many values of the parameters.
 
@@ -61,7 +84,10 @@ class CompiledProblem:
             )
         self._problem, self._formulation = problem, formulation
         self._backend = None if backend is None else get_backend(backend)
-        self._form = _reductions().apply(problem._default)
+        form = problem._default
+        if isinstance(formulation, Certified) and needs_pricing(form):
+            form = Pricing(form, _Steps(formulation, self._backend)).relaxation()
+        self._form = _reductions().apply(form)
         self._plan = formulation._plan(self._form)
         self._spent = time.perf_counter() - began
 
@@ -70,7 +96,7 @@ class CompiledProblem:
         """The scaled conic program, for the parameter values of the last solve.
 
         ``Certified`` solves many: this is the one behind its last solution, or its first before any solve.
-        With a free final time it is the first, on the horizon last chosen or else on the longest.
+        With a free final time, or a budget on squares, it is always the first of the first step.
         """
         with np.errstate(all="ignore"):
             return self._plan.program(self._form, self._plan.session(self._backend))
@@ -87,32 +113,26 @@ class CompiledProblem:
 
     def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
-        reductions = _reductions()
         with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
-            self._form = reductions.apply(form)
-            outcome = reductions.invert(
-                _run(self._plan, self._form, self._plan.session(self._backend), thorough=thorough)
-            )
+            if isinstance(certified := self._formulation, Certified) and needs_pricing(form):
+                steps = _Steps(certified, self._backend)
+                outcome = steps.timed(steps(form, certified.tol, certified.time_limit, thorough=thorough))
+            else:
+                reductions, session = _reductions(), self._plan.session(self._backend)
+                self._form = reductions.apply(form)
+                outcome = reductions.invert(_run(self._plan, self._form, session, thorough=thorough))
         return self._packed(form, outcome, began)
 
     def _search(self, horizons: Horizons, parameter_values: dict[str, Any]) -> Solution:
         """Solve for a free final time."""
         began, self._spent = time.perf_counter() - self._spent, 0.0
-        certified, sessions = cast(Certified, self._formulation), list[Session]()
         parameters = self._problem._template.bind(parameter_values).parameters
-
-        def solver(form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome:
-            plan = attrs.evolve(certified, tol=tol, time_limit=seconds)._plan(form)
-            sessions.append(plan.session(self._backend))
-            return _run(plan, form, sessions[-1], thorough=thorough)
-
-        trials = Trials(horizons, parameter_values, _reductions, solver, certified.time_limit)
+        steps = _Steps(certified := cast(Certified, self._formulation), self._backend)
+        trials = Trials(horizons, parameter_values, steps, certified.time_limit)
         with np.errstate(all="ignore"):
             horizon, outcome = Search(trials, certified.tol).run()
         form = attrs.evolve(trials.form(horizon), parameters=parameters, free=(horizons.least, horizons.most))
-        self._form = _reductions().apply(form)
-        statistics = attrs.evolve(outcome.statistics, solve_seconds=sum(s.backend_seconds for s in sessions))
-        return self._packed(form, attrs.evolve(outcome, statistics=statistics), began)
+        return self._packed(form, steps.timed(outcome), began)
 
     def _packed(self, form: StandardForm, outcome: Outcome, began: float) -> Solution:
         solution = pack(form, self._formulation, outcome, time.perf_counter() - began)

@@ -2,11 +2,13 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
 
 import attrs
 
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
+from lqdsl.errors import Conflict, InfeasibleError
 from lqdsl.model.standard import StandardForm
 from lqdsl.results.findings import Duals, Representer, Statistics
 from lqdsl.verification.verdict import Report
@@ -37,6 +39,18 @@ class Outcome:
     representer: Callable[[], Representer | None] = lambda: None
     terms: Mapping[str, float] = attrs.field(factory=dict)
     shortfall: str | None = None
+
+
+class Solver(Protocol):
+    """Solves a declared form to a gap, within some seconds. ``thorough`` is as for a formulation's plan."""
+
+    def __call__(self, form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome: ...
+
+
+def without_remedies(error: InfeasibleError) -> InfeasibleError:
+    """The proof for a relaxation holds for the problem too. What would make the relaxation feasible does not."""
+    conflicts = [Conflict(conflict.name, conflict.kind, conflict.times) for conflict in error.conflicts]
+    return InfeasibleError(str(error).partition("\nFor how far")[0], conflicts)
 
 
 class Reduction(abc.ABC):

@@ -5,12 +5,11 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.errors import ModelError
-from lqdsl.kernel.space import breaks_of
 from lqdsl.model.standard import TIME_RESOLUTION, ConvexTerm, Integral, PathRows, PointRows, StandardForm
-from lqdsl.numerics.intervals import add_times, nearest
+from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
-from lqdsl.reductions.widening import Widening, at_zero, stacked, with_faults, without
+from lqdsl.reductions.widening import Widening, at_zero, stacked, with_faults, within, without
 from lqdsl.results.costs import integral_along
 from lqdsl.results.findings import Duals, Multiplier
 from lqdsl.verification.verdict import Margin
@@ -38,7 +37,11 @@ class Integrals(Reduction):
         for state, integral in enumerate(form.integrals, start=form.n):
             parts = [wide.series(integral.linear)]
             for term in integral.convex:
-                _require_exact(form, integral, term)
+                if not has_exact_epigraph(form, term):
+                    raise ModelError(
+                        f"IntegralConstraint {integral.limit.name!r} has a square, an abs or a norm that changes "
+                        "within a period of the hold, which only lq.Certified() can solve"
+                    )
                 column, unit = wide.n + form.m + len(paths), _unit(integral, term)
                 paths.append(_epigraph(wide, term, integral.window, column, unit, terms[len(paths)]))
                 parts.append(
@@ -46,7 +49,9 @@ class Integrals(Reduction):
                         term.weight.breaks, term.weight.coefficients[..., None] * unit * wide.unit(column)
                     )
                 )
-            slopes.append(_within(stacked(parts, form.horizon), integral.window, form.horizon))
+            rows = stacked(parts, form.horizon)
+            slope = Piecewise(rows.breaks, rows.coefficients.sum(axis=2))
+            slopes.append(within(slope, integral.window, form.horizon))
             points.append(_limit(wide.point(integral.limit), state))
         simpler = wide.form(slopes)
         return attrs.evolve(
@@ -60,7 +65,7 @@ class Integrals(Reduction):
     def invert(self, outcome: Outcome) -> Outcome:
         """Each integral is taken again, from the user's states and inputs alone, and held against its bounds."""
         form, narrow = self._form, without(self._wide.invert(outcome), self._hidden)
-        found = {each.limit.name: _margin(each, narrow.report.trajectory.curve) for each in form.integrals}
+        found = {each.limit.name: margin_of(each, narrow.report.trajectory.curve) for each in form.integrals}
 
         def duals() -> Duals | None:
             wide, own = outcome.duals(), narrow.duals()
@@ -70,7 +75,7 @@ class Integrals(Reduction):
             for state, integral in enumerate(form.integrals, start=form.n):
                 price = float(wide.costate(np.array(np.mean(integral.window)))[state])
                 active = abs(price) * found[integral.limit.name].scale > _ACTIVE * outcome.report.terms
-                multipliers[integral.limit.name] = _multiplier(integral, price, form.horizon, active=active)
+                multipliers[integral.limit.name] = multiplier_of(integral, price, form.horizon, active=active)
             return Duals(own.costate, multipliers)
 
         faults = [
@@ -82,20 +87,15 @@ class Integrals(Reduction):
         return with_faults(attrs.evolve(narrow, report=report, duals=duals), faults)
 
 
-def _require_exact(form: StandardForm, integral: Integral, term: ConvexTerm) -> None:
+def has_exact_epigraph(form: StandardForm, term: ConvexTerm) -> bool:
     """The added input is held too. That loses nothing only if the term is constant over each period."""
     if form.hold is None:
-        return
+        return True
     moving, rows = form.dynamics.coefficients.any(axis=(0, 1, 3)), term.rows.coefficients
-    jumps = term.rows.breaks[1:-1]
-    aligned = (
-        np.abs(form.hold.times[nearest(form.hold.times, jumps)] - jumps) <= TIME_RESOLUTION * form.horizon
-    )
-    if form.hold.order or rows[..., : form.n][..., moving].any() or rows[:, 1:].any() or not aligned.all():
-        raise ModelError(
-            f"IntegralConstraint {integral.limit.name!r}: under a hold, each square, abs or norm in it must be "
-            "constant over a period, as those of inputs with order 0 are. Give the others a weight in the cost"
-        )
+    jumps, times = term.rows.breaks[1:-1], form.hold.times
+    aligned = np.abs(times[nearest(times, jumps)] - jumps) <= TIME_RESOLUTION * form.horizon
+    varies = rows[..., : form.n][..., moving].any() or rows[:, 1:].any() or not aligned.all()
+    return not (form.hold.order or varies)
 
 
 def _unit(integral: Integral, term: ConvexTerm) -> float:
@@ -124,24 +124,14 @@ def _epigraph(
     return PathRows(name, window, rows, rows, cone, None, (name,) * count, np.ones(count), added=True)
 
 
-def _within(parts: Piecewise, window: tuple[float, float], horizon: float) -> Piecewise:
-    """The sum of some rows inside a window, and zero outside."""
-    total = Piecewise(parts.breaks, parts.coefficients.sum(axis=2))
-    if window == (0.0, horizon):
-        return total
-    breaks = add_times(breaks_of([total], horizon), np.array(window), TIME_RESOLUTION * horizon)
-    middles = (breaks[:-1] + breaks[1:]) / 2
-    inside = (window[0] < middles) & (middles < window[1])
-    return Piecewise(breaks, total.series(breaks[:-1], np.diff(breaks), total.degree) * inside[:, None, None])
-
-
 def _limit(limit: PointRows, state: int) -> PointRows:
     matrices = limit.matrices.copy()
     matrices[:, :, state] = [-limit.signs, limit.signs]
     return attrs.evolve(limit, matrices=matrices)
 
 
-def _margin(integral: Integral, curve: Piecewise) -> Margin:
+def margin_of(integral: Integral, curve: Piecewise) -> Margin:
+    """How far an integral along a trajectory is from its nearer bound."""
     limit, (value, terms) = integral.limit, integral_along(integral, curve)
     state = curve(limit.times[1:])[0, : limit.matrices.shape[2]]
     excess: Floats = limit.signs * value + limit.offset + limit.matrices[1] @ state
@@ -154,7 +144,7 @@ def _margin(integral: Integral, curve: Piecewise) -> Margin:
     )
 
 
-def _multiplier(integral: Integral, price: float, horizon: float, *, active: bool) -> Multiplier:
+def multiplier_of(integral: Integral, price: float, horizon: float, *, active: bool) -> Multiplier:
     """One mass at the end of the window. The price of a unit of the integral is the costate of its state."""
     limit = integral.limit
     signs = np.array([1.0, -1.0]) if limit.sense == "equal" else limit.signs

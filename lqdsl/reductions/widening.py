@@ -8,7 +8,17 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices
 from lqdsl.kernel.space import breaks_of
 from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import Integral, PathRows, Peak, PointCost, PointRows, SmoothCost, StandardForm
+from lqdsl.model.standard import (
+    TIME_RESOLUTION,
+    Integral,
+    PathRows,
+    Peak,
+    PointCost,
+    PointRows,
+    SmoothCost,
+    StandardForm,
+)
+from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome
 from lqdsl.results.findings import Duals
@@ -130,6 +140,16 @@ def stacked(parts: Sequence[Piecewise], horizon: float) -> Piecewise:
     return Piecewise(
         breaks, np.concatenate([s.reshape(len(s), degree + 1, -1, width) for s in series], axis=2)
     )
+
+
+def within(data: Piecewise, window: tuple[float, float], horizon: float) -> Piecewise:
+    """The data inside a window, and zero outside."""
+    if window == (0.0, horizon):
+        return data
+    breaks = add_times(breaks_of([data], horizon), np.array(window), TIME_RESOLUTION * horizon)
+    middles, series = (breaks[:-1] + breaks[1:]) / 2, data.series(breaks[:-1], np.diff(breaks), data.degree)
+    series[(middles < window[0]) | (window[1] < middles)] = 0.0
+    return Piecewise(breaks, series)
 
 
 def narrowed(outcome: Outcome, n: int, columns: Indices) -> Outcome:

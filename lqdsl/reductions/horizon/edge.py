@@ -8,12 +8,14 @@ import math
 
 import numpy as np
 
-from lqdsl.reductions.horizon.trials import Missed, Trial, Trials
+from lqdsl.reductions.horizon.trials import ROUGH, Missed, Trial, Trials
 
 _MOST_STEPS = 60
 _MOST_FAILURES = 3  # of the miss, after which it is bisection
 _COARSE = 1e-4  # the accuracy of a miss far from the edge
 _FIRST_STEP = 0.05  # of the bracket, for the first slope
+_GROWTH = 4.0
+_UNRESOLVED = 1e-10  # of the motion
 _SHORT = 0.1  # of an extrapolation from two points
 # Of the final bracket, this share lies outside. The rest leaves the safe trajectory some room.
 _OUTSIDE = 0.3
@@ -44,10 +46,10 @@ class Edge:
     def _beyond(self, horizon: float) -> float:
         return self._side * (horizon - self._outside)
 
-    def _estimate(self) -> tuple[float, float] | None:
+    def _estimate(self) -> tuple[float, float]:
         """How far the edge is from the outer end of the bracket, and the doubt about that."""
         if (slope := self.slope) is None:
-            return None
+            return math.inf, 0.0
         last = self.misses[-1]
         linear = self._beyond(last.horizon) + last.value / slope
         values = [missed.value for missed in self.misses[-3:]]
@@ -58,31 +60,37 @@ class Edge:
         curved = float(np.dot(weights, places))  # inverse quadratic interpolation
         return curved, min(abs(curved - linear), abs(curved) / 2)
 
-    def narrow(self, tol: float, gap: float) -> None:
-        """Until the bracket is at most ``tol`` of the horizon. Solves inside it go to this ``gap``."""
+    @property
+    def blurred(self) -> bool:
+        """Whether the miss has fallen to rounding, so that no solve can tell the horizons nearby apart."""
+        return bool(self.misses) and self.misses[-1].value < _UNRESOLVED
+
+    def narrow(self, tol: float) -> None:
+        """Until the bracket is at most ``tol`` of the horizon."""
         self._measure(self._outside, _COARSE)
-        stride = 1.0
+        stride, caution = 1.0, 1.0  # they grow with each solve that is undecided, and with each overshoot
         for _ in range(_MOST_STEPS):
             width = 0.99 * tol * self._outside
             if self._beyond(self._safe.horizon) <= 1.005 * stride * width:
                 return
-            room, estimate = self._beyond(self._inside), self._estimate()
-            if room <= stride * width or (
-                estimate is not None and -width < estimate[0] <= 2 * _OUTSIDE * width
-            ):
-                trial = self._settle(self._outside + self._side * stride * width, gap)
-                stride *= 4.0 if trial.outcome is None and not trial.infeasible else 1.0
+            room, (distance, doubt) = self._beyond(self._inside), self._estimate()
+            if self.blurred and 0 < distance < room:
+                stride = max(stride, min(_GROWTH * distance, self._beyond(self._safe.horizon) / 2) / width)
+            if room <= stride * width or -width < distance <= 2 * _OUTSIDE * stride * width:
+                trial = self._settle(self._outside + self._side * stride * width)
+                stride *= _GROWTH if trial.outcome is None and not trial.infeasible else 1.0
                 continue
-            step = doubt = room * (_FIRST_STEP if len(self.misses) == 1 and not self._failures else 0.5)
+            doubt = caution * max(doubt, _OUTSIDE * width)
             if (
-                estimate is not None
-                and 0 < (short := estimate[0] - max(estimate[1], _OUTSIDE * width)) < room
+                not 0 < distance < room + doubt
+                or (step := min(distance, room) - doubt) < min(distance, room) / 4
             ):
-                step, doubt = short, estimate[1]
+                step = doubt = room * (_FIRST_STEP if len(self.misses) == 1 and caution == 1 else 0.5)
             horizon = self._outside + self._side * step
             accuracy = min(max(0.1 * (doubt / horizon) ** 2, _OUTSIDE * tol / 2), _COARSE)
             if self._failures >= _MOST_FAILURES or not self._measure(horizon, accuracy):
-                self._settle(horizon, gap)
+                self._settle(horizon)
+            caution = 1.0 if self._outside == horizon else _GROWTH * caution
 
     def _measure(self, horizon: float, accuracy: float) -> bool:
         """Move one end of the bracket by the miss, if that can be found."""
@@ -96,9 +104,10 @@ class Edge:
             self._inside = horizon
         return missed is not None
 
-    def _settle(self, horizon: float, gap: float) -> Trial:
-        """Move one end by the problem itself."""
-        trial = self._trials.solve(horizon, gap)
+    def _settle(self, horizon: float) -> Trial:
+        """Move one end by the problem itself. With so little room, it needs the mesh that a miss has adapted."""
+        near = self.misses and abs(self.misses[-1].horizon - horizon) <= _COARSE * horizon
+        trial = self._trials.solve(horizon, ROUGH, self.misses[-1].outcome.knots if near else None)
         if trial.outcome is not None:
             self._safe, self._inside = trial, horizon
         else:

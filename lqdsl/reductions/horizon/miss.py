@@ -12,33 +12,18 @@ from lqdsl.reductions.widening import Widening
 _LEAST_SCALE = 1e-3  # of the largest, for a row whose states hardly move
 
 
-def without_cost(form: StandardForm) -> StandardForm:
-    """The hard constraints alone."""
-    return attrs.evolve(
-        form,
-        squares=(),
-        linear=Piecewise.constant(np.zeros(form.n + form.m + 1)),
-        point_costs=(),
-        smooth_costs=(),
-        paths=tuple(path for path in form.paths if path.penalty is None),
-        fuels={},
-        peaks=(),
-        singular_times=(0.0,),
-    )
-
-
 def is_final(point: PointRows, horizon: float) -> bool:
-    """Whether it is a condition of the user's that involves the end."""
-    return not point.added and point.times.max() == horizon
+    """Whether a waypoint, a link or the bound of an integral involves the end."""
+    return bool(point.times.max() == horizon)
 
 
 class Miss(Reduction):
-    """Loosens every final condition by one amount s >= 0, and minimises 1 + s / unit.
+    """Loosens every final condition by one share s >= 0 of its size, and minimises 1 + s / unit.
 
     The 1 makes the relative gap an absolute one on s, which may be zero.
 
-    Attributes:
-        motion: For each state, how far it typically moves. The rows are measured against that.
+    Args:
+        motion: How far each entry of [x; u] typically moves, which gives the sizes. By default 1.
     """
 
     _wide: Widening
@@ -50,26 +35,27 @@ class Miss(Reduction):
         """The form, which has no cost, with s / unit as a constant state."""
         self._wide = Widening(form, ["the miss"])
         wide = self._wide.form([Piecewise.constant(np.zeros(self._wide.width))])
-        motion = np.append(np.ones(form.n) if self._motion is None else self._motion, 0.0)
+        motion = np.insert(np.ones(form.n + form.m) if self._motion is None else self._motion, form.n, 0.0)
         final = [point for point in wide.points if is_final(point, form.horizon)]
-        scales = [np.abs(point.matrices).sum(axis=0) @ motion for point in final]
-        least = _LEAST_SCALE * max((scale.max() for scale in scales), default=0.0) or 1.0
-        loosened = [_loosened(p, self._unit * s.clip(least)) for p, s in zip(final, scales, strict=True)]
-        own = np.eye(1, wide.n, form.n)
+        sizes = [_sizes(point, motion) for point in final]
+        least = _LEAST_SCALE * max((size.max() for size in sizes), default=0.0) or 1.0
+        loosened = [_loosened(p, self._unit * size.clip(least)) for p, size in zip(final, sizes, strict=True)]
+        integrals = [
+            attrs.evolve(
+                i, limit=_loosened(i.limit, np.full(len(i.limit.offset), self._unit * (i.budget or least)))
+            )
+            if is_final(i.limit, form.horizon) and not i.convex
+            else i
+            for i in wide.integrals
+        ]
+        own, zero = np.eye(1, wide.n, form.n), np.zeros(1)
         positive = PointRows(
-            "the miss",
-            "Waypoint",
-            np.zeros(1),
-            -own[None],
-            np.zeros(1),
-            "below",
-            ("",),
-            np.ones(1),
-            added=True,
+            "the miss", "Waypoint", zero, -own[None], zero, "below", ("",), zero + 1, added=True
         )
         return attrs.evolve(
             wide,
             points=(*(point for point in wide.points if point not in final), *loosened, positive),
+            integrals=tuple(integrals),
             point_costs=(PointCost(0.0, np.zeros((0, wide.n + 1)), np.zeros((0, 0)), np.append(own, 1.0)),),
         )
 
@@ -78,19 +64,26 @@ class Miss(Reduction):
         return self._wide.invert(outcome)
 
 
+def _sizes(point: PointRows, motion: Floats) -> Floats:
+    n = point.matrices.shape[2]
+    sizes = np.abs(point.matrices).sum(axis=0) @ motion[:n]
+    return np.asarray(sizes if point.controls is None else sizes + np.abs(point.controls) @ motion[n:])
+
+
 def _loosened(point: PointRows, scales: Floats) -> PointRows:
-    matrices, offset = point.matrices.copy(), point.offset
+    """With the last state, times these scales, as the room of each row. An equality becomes a band."""
+    sides = np.array([1.0, -1.0] if point.sense == "equal" else [1.0])
+    matrices = np.concatenate([side * point.matrices for side in sides], axis=1)
     if point.sense == "cone":
-        matrices[0, 0, -1] = -scales.max()
-        return attrs.evolve(point, matrices=matrices)
-    sides = [1.0, -1.0] if point.sense == "equal" else [1.0]
-    matrices = np.concatenate([side * matrices for side in sides], axis=1)
-    matrices[0, :, -1] = -np.tile(scales, len(sides))
+        matrices[-1, 0, -1] = -scales.max()
+    else:
+        matrices[-1, :, -1] = -np.tile(scales, len(sides))
     return attrs.evolve(
         point,
         matrices=matrices,
-        offset=np.outer(sides, offset).ravel(),
-        sense="below",
+        offset=np.outer(sides, point.offset).ravel(),
+        sense="cone" if point.sense == "cone" else "below",
         labels=point.labels * len(sides),
         signs=np.outer(sides, point.signs).ravel(),
+        controls=None if point.controls is None else np.vstack([side * point.controls for side in sides]),
     )

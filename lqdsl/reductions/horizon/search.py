@@ -9,35 +9,24 @@ import numpy as np
 from lqdsl.errors import InfeasibleError, SolverError
 from lqdsl.model.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.reductions.base import Outcome
+from lqdsl.reductions.base import Chain, Outcome, without_remedies
+from lqdsl.reductions.horizon.costs import is_time_alone, time_weight, with_effort, without_cost
 from lqdsl.reductions.horizon.edge import Edge
-from lqdsl.reductions.horizon.miss import is_final, without_cost
-from lqdsl.reductions.horizon.trials import OutOfTime, Trial, Trials
+from lqdsl.reductions.horizon.miss import is_final
+from lqdsl.reductions.horizon.trials import ROUGH, OutOfTime, Trial, Trials
 from lqdsl.reductions.horizon.valley import next_horizon
 from lqdsl.reductions.horizon.waiting import can_wait
+from lqdsl.reductions.integrals import Integrals
+from lqdsl.reductions.rates import ContinuousRates
 from lqdsl.results.findings import Duals
 
-_ROUGH = 1e-3  # the gap of the first look at each horizon
-_SPACING, _FEWEST = 1.5, 8  # of that look: the largest ratio of neighbours, and the fewest intervals
+_SPACING, _FEWEST = 1.5, 8  # of the first look: the largest ratio of neighbours, and the fewest intervals
 _SPACING_IF_WAITING = 3.0  # no feasible horizon can then hide between two others
 _MOST_STEPS, _MOST_HUNTS = 80, 25
 _BISECTIONS = 3  # towards an infeasible neighbour, before the edge itself is looked for
 _SLIVER = (
     1e-8  # of the horizon: a window this short stands for the one instant that the horizon reaches of it
 )
-
-
-def time_weight(form: StandardForm) -> float | None:
-    """The w of a cost that is w T and terms that are not negative, as far as their kinds show."""
-    linear = form.linear.coefficients.ravel()
-    signed = form.peaks or form.smooth_costs or any(cost.linear.any() for cost in form.point_costs)
-    return None if signed or not form.linear.is_constant or linear[:-1].any() else float(linear[-1])
-
-
-def _is_time_alone(form: StandardForm) -> bool:
-    soft = any(path.penalty is not None for path in form.paths)
-    weighted = any(term.weight.coefficients.any() for term in form.squares)
-    return (time_weight(form) or 0.0) > 0 and not (soft or weighted or form.fuels or form.point_costs)
 
 
 def _unheld(form: StandardForm) -> StandardForm:
@@ -53,14 +42,16 @@ class Search:
         self._trials, self._tol = trials, tol
         self._least, self._most = trials.horizons.least, trials.horizons.most
         longest = trials.form(self._most)
-        self._weight, self._shortest = time_weight(longest), _is_time_alone(longest)
+        self._weight, self._shortest = time_weight(longest), is_time_alone(longest)
         self._held = longest.hold is not None
-        self._waits = not trials.horizons.moving_target and can_wait(self._bare(longest), self._least)
+        unheld = without_cost(_unheld(longest))
+        steady = unheld.hold is None and not trials.horizons.moving_target
+        self._waits = steady and can_wait(Chain(ContinuousRates(), Integrals()).apply(unheld), self._least)
         self._edge: Edge | None = None
 
-    def _bare(self, form: StandardForm) -> StandardForm:
-        """The reduced hard constraints, on inputs that are not held."""
-        return self._trials.reductions().apply(without_cost(_unheld(form)))
+    def _relaxed(self, horizon: float) -> StandardForm:
+        """The hard constraints, on inputs that are not held."""
+        return with_effort(_unheld(self._trials.form(horizon)))
 
     def run(self) -> tuple[float, Outcome]:
         """The horizon, and the outcome there with the claims that hold for the whole range."""
@@ -93,33 +84,32 @@ class Search:
         for horizon in np.geomspace(
             self._least, self._most, 1 + max(count, 1 if sparse else _FEWEST)
         ).tolist():
-            self._trials.solve(horizon, _ROUGH)
+            self._trials.solve(horizon, ROUGH)
             if (
                 self._weight
                 and self._weight > 0
-                and self._weight * horizon >= self._trials.best.cost * (1 - _ROUGH)
+                and self._weight * horizon >= self._trials.best.cost * (1 - ROUGH)
             ):
                 return  # the time alone costs more from here on
 
     def _prove_infeasible(self) -> None:
         """Raise ``InfeasibleError`` if one certificate covers the whole range."""
-        trials, first = (
-            self._trials,
-            self._trials.reductions().apply(without_cost(self._trials.form(self._least))),
-        )
+        trials, first = self._trials, with_effort(self._trials.form(self._least))
         # Whatever the horizon, the trajectory's first part meets all that does not involve the end.
         first = attrs.evolve(
             first,
             points=tuple(point for point in first.points if not is_final(point, self._least)),
+            integrals=tuple(i for i in first.integrals if not is_final(i.limit, self._least)),
             paths=tuple(path for path in first.paths if np.ptp(path.window) > _SLIVER * self._least),
         )
         proofs = [(first, False, f"Up to t = {self._least:g} already")]
         if self._waits:
-            proofs.append((self._bare(trials.form(self._most)), not self._held, "Even on the longest"))
+            proofs.append((self._relaxed(self._most), not self._held, "Even on the longest"))
         for form, thorough, opening in proofs:
             try:
-                trials.run(form, _ROUGH, thorough=thorough)
-            except InfeasibleError as error:
+                trials.run(form, ROUGH, thorough=thorough)
+            except InfeasibleError as found:
+                error = found if thorough else without_remedies(found)
                 message = f"no horizon from {self._least:g} to {self._most:g} is feasible. {opening}, {error}"
                 raise InfeasibleError(message, error.conflicts) from None
             except SolverError:
@@ -131,12 +121,12 @@ class Search:
         pending, unit = sorted(trials.found), 1.0
         for _ in range(len(pending) + _MOST_HUNTS):
             known = sorted(misses)
-            horizon = pending.pop(0) if pending else next_horizon(known, [misses[h] for h in known], _ROUGH)
+            horizon = pending.pop(0) if pending else next_horizon(known, [misses[h] for h in known], ROUGH)
             if horizon is None:
                 return
-            missed = trials.miss(horizon, None, unit, _ROUGH)
+            missed = trials.miss(horizon, None, unit, ROUGH)
             misses[horizon] = math.inf if missed is None else missed.value
-            if misses[horizon] == 0 and trials.solve(horizon, _ROUGH).outcome is not None:
+            if misses[horizon] == 0 and trials.solve(horizon, ROUGH).outcome is not None:
                 return
             unit = min((value for value in misses.values() if 0 < value < math.inf), default=1.0)
 
@@ -161,7 +151,7 @@ class Search:
         if trials.best.horizon == self._least:
             return self._least
         self._edge = Edge(trials, trials.best, self._neighbours()[0].horizon)
-        self._edge.narrow(self._tol, _ROUGH)
+        self._edge.narrow(self._tol)
         shorter = [trial.horizon for trial in trials.ordered if trial.infeasible]
         cleared = max((horizon for horizon in shorter if horizon < trials.best.horizon), default=self._least)
         if not self._waits:
@@ -170,7 +160,7 @@ class Search:
             return cleared
         try:
             with contextlib.suppress(SolverError):
-                trials.run(self._bare(trials.form(cleared)), _ROUGH)
+                trials.run(self._relaxed(cleared), ROUGH)
         except InfeasibleError:  # the hold costs no time
             return cleared
         return None
@@ -185,10 +175,10 @@ class Search:
             walls = [t for t in neighbours if t.outcome is None and (t.horizon < best.horizon) not in edges]
             if walls and bisections < _BISECTIONS:
                 bisections += 1
-                trials.solve((walls[0].horizon + best.horizon) / 2, _ROUGH)
+                trials.solve((walls[0].horizon + best.horizon) / 2, ROUGH)
             elif walls:
                 edges.add(walls[0].horizon < best.horizon)
-                Edge(trials, best, walls[0].horizon).narrow(self._tol, _ROUGH)
+                Edge(trials, best, walls[0].horizon).narrow(self._tol)
             elif blurred:
                 trials.solve(blurred[0].horizon, tol)
             elif horizon := next_horizon(sorted(trials.found), [t.cost for t in trials.ordered], tol):
@@ -206,7 +196,10 @@ class Search:
         cost = outcome.report.cost
         bound = min(cost, (self._weight or 0.0) * cleared)
         gap, shortfall = (cost - bound) / cost, None
-        if gap > self._tol:
+        if gap > self._tol and self._edge is not None and self._edge.blurred:
+            note = f"rounding keeps the bounds {cost - bound:.1e} apart, as the shorter horizons barely miss the end"
+            outcome = attrs.evolve(outcome, assumptions=(note,))
+        elif gap > self._tol:
             shortfall = (
                 f"The search for the horizon stopped with a gap of {gap:.3g}, short of tol = {self._tol:g}: "
                 "the horizons in between were neither solved nor proven infeasible."
@@ -223,18 +216,31 @@ class Search:
 
     def _duals_of_time(self) -> Duals | None:
         """Those of the last miss, in units of the cost. On one fixed horizon, time is a constant and has none."""
-        outcome = self._trials.best.outcome
-        if self._edge is None:
-            return None if outcome is None else outcome.duals()
-        if (slope := self._edge.slope) is None or (duals := self._edge.misses[-1].outcome.duals()) is None:
+        edge, outcome, factor = (
+            self._edge,
+            self._trials.best.outcome,
+            0.0,
+        )  # at the least horizon, nothing binds
+        if edge is not None:
+            if edge.slope is None:
+                return None
+            outcome, factor = (
+                edge.misses[-1].outcome,
+                (self._weight or 0.0) * edge.misses[-1].unit / edge.slope,
+            )
+        if outcome is None or (duals := outcome.duals()) is None:
             return None
-        factor = (self._weight or 0.0) * self._edge.misses[-1].unit / slope
 
         def scaled(series: Piecewise) -> Piecewise:
             return Piecewise(series.breaks, factor * series.coefficients)
 
         multipliers = {
-            name: attrs.evolve(each, masses=factor * each.masses, density=scaled(each._density))
+            name: attrs.evolve(
+                each,
+                masses=factor * each.masses,
+                density=scaled(each._density),
+                active=each.active if factor else (),
+            )
             for name, each in duals.multipliers.items()
         }
         return Duals(scaled(duals.costate), multipliers)

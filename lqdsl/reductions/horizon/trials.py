@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Protocol
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
@@ -13,18 +12,15 @@ from lqdsl.certified.history import Round
 from lqdsl.errors import InfeasibleError, SolverError
 from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
-from lqdsl.reductions.base import Chain, Outcome
-from lqdsl.reductions.horizon.miss import Miss, without_cost
+from lqdsl.reductions.base import Outcome, Solver
+from lqdsl.reductions.horizon.costs import is_time_alone, time_weight, with_effort, with_knots, without_cost
+from lqdsl.reductions.horizon.miss import Miss
 from lqdsl.solve.session import log
 
+ROUGH = 1e-3  # the gap of a first look at a horizon
+_ANY = 0.5  # the gap where any safe trajectory will do
 _SHARE = 0.25  # of the time that is left, for one trial
 _PROVEN = 1e-11  # above the 1 in the cost of a miss, a lower bound is more than its rounding
-
-
-class Solver(Protocol):
-    """Solves a reduced form to a gap, within some seconds."""
-
-    def __call__(self, form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome: ...
 
 
 @attrs.frozen(eq=False)
@@ -34,7 +30,6 @@ class Trial:
     Attributes:
         tol: The gap that was asked for.
         outcome: With a safe trajectory, if one was found.
-        motion: The range of each state of the reduced form along that trajectory.
         infeasible: Whether it is proven that there is none.
         difficulty: Why the matter is open, if it is.
     """
@@ -42,7 +37,6 @@ class Trial:
     horizon: float
     tol: float
     outcome: Outcome | None = None
-    motion: Floats | None = None
     infeasible: bool = False
     difficulty: str | None = None
 
@@ -50,6 +44,14 @@ class Trial:
     def cost(self) -> float:
         """Infinite without a safe trajectory."""
         return math.inf if self.outcome is None else self.outcome.report.cost
+
+    @property
+    def motion(self) -> Floats | None:
+        """The range of each entry of [x; u] along the safe trajectory."""
+        if self.outcome is None:
+            return None
+        times = np.union1d(self.outcome.knots, np.linspace(0, self.horizon, 65))
+        return np.asarray(np.ptp(self.outcome.report.trajectory.curve(times), axis=0))
 
 
 @attrs.frozen(eq=False)
@@ -78,11 +80,10 @@ class Trials:
         self,
         horizons: Horizons,
         values: Mapping[str, object],
-        reductions: Callable[[], Chain],
         solver: Solver,
         seconds: float,
     ) -> None:
-        self.horizons, self.reductions, self.seconds = horizons, reductions, seconds
+        self.horizons, self.seconds = horizons, seconds
         self._values, self._solver, self._began = values, solver, time.perf_counter()
         self.found: dict[float, Trial] = {}
         self.history: list[Round] = []
@@ -106,27 +107,30 @@ class Trials:
         """As declared."""
         return self.horizons.form(horizon, self._values)
 
-    def run(self, reduced: StandardForm, tol: float, *, thorough: bool = False) -> Outcome:
-        """Solve a reduced form, in its share of the time."""
+    def run(self, form: StandardForm, tol: float, *, thorough: bool = False) -> Outcome:
+        """Solve a form, in its share of the time."""
         if (left := self.seconds - self.elapsed) <= 0:
             raise OutOfTime
-        return self._solver(reduced, tol, _SHARE * left, thorough=thorough)
+        return self._solver(form, tol, _SHARE * left, thorough=thorough)
 
-    def solve(self, horizon: float, tol: float) -> Trial:
-        """Solve the problem itself. A safe trajectory found earlier on this horizon is never lost."""
-        reductions, trial = self.reductions(), Trial(horizon, tol)
+    def solve(self, horizon: float, tol: float, knots: Floats | None = None) -> Trial:
+        """Solve the problem itself, from these knots on. A safe trajectory found earlier is never lost."""
+        form, trial = self.form(horizon), Trial(horizon, tol)
+        weight = time_weight(form) if is_time_alone(form) else None
+        form = form if weight is None else with_effort(form)
         try:
-            inner = self.run(reductions.apply(self.form(horizon)), tol)
+            outcome = self.run(
+                form if knots is None else with_knots(form, knots), tol if weight is None else _ANY
+            )
         except InfeasibleError:
             trial = attrs.evolve(trial, infeasible=True)
         except SolverError as error:
             trial = attrs.evolve(trial, difficulty=str(error))
         else:
-            outcome, trajectory = reductions.invert(inner), inner.report.trajectory
-            trial = attrs.evolve(trial, difficulty=outcome.shortfall)
-            if outcome.report.guaranteed:
-                states = trajectory.curve(np.union1d(inner.knots, np.linspace(0, horizon, 65)))
-                trial = attrs.evolve(trial, outcome=outcome, motion=np.ptp(states, axis=0)[: trajectory.n])
+            if weight is not None:
+                outcome = attrs.evolve(outcome, report=attrs.evolve(outcome.report, cost=weight * horizon))
+            safe = outcome if outcome.report.guaranteed else None
+            trial = attrs.evolve(trial, outcome=safe, difficulty=outcome.shortfall)
         earlier = self.found.get(horizon)
         if earlier is not None and earlier.outcome is not None and trial.outcome is None:
             trial = attrs.evolve(earlier, tol=tol, difficulty=trial.difficulty)
@@ -140,11 +144,9 @@ class Trials:
 
     def miss(self, horizon: float, motion: Floats | None, unit: float, accuracy: float) -> Missed | None:
         """The least miss, to ``accuracy`` units; ``None`` if it was not found. A positive one is a proof."""
-        reductions = Chain(self.reductions(), Miss(motion, unit))
+        miss = Miss(motion, unit)
         try:
-            outcome = reductions.invert(
-                self.run(reductions.apply(without_cost(self.form(horizon))), accuracy)
-            )
+            outcome = miss.invert(self.run(miss.apply(without_cost(self.form(horizon))), accuracy))
         except InfeasibleError:
             self.found.setdefault(horizon, Trial(horizon, accuracy, infeasible=True))
             return None

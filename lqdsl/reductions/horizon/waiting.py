@@ -13,9 +13,7 @@ _PROJECTIONS = 200
 
 
 def can_wait(form: StandardForm, least: float) -> bool:
-    """For a reduced form on its longest horizon, with a target that does not move."""
-    if form.hold is not None:  # the wait would have to begin or end inside a period
-        return False
+    """For a form on its longest horizon, with no hold, rates or integrals, and a target that does not move."""
     if _can_rest(form, form.horizon, least):
         return True
     whole = (0.0, form.horizon)

@@ -1,0 +1,206 @@
+"""Sequential quadratic programming on convex budgets h <= 0.
+
+Each step minimises J + λh under the tangent of h at the last trajectory. For any λ >= 0 that is a relaxation,
+so its lower bound is one on the true optimum. The price λ follows the budget's multiplier from just below, which
+keeps the tangent active. Once the steps have settled, a tangent moved inwards gives a trajectory within the budget.
+"""
+
+import math
+import time
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.certified.history import Round
+from lqdsl.errors import InfeasibleError, SolverError, UnboundedError
+from lqdsl.model.standard import Integral, StandardForm
+from lqdsl.reductions.base import Outcome, Solver, without_remedies
+from lqdsl.reductions.budgets.terms import tangent, with_price
+from lqdsl.reductions.integrals import has_exact_epigraph, margin_of, multiplier_of
+from lqdsl.results.findings import Duals
+from lqdsl.solve.session import log
+from lqdsl.verification.gap import measure_gap
+from lqdsl.verification.verdict import Margin
+
+_MOST_STEPS = 40
+_ROUGH = 1e-3  # the gap of the first steps
+_BELOW = 0.98  # of the multiplier
+_SHARE = 0.25  # of the gap: for each of the two last solves, for the margins, and for idle budgets
+_HAZE = 1e-3  # of the price: a smaller multiplier of the tangent is none
+_JUMP = 10.0  # of the prices, while the relaxation is unbounded
+_MOST_JUMPS = 12
+
+
+def needs_pricing(form: StandardForm) -> bool:
+    """Whether it has a budget that is not for the reduction of integrals."""
+    return any(_is_priced(form, integral) for integral in form.integrals)
+
+
+def _is_priced(form: StandardForm, integral: Integral) -> bool:
+    """An input above a square leaves the dual function no curvature, unless a hold makes the problem finite."""
+    if form.hold is None:
+        return any(term.squared for term in integral.convex)
+    return not all(has_exact_epigraph(form, term) for term in integral.convex)
+
+
+@attrs.define(eq=False)
+class _Budget:
+    """One budget, and what the last step has shown of it.
+
+    Attributes:
+        cut: The tangent, without a margin.
+        slack: -h on the last trajectory.
+        multiplier: The last estimate.
+        haste: Grows while the price falls and the budget stays unused.
+    """
+
+    integral: Integral
+    price: float
+    cut: Integral
+    slack: float = -math.inf
+    multiplier: float = 0.0
+    haste: float = 0.5
+
+    def update(self, found: Margin, outcome: Outcome, idle: float) -> None:
+        """Take the price and the tangent for the next step. The price of slack need not fall below ``idle``."""
+        integral, limit, self.slack = self.integral, self.integral.limit, found.slack
+        curve, duals = (
+            outcome.report.trajectory.curve,
+            outcome.duals() if found.slack < found.scale / 100 else None,
+        )
+        own = None if duals is None else duals.multipliers.get(limit.name)
+        extra = 0.0 if own is None else float(own.masses.sum())
+        used = margin_of(attrs.evolve(integral, convex=()), curve).slack - found.slack  # by the convex terms
+        ratio = np.clip((used + found.slack) / used if used > 0 else math.inf, 1e-12, 1e12)
+        self.multiplier = self.price + extra
+        if extra > _HAZE * self.price or used + found.slack <= 0:
+            self.price, self.haste = _BELOW * max(self.multiplier, 2 * self.price * (extra == 0)), 0.5
+        else:  # the root of an energy is in inverse proportion to its price, if the cost is linear
+            falling = _BELOW * self.price * float(ratio) ** -self.haste
+            self.price = min(self.price, max(falling, idle / found.slack)) if found.slack > 0 else falling
+            self.haste = min(3 * self.haste, 8.0) if found.slack > 0 else 0.5
+        fixed = not (limit.matrices.any() or integral.linear.coefficients.any())
+        self.cut = tangent(integral, curve, math.sqrt(ratio) if fixed else 1.0)
+
+
+class Pricing:
+    """One solve of a form with such budgets, by a solver of forms without them."""
+
+    def __init__(self, form: StandardForm, solver: Solver) -> None:
+        self._solver = solver
+        priced = [integral for integral in form.integrals if _is_priced(form, integral)]
+        self._form = attrs.evolve(form, integrals=tuple(i for i in form.integrals if i not in priced))
+        self._budgets = [_Budget(i, 1 / (i.budget or 1.0), attrs.evolve(i, convex=())) for i in priced]
+        self._bound, self._assumptions = -math.inf, tuple[str, ...]()
+        self._best: Outcome | None = None
+        self._history: list[Round] = []
+
+    def solve(self, tol: float, seconds: float) -> Outcome:
+        """The best safe outcome. It has a shortfall unless its gap is at most ``tol``."""
+        began, accuracy, jumps = time.perf_counter(), max(_ROUGH, _SHARE * tol), 0
+        margins, reason = np.zeros(len(self._budgets)), f"it reached the limit of {_MOST_STEPS} steps"
+        for _ in range(_MOST_STEPS):
+            if (left := seconds - (time.perf_counter() - began)) <= 0:
+                reason = f"it reached the limit of {seconds:g} seconds"
+                break
+            try:
+                outcome = self._solver(self.relaxation(margins), accuracy, left, thorough=False)
+            except InfeasibleError as error:
+                if not margins.any():
+                    raise without_remedies(error) from None
+                margins = 0 * margins
+                continue
+            except UnboundedError:  # the price is too high for a Variable, or too low for an input
+                if (jumps := jumps + 1) > _MOST_JUMPS:
+                    reason = (
+                        "the cost falls without limit at every price of the budgets, so it may be unbounded"
+                    )
+                    break
+                for budget in self._budgets:
+                    known = budget.multiplier
+                    budget.price = (
+                        math.sqrt(known * budget.price)
+                        if known
+                        else budget.price * _JUMP ** (jumps * (-1) ** jumps)
+                    )
+                continue
+            except SolverError as error:
+                reason = str(error)
+                break
+            size = self._take(outcome, tol, relaxed=not margins.any())
+            self._record(len(outcome.knots) - 1, time.perf_counter() - began)
+            if (gap := self._history[-1].gap) is not None and gap <= tol:
+                return self._result(None)
+            excess = np.array([max(-budget.slack, 0.0) for budget in self._budgets])
+            wrong = sum(budget.multiplier * abs(budget.slack) for budget in self._budgets) / (size or 1.0)
+            settled = accuracy <= _SHARE * tol and wrong <= _SHARE * tol / 2 and not margins.any()
+            margins = settled * (2 * excess + [1e3 * ROUNDING * b.integral.budget for b in self._budgets])
+            accuracy = _SHARE * tol if wrong < 10 * _ROUGH else accuracy
+        names = ", ".join(repr(budget.integral.limit.name) for budget in self._budgets)
+        shortfall = f"Certified stopped short of tol = {tol:g} on the IntegralConstraint {names}: {reason.rstrip('.')}."
+        if self._best is None:
+            raise SolverError(shortfall)
+        return self._result(shortfall)
+
+    def relaxation(self, margins: Floats | float = 0.0) -> StandardForm:
+        """The form of the next step. With margins on its tangents it is no longer a relaxation."""
+        form, cuts = self._form, []
+        for budget, margin in zip(self._budgets, np.broadcast_to(margins, len(self._budgets)), strict=True):
+            form, cut = with_price(form, budget.integral, budget.price), budget.cut
+            if cut.linear.coefficients.any() or cut.limit.matrices.any() or cut.limit.offset[0] > 0:
+                cuts.append(
+                    attrs.evolve(cut, limit=attrs.evolve(cut.limit, offset=cut.limit.offset + margin))
+                )
+        return attrs.evolve(form, integrals=(*form.integrals, *cuts))
+
+    def _take(self, outcome: Outcome, tol: float, *, relaxed: bool) -> float:
+        """Keep a step's bound and its trajectory if they are the best, and move on. Give the size of the cost."""
+        report, budgets = outcome.report, self._budgets
+        if relaxed and outcome.lower_bound is not None and outcome.lower_bound > self._bound:
+            self._bound, self._assumptions = outcome.lower_bound, outcome.assumptions
+        found = {b.integral.limit.name: margin_of(b.integral, report.trajectory.curve) for b in budgets}
+        cost = report.cost + sum(b.price * m.slack for b, m in zip(budgets, found.values(), strict=True))
+        for budget, margin in zip(budgets, found.values(), strict=True):
+            log.info(
+                "%s at the price %.9g: slack %.6g", budget.integral.limit.name, budget.price, margin.slack
+            )
+            budget.update(margin, outcome, _SHARE * tol * abs(cost) / len(budgets))
+        prices, horizon = [budget.multiplier for budget in budgets], self._form.horizon
+
+        def duals() -> Duals | None:
+            if (own := outcome.duals()) is None:
+                return None
+            multipliers = dict(own.multipliers)
+            for budget, price, (name, margin) in zip(budgets, prices, found.items(), strict=True):
+                active = price * margin.scale > 10 * tol * abs(cost)
+                multipliers[name] = multiplier_of(budget.integral, price * active, horizon, active=active)
+            return Duals(own.costate, multipliers)
+
+        safe = report.guaranteed and all(margin.holds for margin in found.values())
+        if safe and (self._best is None or cost < self._best.report.cost):
+            report = attrs.evolve(report, cost=cost, margins={**report.margins, **found})
+            self._best = attrs.evolve(outcome, report=report, duals=duals, distance_bound=lambda: None)
+        return abs(cost)
+
+    def _record(self, cells: int, seconds: float) -> None:
+        bound = self._bound if self._bound > -math.inf else None
+        if self._best is None or bound is None:
+            cost = None if self._best is None else self._best.report.cost
+            self._history.append(Round(cells, bound, cost, None, seconds))
+            return
+        cost, terms = self._best.report.cost, self._best.report.terms
+        bound = min(bound, cost)
+        self._history.append(Round(cells, bound, cost, measure_gap(cost, bound, terms, 0.0).value, seconds))
+
+    def _result(self, shortfall: str | None) -> Outcome:
+        assert self._best is not None
+        last = self._history[-1]
+        return attrs.evolve(
+            self._best,
+            lower_bound=last.lower_bound,
+            gap=last.gap,
+            assumptions=self._assumptions,
+            history=self._history,
+            shortfall=shortfall,
+        )
