@@ -12,10 +12,11 @@ from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates import pointwise
 from lqdsl.certificates.stationarity import polished, slope, with_exact_costates
 from lqdsl.kernel.mesh import apply_each
+from lqdsl.numerics.intervals import nearest
 from lqdsl.solve.smooth import smooth_states, tangent
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
-from lqdsl.verification.metrics import Metrics
+from lqdsl.verification.metrics import Metrics, point_terms
 
 _SUMMED = ROUNDING / 64  # the error of a sum, against the magnitudes of its terms
 
@@ -85,6 +86,11 @@ def _evaluate(point: Iterate, metrics: Metrics, weight: float) -> DualBound:
         y[program.places.get("inputs", [])] = 0.0  # the pointwise minimum keeps those limits itself
     lost = losses(point, weight)
     value = weight * metrics.cost + y @ program.values(point.z) - lost.sum()
+    # The Lagrangian has its final costs at the last knot's state, which the solver's curve misses by a little.
+    for cost in metrics.form.point_costs if weight else ():
+        if nearest(layout.mesh.knots, np.array(cost.time)) == layout.mesh.cells:
+            ends = point.z[layout.states[-1]], metrics.states_at(np.array([cost.time]))[0]
+            value += weight * np.subtract(*(point_terms(cost, state) for state in ends)).sum()
 
     # To first order, what rounding and the defect of the dynamics can be worth.
     sizes = np.abs(point.z)

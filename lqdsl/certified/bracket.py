@@ -25,15 +25,17 @@ class Bracket:
 
     Attributes:
         size: The cost of the optimum without limits, against which an optimum of zero is judged.
+        unit: The largest unit of any program's cost. It serves instead for a cost whose every term is exactly 0.
     """
 
     size: float = 0.0
+    unit: float = 0.0
     safe: Safe | None = None
     dual: DualBound | None = None
 
     def offer_trajectory(self, iterate: Iterate) -> Report:
         """Verify a trajectory, and keep it if it is safe and the cheapest."""
-        report = iterate.verify()
+        report, self.unit = iterate.verify(), max(self.unit, iterate.program.cost_unit)
         if report.guaranteed and (self.safe is None or report.cost < self.safe.report.cost):
             self.safe = Safe(iterate, report)
         return report
@@ -61,10 +63,9 @@ class Bracket:
         """``None`` until there are both bounds."""
         if self.safe is None or (bound := self.lower_bound) is None:
             return None
-        rounding = 0.0 if self.dual is None else self.dual.rounding
-        return measure_gap(
-            self.safe.report.cost, bound, self.safe.report.terms, rounding, ROUNDING * self.size
-        )
+        report, rounding = self.safe.report, 0.0 if self.dual is None else self.dual.rounding
+        size = self.size if report.terms else max(self.size, self.unit)
+        return measure_gap(report.cost, bound, report.terms, rounding, ROUNDING * size)
 
 
 def _is_sum_of_squares(form: StandardForm) -> bool:

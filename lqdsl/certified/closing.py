@@ -1,11 +1,12 @@
 """Both bounds on one mesh: the dual function at the relaxation's multipliers, and a verified trajectory."""
 
 from lqdsl.arrays import Floats
+from lqdsl.certificates.stationarity import polished
 from lqdsl.certified import marking
 from lqdsl.certified.state import Run
 from lqdsl.certified.working_set import Solved, solve_restriction
 from lqdsl.settings import SETTINGS
-from lqdsl.solve.repair import repairs
+from lqdsl.solve.repair import at_rest, on_equalities, repairs
 from lqdsl.solve.session import Unsolved
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.recipes import Recipes
@@ -21,6 +22,15 @@ def _offer(run: Run, iterate: Iterate) -> Report:
     return report
 
 
+def try_for_zero(run: Run, iterate: Iterate) -> None:
+    """A cost far below its unit may be exactly 0, which no change of units would ever reach."""
+    run.session.attempt("a cost of zero", "the cost is far below its unit")
+    run.bracket.offer_multipliers(iterate)
+    run.bracket.offer_trajectory(at_rest(iterate))
+    if not run.finished and iterate.y is not None:
+        run.bracket.offer_trajectory(on_equalities(polished(on_equalities(iterate), 1.0)))
+
+
 def close(run: Run, recipes: Recipes, lower: Solved, shares: Floats) -> tuple[Floats, Floats]:
     """Offer a safe trajectory near the relaxation's.
 
@@ -28,7 +38,7 @@ def close(run: Run, recipes: Recipes, lower: Solved, shares: Floats) -> tuple[Fl
         Each cell's share of the difference between the two, in place of the estimated ``shares``; and by what
         multiple of its allowance the cell failed verification.
     """
-    session, layout = run.session, recipes.layout
+    session = run.session
     near = (lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)
     aimed = "inputs" not in (program := lower.iterate.program).blocks or program.aims.any()
     if aimed and not near.any():  # the relaxation's own solution is safe

@@ -6,7 +6,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.certificates.dual import losses
 from lqdsl.certified import marking
-from lqdsl.certified.closing import close
+from lqdsl.certified.closing import close, try_for_zero
 from lqdsl.certified.history import Progress
 from lqdsl.certified.recovery import look_for_certificate, recover
 from lqdsl.certified.start import first_pilot, library_for, try_without_limits
@@ -105,6 +105,10 @@ def _advance(run: Run, state: State, recipes: Recipes, lower: Solved) -> State:
     # The shares are too gloomy if refining no longer changes the cost, or if a wiggle of the inputs is free.
     likely = min(shares.sum(), abs(cost - state.estimate)) * instance.space.definite
 
+    if abs(cost) + iterate.metrics.terms < SETTINGS.noise * iterate.program.cost_unit:
+        try_for_zero(run, iterate)
+        if run.finished:
+            return following
     dual = run.bracket.offer_multipliers(iterate, -np.inf) if state.hopeful and likely <= target else None
     lost = np.maximum(losses(iterate, farthest=scaling.inputs) if dual is None else dual.losses, 0.0)
     if lost.sum() + likely <= target or late or (not instance.space.definite and shares.sum() > lost.sum()):

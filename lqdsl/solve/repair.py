@@ -19,14 +19,21 @@ from lqdsl.transcription.program import Program
 def repairs(iterate: Iterate, session: Session) -> Iterator[Iterate]:
     """Nearby points that meet the rows better, the cheapest to find first."""
     yield (first := on_equalities(iterate))
-    places, values = _near_bounds(iterate.program, iterate.z, SETTINGS.resting, SETTINGS.resting)
-    if len(places):  # where the limits leave no room, the inputs must be on their bounds to the last digit
-        session.attempt("inputs on their bounds", "the solver's answer does not pass")
-        z = iterate.z.copy()
-        z[places] = values
-        yield on_equalities(attrs.evolve(iterate, z=z), places)
+    if "inputs" in iterate.program.blocks:
+        session.attempt("inputs at rest", "the solver's answer does not pass")
+        yield at_rest(iterate)
     if (nearer := _on_all_rows(first, session)) is not None:
         yield on_equalities(nearer)
+
+
+def at_rest(iterate: Iterate) -> Iterate:
+    """With each input that is near zero or a bound exactly there, as a limit without room or a cost of 0 needs."""
+    layout, z = iterate.program.layout, iterate.z.copy()
+    inputs = layout.deviations()
+    idle = inputs[np.abs(z[inputs]) <= SETTINGS.resting * layout.unit[inputs]]
+    places, values = _near_bounds(iterate.program, z, SETTINGS.resting, SETTINGS.resting)
+    z[idle], z[places] = 0.0, values
+    return on_equalities(attrs.evolve(iterate, z=z), np.append(idle, places))
 
 
 def _near_bounds(program: Program, z: Floats, inside: float, outside: float) -> tuple[Indices, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.kernel.space import sample
-from lqdsl.model.standard import StandardForm
+from lqdsl.model.standard import PointCost, StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -19,6 +19,12 @@ def _rule(count: int, degree: int) -> tuple[Floats, Floats]:
         chebyshev.basis(points, count) @ chebyshev.antiderivative(count - 1) @ chebyshev.from_gauss(count)
     )
     return np.polynomial.chebyshev.chebvander(2 * points - 1, degree).astype(float), integral
+
+
+def point_terms(cost: PointCost, state: Floats) -> list[float]:
+    """The quadratic, the linear and the constant term of a cost at one time."""
+    residual = cost.rows[:, :-1] @ state + cost.rows[:, -1]
+    return [residual @ cost.weight @ residual, cost.linear[:-1] @ state, cost.linear[-1]]
 
 
 class Metrics:
@@ -73,9 +79,9 @@ class Metrics:
         form, costs = self.form, []
         if form.point_costs:
             states = self.states_at(np.array([cost.time for cost in form.point_costs]))
-            for cost, state in zip(form.point_costs, states, strict=True):
-                residual = cost.rows[:, :-1] @ state + cost.rows[:, -1]
-                costs += [residual @ cost.weight @ residual, cost.linear[:-1] @ state, cost.linear[-1]]
+            costs = [
+                term for pair in zip(form.point_costs, states, strict=True) for term in point_terms(*pair)
+            ]
         return costs + [cost.function(self.states_at(np.array([cost.time]))[0]) for cost in form.smooth_costs]
 
     @functools.cached_property
