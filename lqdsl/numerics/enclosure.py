@@ -138,8 +138,9 @@ def signed_peaks(coefficients: Floats, groups: Indices, count: int, accuracy: fl
     np.maximum.at(highest, groups, values.max(axis=1))
     tolerance = accuracy * (highest - lowest)
     found = peaks(coefficients, groups, tolerance)
-    if (doubtful := (found.value <= 0) & (found.bound > 0)).any():
-        found = peaks(coefficients, groups, np.where(doubtful, -found.value / 4, tolerance))
+    while (doubtful := (found.value <= 0) & (found.bound > 0) & (tolerance > -found.value / 2)).any():
+        tolerance = np.where(doubtful, -found.value / 4, tolerance)
+        found = peaks(coefficients, groups, tolerance)
     return found, np.maximum(highest, found.value) - lowest
 
 
