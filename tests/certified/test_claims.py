@@ -69,14 +69,21 @@ def test_a_bound_that_is_huge_at_first_excuses_nothing_later():
     assert solution.x(np.linspace(1, 2, 101))[:, 1].max() <= 0.999 + 1e-9
 
 
-@pytest.mark.parametrize("formulation", [None, lq.Discretized(2)], ids=["certified", "discretized"])
-def test_growth_after_a_window_excuses_no_miss_within_it(formulation):
+def test_growth_after_a_window_excuses_no_miss_within_it():
     plant = first_order(1)
     problem = posed(plant, 24, {0: [1]}, lq.PathConstraint(plant.x[0] <= 5, during=(0, 2)))
-    solution = whatever_comes(problem, formulation)
-    claimed = solution is not None and solution.guaranteed
-    assert not claimed or solution.x(0)[0] == pytest.approx(1, abs=1e-8)
-    assert not claimed or solution.x(2)[0] < 5 + 1e-7
+    solution = certified(problem, 2 * (e**2 - 5) ** 2 / (e**4 - 1))
+    assert solution.x(0)[0] == pytest.approx(1, abs=1e-12)
+    assert solution.x(2)[0] <= 5
+    unwatched = problem.solve(lq.Discretized([0, 1]))
+    assert not unwatched.guaranteed
+    assert unwatched.margins["x0 <= 5"].slack == pytest.approx(5 - e**2)
+
+
+@pytest.mark.parametrize(("huge", "small"), [(1e9, 0.99995), (1e12, 0.999)])
+def test_a_bound_that_ramps_down_from_a_huge_value_is_kept_at_its_end(huge, small):
+    solution = whatever_comes(posed(CART, 1, {0: [0, 1]}, lq.table([0, 1], [huge, small]) >= SPEED))
+    assert solution.x(1)[1] <= small + 1e-12
 
 
 # The lower bound and the gap.
@@ -85,7 +92,8 @@ def test_growth_after_a_window_excuses_no_miss_within_it(formulation):
 def test_a_free_start_that_costs_nothing_gets_no_positive_lower_bound():
     """From x(0) = e^30 the state coasts to its target."""
     solution = whatever_comes(posed(first_order(-1), 30, {30: [1]}))
-    assert solution is None or solution.lower_bound is None or solution.lower_bound <= 1e-12
+    assert solution.guaranteed
+    assert solution.lower_bound <= 1e-12
 
 
 def test_a_small_cost_beside_large_states_has_its_true_gap():
@@ -114,10 +122,8 @@ def test_a_second_of_work_in_a_day_is_feasible():
 def test_a_huge_effort_is_not_infeasibility():
     """The state coasts to e^15, and has one second to come back."""
     plant = first_order(1)
-    solution = whatever_comes(
-        posed(plant, 16, {0: [1], 16: [0]}, lq.PathConstraint(plant.u == 0, during=(0, 15)))
-    )
-    assert solution is None or solution.cost >= (1 - 1e-6) * 2 * exp(30) / (1 - exp(-2))
+    problem = posed(plant, 16, {0: [1], 16: [0]}, lq.PathConstraint(plant.u == 0, during=(0, 15)))
+    certified(problem, 2 * exp(30) / (1 - exp(-2)))
 
 
 def test_a_step_in_a_millisecond_is_feasible():

@@ -152,10 +152,7 @@ def test_a_state_that_peaks_between_two_waypoints_does_not_excuse_a_gap(horizon)
     """Left alone, it grows and then decays to its target, so the optimum is 0."""
     system = lq.System(lq.phases({0: [[3]], horizon / 2: [[-3]]}), [[1]])
     problem = declare(system, horizon, lq.Cost(R=1), {0: [1], horizon: [1]}, system.x >= -2)
-    try:
-        assert problem.solve(lq.Certified(max_cells=300)).cost <= 1e-12
-    except lq.SolverError:
-        assert horizon > 6
+    assert problem.solve(lq.Certified(max_cells=300)).cost <= 1e-12
 
 
 @pytest.mark.parametrize("horizon", [7, 8, 12])
@@ -165,10 +162,5 @@ def test_a_state_that_runs_away_once_its_weight_ends_does_not_excuse_a_gap(horiz
     cost = lq.Cost(Q=lq.phases({0: 1, 1: 0}), R=1)
     root = math.sqrt(10)
     optimum = 1 / (root / math.tanh(root) - 3)
-    try:
-        solution = declare(system, horizon, cost, {0: [1]}, system.x >= -2).solve(lq.Certified(max_cells=300))
-    except lq.SolverError as error:
-        solution = error.solution
-        assert solution is None or solution.lower_bound is None or solution.lower_bound <= optimum
-    else:
-        assert_optimum(solution, optimum)
+    problem = declare(system, horizon, cost, {0: [1]}, system.x >= -2)
+    assert_optimum(problem.solve(lq.Certified(max_cells=300)), optimum)
