@@ -43,13 +43,12 @@ class ReducedCost:
         self.smooth_costs: list[SmoothCost] = []
         self.fuels: dict[str, PathRows] = {}
         self.peaks: list[Peak] = []
-        crossed = False
+        self._crossed: set[str] = set()
         for term in cost._matched_terms():
             self._owner = "Cost" if isinstance(term, Cost) else repr(term)
             with naming(self._owner):
                 if isinstance(term, Cost):
                     self._add_matrices(term)
-                    crossed |= term.N is not None
                 elif isinstance(term, Written):
                     self._add_written(term)
                 elif isinstance(term, Largest):
@@ -69,7 +68,7 @@ class ReducedCost:
                 for name, rest in self._rests.items()
             }
         with naming("Problem"):
-            self.singular_times = check_total(self._running, context, crossed=crossed, held=held)
+            self.singular_times = check_total(self._running, context, crossed=bool(self._crossed), held=held)
 
     def _term(self, text: str) -> str:
         """A name for one term of the cost, which no other has."""
@@ -104,7 +103,8 @@ class ReducedCost:
         )
         for rows, owner, term, weight in terms:
             with naming(owner):
-                squares.append(Squares(rows, context.fit(weight, "Cost", keep_sign=relative), term))
+                fitted = context.fit(weight, "Cost", keep_sign=relative)
+                squares.append(Squares(rows, fitted, term, crossed=term in self._crossed))
         return squares
 
     def _add_matrices(self, cost: Cost) -> None:
@@ -115,7 +115,8 @@ class ReducedCost:
         if cost.N is not None:
             Q, R = (_ZERO if weight is None else weight for weight in (cost.Q, cost.R))
             block = combine(functools.partial(_block_weight, n, m), Q, R, cost.N)
-            self._add_square(self._term("Q, R and N"), context.columns(stacked([e, v])), lambda size: block)
+            self._crossed.add(term := self._term("Q, R and N"))
+            self._add_square(term, context.columns(stacked([e, v])), lambda size: block)
         else:
             for what, form, weight in (("Q", e, cost.Q), ("R", v, cost.R)):
                 if weight is not None:

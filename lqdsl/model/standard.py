@@ -134,11 +134,13 @@ class Squares:
         rows: Shape (k, n + m + 1).
         weight: Symmetric, shape (k, k).
         term: The part of the user's cost that it belongs to, as ``Solution.costs`` calls it.
+        crossed: Whether it has a cross term N. No other weight can be indefinite.
     """
 
     rows: Piecewise
     weight: Piecewise
     term: str = ""
+    crossed: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -277,3 +279,10 @@ class StandardForm:
     def m(self) -> int:
         """The number of inputs."""
         return len(self.inputs)
+
+    @property
+    def never_negative(self) -> bool:
+        """Whether the kinds of the cost's terms show that it cannot be negative."""
+        linear = self.linear.coefficients.any() or any(cost.linear.any() for cost in self.point_costs)
+        crossed = len(self.squares) > 1 and any(term.crossed for term in self.squares)
+        return not (linear or crossed or self.smooth_costs or self.peaks)

@@ -5,6 +5,8 @@ so its lower bound is one on the true optimum. The price λ follows the budget's
 keeps the tangent active. Once the steps have settled, a tangent moved inwards gives a trajectory within the budget.
 """
 
+import contextlib
+import functools
 import math
 import time
 
@@ -13,11 +15,12 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certified.history import Round
-from lqdsl.errors import InfeasibleError, SolverError, UnboundedError
+from lqdsl.errors import InfeasibleError, LqdslError, SolverError, UnboundedError
 from lqdsl.model.standard import Integral, StandardForm
 from lqdsl.reductions.base import Outcome, Solver, without_remedies
 from lqdsl.reductions.budgets.terms import tangent, with_price
 from lqdsl.reductions.integrals import has_exact_epigraph, margin_of, multiplier_of
+from lqdsl.reductions.objectives import without_cost
 from lqdsl.results.findings import Duals
 from lqdsl.solve.session import log
 from lqdsl.verification.gap import measure_gap
@@ -30,6 +33,7 @@ _SHARE = 0.25  # of the gap: for each of the two last solves, for the margins, a
 _HAZE = 1e-3  # of the price: a smaller multiplier of the tangent is none
 _JUMP = 10.0  # of the prices, while the relaxation is unbounded
 _MOST_JUMPS = 12
+_REMEDY = 5.0  # seconds
 
 
 def needs_pricing(form: StandardForm) -> bool:
@@ -38,10 +42,8 @@ def needs_pricing(form: StandardForm) -> bool:
 
 
 def _is_priced(form: StandardForm, integral: Integral) -> bool:
-    """An input above a square leaves the dual function no curvature, unless a hold makes the problem finite."""
-    if form.hold is None:
-        return any(term.squared for term in integral.convex)
-    return not all(has_exact_epigraph(form, term) for term in integral.convex)
+    """An input above a square leaves the dual function no curvature, and a held one may not fit its term."""
+    return any(term.squared or not has_exact_epigraph(form, term) for term in integral.convex)
 
 
 @attrs.define(eq=False)
@@ -60,10 +62,11 @@ class _Budget:
     cut: Integral
     slack: float = -math.inf
     multiplier: float = 0.0
-    haste: float = 0.5
+    haste: float = 1.0
 
     def update(self, found: Margin, outcome: Outcome, idle: float) -> None:
         """Take the price and the tangent for the next step. The price of slack need not fall below ``idle``."""
+        stalled = found.slack < self.slack / 2 < 0 and self.multiplier * -found.slack > idle / 4
         integral, limit, self.slack = self.integral, self.integral.limit, found.slack
         curve, duals = (
             outcome.report.trajectory.curve,
@@ -75,13 +78,17 @@ class _Budget:
         ratio = np.clip((used + found.slack) / used if used > 0 else math.inf, 1e-12, 1e12)
         self.multiplier = self.price + extra
         if extra > _HAZE * self.price or used + found.slack <= 0:
-            self.price, self.haste = _BELOW * max(self.multiplier, 2 * self.price * (extra == 0)), 0.5
+            self.price, self.haste = _BELOW * max(self.multiplier, 2 * self.price * (extra == 0)), 1.0
         else:  # the root of an energy is in inverse proportion to its price, if the cost is linear
-            falling = _BELOW * self.price * float(ratio) ** -self.haste
-            self.price = min(self.price, max(falling, idle / found.slack)) if found.slack > 0 else falling
-            self.haste = min(3 * self.haste, 8.0) if found.slack > 0 else 0.5
+            falling = self.price * max((_BELOW / math.sqrt(ratio)) ** self.haste, 1e-6)
+            self.price = (
+                min(self.price, max(falling, idle / found.slack))
+                if found.slack > 0
+                else self.price * max(math.sqrt(1 / ratio), 1.0)
+            )
+            self.haste = 3 * self.haste if found.slack > 0 else 1.0
         fixed = not (limit.matrices.any() or integral.linear.coefficients.any())
-        self.cut = tangent(integral, curve, math.sqrt(ratio) if fixed else 1.0)
+        self.cut = tangent(integral, curve, math.sqrt(ratio) if fixed else 1.0, 1 + stalled)
 
 
 class Pricing:
@@ -92,7 +99,7 @@ class Pricing:
         priced = [integral for integral in form.integrals if _is_priced(form, integral)]
         self._form = attrs.evolve(form, integrals=tuple(i for i in form.integrals if i not in priced))
         self._budgets = [_Budget(i, 1 / (i.budget or 1.0), attrs.evolve(i, convex=())) for i in priced]
-        self._bound, self._assumptions = -math.inf, tuple[str, ...]()
+        self._bound, self._assumptions = 0.0 if form.never_negative else -math.inf, tuple[str, ...]()
         self._best: Outcome | None = None
         self._history: list[Round] = []
 
@@ -108,7 +115,7 @@ class Pricing:
                 outcome = self._solver(self.relaxation(margins), accuracy, left, thorough=False)
             except InfeasibleError as error:
                 if not margins.any():
-                    raise without_remedies(error) from None
+                    raise self._explained(error) from None
                 margins = 0 * margins
                 continue
             except UnboundedError:  # the price is too high for a Variable, or too low for an input
@@ -142,6 +149,27 @@ class Pricing:
         if self._best is None:
             raise SolverError(shortfall)
         return self._result(shortfall)
+
+    def _explained(self, error: InfeasibleError) -> InfeasibleError:
+        """The error with remedies for the budgets alone, which are searched for when they are read."""
+        error, own = without_remedies(error), {b.integral.limit.name: b.integral for b in self._budgets}
+        conflicts = [
+            attrs.evolve(c, relaxation=functools.cache(functools.partial(self._least_excess, own[c.name])))
+            if c.name in own
+            else c
+            for c in error.conflicts
+        ]
+        return InfeasibleError(str(error), conflicts)
+
+    def _least_excess(self, budget: Integral) -> float | None:
+        """By how much a safe trajectory that uses as little of it as it can exceeds this budget, rounded up."""
+        others = [other.integral for other in self._budgets if other.integral is not budget]
+        form = attrs.evolve(without_cost(self._form), integrals=(*self._form.integrals, *others))
+        with np.errstate(all="ignore"), contextlib.suppress(LqdslError):
+            report = self._solver(with_price(form, budget, 1.0), _ROUGH, _REMEDY, thorough=False).report
+            if report.guaranteed and (excess := -margin_of(budget, report.trajectory.curve).slack) > 0:
+                return float(f"{1.01 * excess:.3g}")
+        return None
 
     def relaxation(self, margins: Floats | float = 0.0) -> StandardForm:
         """The form of the next step. With margins on its tangents it is no longer a relaxation."""

@@ -8,10 +8,11 @@ from lqdsl.kernel.space import breaks_of
 from lqdsl.model.standard import ConvexTerm, Integral, PathRows, PointCost, Squares, StandardForm
 from lqdsl.model.weights import is_singular
 from lqdsl.numerics import chebyshev
+from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.widening import stacked, within
 
-_DEGREE = 3  # of the residuals at which a square is linearised
+_DEGREE = 3
 
 
 def with_price(form: StandardForm, budget: Integral, price: float) -> StandardForm:
@@ -69,33 +70,44 @@ def _fuel(term: ConvexTerm, window: tuple[float, float], name: str, price: float
     return PathRows(name, window, rows, rows, cone, price, (name,) * count, np.ones(count), added=True)
 
 
-def tangent(budget: Integral, curve: Piecewise, scale: float) -> Integral:
+def tangent(budget: Integral, curve: Piecewise, scale: float, parts: int) -> Integral:
     """The linear constraint ``l <= 0``, where l <= h everywhere, and l = h near ``scale`` times a curve.
 
-    It rests on ‖r‖² >= 2 a'r - ‖a‖² for any a, and ‖r‖ >= a'r for ‖a‖ <= 1.
+    It rests on ‖r‖² >= 2 a'r - ‖a‖² for any a, and on ‖r‖ >= a'r for ‖a‖ <= 1. Here a is a cubic on each of
+    some ``parts`` of the curve's pieces.
     """
     data = [part for term in budget.convex for part in (term.rows, term.weight)]
-    breaks, where = _pieces(budget.window, curve, budget.linear, *data)
-    degree = max(
-        budget.linear.degree,
-        *(
-            t.weight.degree + t.squared * _DEGREE + max(t.squared * _DEGREE, t.rows.degree)
-            for t in budget.convex
-        ),
-    )
-    count = max(degree, _DEGREE) + 1
-    (nodes, quadrature), to_series = chebyshev.gauss(count), chebyshev.from_gauss(count)
-    y = np.concatenate([curve.on(*where, nodes), np.ones((len(breaks) - 1, count, 1))], axis=2)
-    total = budget.linear.on(*where, nodes).copy()
+    breaks = _pieces(budget.window, curve, budget.linear, *data)[0]
+    breaks = subdivide(breaks, np.full(len(breaks) - 1, parts))
+    degree = _DEGREE + max(t.weight.degree + max(t.squared * _DEGREE, t.rows.degree) for t in budget.convex)
+    count = max(degree, budget.linear.degree) + 1
+    where = (breaks[:-1], np.diff(breaks), chebyshev.gauss(count)[0])
+    y = np.concatenate([curve.on(*where), np.ones((len(breaks) - 1, count, 1))], axis=2)
+    total = budget.linear.on(*where).copy()
     for term in budget.convex:
-        rows, weight = term.rows.on(*where, nodes), term.weight.on(*where, nodes)[..., None]
+        rows, weight = term.rows.on(*where), term.weight.on(*where)[..., None]
         r = (rows @ y[..., None])[..., 0]
         if term.squared:
-            a = scale * chebyshev.at_gauss(count, _DEGREE) @ (to_series @ r)[:, : _DEGREE + 1]
+            a = scale * chebyshev.at_gauss(count, _DEGREE) @ _cubic(r)
             total += 2 * weight * (a[:, :, None] @ rows)[:, :, 0]
             total[..., -1] -= weight[..., 0] * (a**2).sum(axis=2)
-        else:  # the mean direction on each piece
-            a = quadrature @ r / (np.linalg.norm(r, axis=2) @ quadrature + 1e-300)[:, None]
-            total += weight * (a[:, None, None] @ rows)[:, :, 0]
-    series = (to_series @ total)[:, : degree + 1]
-    return attrs.evolve(budget, linear=Piecewise(breaks, series), convex=())
+        else:
+            total += weight * (_directions(r)[:, :, None] @ rows)[:, :, 0]
+    return attrs.evolve(budget, linear=Piecewise(breaks, chebyshev.from_gauss(count) @ total), convex=())
+
+
+def _cubic(values: Floats) -> Floats:
+    """The first coefficients of what has these values at the Gauss points; (pieces, points, k)."""
+    return np.asarray(chebyshev.from_gauss(values.shape[1])[: _DEGREE + 1] @ values)
+
+
+def _directions(r: Floats) -> Floats:
+    """On each piece a cubic near r / ‖r‖, or the mean of that where it jumps. Neither is longer than 1 anywhere."""
+    count, lengths = r.shape[1], np.linalg.norm(r, axis=2, keepdims=True) + 1e-300
+    quadrature, series = chebyshev.gauss(count)[1], _cubic(r / lengths)
+    squares = ((chebyshev.at_lobatto(2 * _DEGREE, _DEGREE) @ series) ** 2).sum(axis=2)
+    hull = squares @ (chebyshev.to_bernstein(2 * _DEGREE) @ chebyshev.lobatto(2 * _DEGREE)[1]).T
+    smooth = chebyshev.at_gauss(count, _DEGREE) @ series / np.sqrt(hull.max(axis=1).clip(1.0))[:, None, None]
+    mean = (quadrature @ r / (quadrature @ lengths))[:, None]
+    better = ((smooth - mean) * r).sum(axis=2) @ quadrature > 0
+    return np.where(better[:, None, None], smooth, mean)

@@ -10,13 +10,13 @@ from lqdsl.errors import InfeasibleError, SolverError
 from lqdsl.model.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Chain, Outcome, without_remedies
-from lqdsl.reductions.horizon.costs import is_time_alone, time_weight, with_effort, without_cost
 from lqdsl.reductions.horizon.edge import Edge
 from lqdsl.reductions.horizon.miss import is_final
 from lqdsl.reductions.horizon.trials import ROUGH, OutOfTime, Trial, Trials
 from lqdsl.reductions.horizon.valley import next_horizon
 from lqdsl.reductions.horizon.waiting import can_wait
 from lqdsl.reductions.integrals import Integrals
+from lqdsl.reductions.objectives import is_time_alone, time_weight, with_effort, without_cost
 from lqdsl.reductions.rates import ContinuousRates
 from lqdsl.results.findings import Duals
 

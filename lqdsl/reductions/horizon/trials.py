@@ -13,8 +13,8 @@ from lqdsl.errors import InfeasibleError, SolverError
 from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome, Solver
-from lqdsl.reductions.horizon.costs import is_time_alone, time_weight, with_effort, with_knots, without_cost
 from lqdsl.reductions.horizon.miss import Miss
+from lqdsl.reductions.objectives import is_time_alone, time_weight, with_effort, with_knots, without_cost
 from lqdsl.solve.session import log
 
 ROUGH = 1e-3  # the gap of a first look at a horizon

@@ -11,10 +11,12 @@ from lqdsl.numerics.piecewise import Piecewise
 
 
 def time_weight(form: StandardForm) -> float | None:
-    """The w of a cost that is w T and terms that are not negative, as far as their kinds show."""
+    """The w of a cost that is w T and terms that cannot be negative, as far as their kinds show."""
     linear = form.linear.coefficients.ravel()
-    signed = form.peaks or form.smooth_costs or any(cost.linear.any() for cost in form.point_costs)
-    return None if signed or not form.linear.is_constant or linear[:-1].any() else float(linear[-1])
+    if not form.linear.is_constant or linear[:-1].any():
+        return None
+    rest = attrs.evolve(form, linear=Piecewise.constant(0 * linear))
+    return float(linear[-1]) if rest.never_negative else None
 
 
 def is_time_alone(form: StandardForm) -> bool:
