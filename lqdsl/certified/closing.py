@@ -40,8 +40,7 @@ def close(run: Run, recipes: Recipes, lower: Solved, shares: Floats) -> tuple[Fl
     """
     session = run.session
     near = (lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)
-    aimed = "inputs" not in (program := lower.iterate.program).blocks or program.aims.any()
-    if aimed and not near.any():  # the relaxation's own solution is safe
+    if not near.any():  # the relaxation's own solution is safe
         return shares, _offer(run, lower.iterate).misses
 
     upper = solve_restriction(session, recipes, lower)

@@ -58,9 +58,7 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
         mesh = library.mesh(state.knots, run.goal.cells, session.check_time)
         require_memory(mesh)
         run.last = state = attrs.evolve(state, knots=mesh.knots)
-        recipes = Recipes(
-            Layout(instance, mesh, state.scaling), _margins(run, state) if state.aimed else None
-        )
+        recipes = Recipes(Layout(instance, mesh, state.scaling), _margins(run, state) * state.aimed)
         lower = solve_relaxation(session, recipes, first=state.masses is None, every_row=state.every_row)
         state = (
             recover(run, state, lower)
@@ -84,6 +82,7 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
 def _margins(run: Run, state: State) -> Floats:
     """How far inside each hard limit to aim, so that the margins together cost a share of the target gap."""
     hard, unit, ranges = run.instance.constraints.hard, state.scaling.cost, state.scaling.ranges(run.instance)
+    hard = hard if state.aimed else hard & ~run.instance.constraints.on_input
     if state.masses is None:
         return SETTINGS.margin_share * run.target(1.0) / max(len(hard), 1) * hard * ranges
     terms = (

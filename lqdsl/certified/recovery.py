@@ -32,14 +32,25 @@ def look_for_certificate(run: Run, state: State) -> State:
     return attrs.evolve(state, knots=knots, scaling=scaling)
 
 
+def _no_margins(run: Run, state: State) -> State:
+    return attrs.evolve(state, aimed=False)
+
+
+def _certificate(run: Run, state: State) -> State:
+    return attrs.evolve(look_for_certificate(run, state), aimed=True)
+
+
 def _finer_mesh(run: Run, state: State) -> State:
-    return attrs.evolve(state, knots=subdivide(state.knots, np.full(len(state.knots) - 1, 2)), aimed=False)
+    return attrs.evolve(state, knots=subdivide(state.knots, np.full(len(state.knots) - 1, 2)))
 
 
+# Each is tried on top of those before it.
 ATTEMPTS: tuple[tuple[str, Callable[[Run, State], State]], ...] = (
-    ("a certificate, or a feasible trajectory's units", look_for_certificate),
-    ("a finer mesh without margins", _finer_mesh),
-    ("a finer mesh without margins", _finer_mesh),
+    ("no margins", _no_margins),
+    ("a certificate, or a feasible trajectory's units", _certificate),
+    ("a finer mesh", _finer_mesh),
+    ("no margins", _no_margins),
+    ("a finer mesh", _finer_mesh),
     ("a certificate, or a feasible trajectory's units", look_for_certificate),
 )
 
@@ -56,8 +67,8 @@ def recover(run: Run, state: State, failure: Unsolved) -> State:
             found = search(run.instance, run.session, state.knots, state.scaling)
             if found.proof is None and found.doubt is None:
                 raise error
-    if state.failures >= len(ATTEMPTS):
-        raise SolverError(str(failure))
-    name, attempt = ATTEMPTS[state.failures]
-    run.session.attempt(name, failure)
-    return attrs.evolve(attempt(run, state), failures=state.failures + 1)
+    for count, (name, attempt) in enumerate(ATTEMPTS[state.failures :], state.failures + 1):
+        if attempt is not _no_margins or failure.program.aims.any():
+            run.session.attempt(name, failure)
+            return attrs.evolve(attempt(run, state), failures=count)
+    raise SolverError(str(failure))

@@ -38,7 +38,7 @@ class State:
     Attributes:
         first_knots: Those of the first mesh, which all later ones keep.
         masses: The total multiplier of each limit in the last round, if there was one.
-        failures: How many relaxations have had no solution.
+        failures: How many of the attempts at recovery are used up.
         aimed: Whether the relaxation keeps the inputs inside their bounds by a margin.
         every_row: Whether it has rows for far limits too, whose multipliers a runaway mode needs.
         estimate: The last round's guess at the optimum.

@@ -42,11 +42,19 @@ def solve_relaxation(
     """The relaxation. A limit that its solution breaks where it had no rows gets them, and it is solved again."""
     layout = recipes.layout
     chosen, ranges = _near_reference(recipes, roughly=first), layout.scaling.ranges(layout.instance)
-    if every_row or not layout.instance.start_is_fixed:  # a far limit may be all that holds the start
+    free_start = not layout.instance.start_is_fixed  # then a far limit may be all that holds it
+    if every_row or (first and free_start):
         chosen = recipes.general
     for additions in range(_ADDITIONS + 1):
         if isinstance(lower := solve(session, recipes.relaxation(chosen)), Unsolved):
-            return lower
+            if (
+                not free_start
+                or lower.result.status is Status.INFEASIBLE
+                or (chosen == recipes.general).all()
+            ):
+                return lower
+            chosen = recipes.general
+            continue
         excess = recipes.excess(lower.curve, own_frames=True)
         worst = layout.mesh.worst_by_cell(excess.max(axis=1))
         broken = (recipes.general & ~chosen & (worst > SETTINGS.near_cell * ranges)).any(axis=0)

@@ -102,7 +102,7 @@ class Session:
                 self.backend_seconds += self.elapsed - started
             status, seconds = result.status, self.elapsed - started
             log.debug("%s on %r: %s in %.3g s", backend.name, program, status.value, seconds)
-            if status is Status.LIMIT and self.backend is None and self.elapsed > self.seconds / 2:
+            if status is Status.LIMIT and self.backend is None and "time" in result.message.lower():
                 raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
             if status in (Status.OPTIMAL, Status.INFEASIBLE) or backend.capabilities.second_order_cones:
                 break
