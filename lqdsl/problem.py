@@ -9,58 +9,22 @@ import numpy as np
 from lqdsl.conic import Backend, ConicProgram, get_backend
 from lqdsl.errors import ModelError, SolverError
 from lqdsl.formulations import Certified, Formulation
-from lqdsl.formulations.base import Plan, checked_number, pack
+from lqdsl.formulations.base import checked_number, pack, solve_reduced
+from lqdsl.formulations.steps import Steps
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
 from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
 from lqdsl.model.unweighted import require_plain
-from lqdsl.reductions.base import Chain, Outcome
+from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing
-from lqdsl.reductions.fuel import Fuel
+from lqdsl.reductions.caps import sized_limits
+from lqdsl.reductions.chain import all_reductions
 from lqdsl.reductions.horizon.search import Search
 from lqdsl.reductions.horizon.trials import Trials
-from lqdsl.reductions.infinite import InfiniteHorizon
-from lqdsl.reductions.integrals import Integrals
-from lqdsl.reductions.peaks import Peaks
-from lqdsl.reductions.rates import ContinuousRates, SampledRates
 from lqdsl.results.solution import Solution
-from lqdsl.solve.session import Session
 
-
-def _reductions() -> Chain:
-    """What every problem goes through before a formulation sees it."""
-    return Chain(InfiniteHorizon(), Fuel(), ContinuousRates(), SampledRates(), Peaks(), Integrals())
-
-
-def _run(plan: Plan, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
-    try:
-        return plan.solve(form, session, thorough=thorough)
-    except MemoryError:
-        sizes = f"{form.n} states and {form.m} inputs"
-        raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
-
-
-class _Steps:
-    """The ``Solver`` behind a free final time and behind priced budgets, which take several solves each."""
-
-    def __init__(self, certified: Certified, backend: Backend | None) -> None:
-        self._certified, self._backend = certified, backend
-        self._sessions: list[Session] = []
-
-    def __call__(self, form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome:
-        if needs_pricing(form):
-            return Pricing(form, self).solve(tol, seconds)
-        reductions = _reductions()
-        reduced = reductions.apply(form)
-        plan = attrs.evolve(self._certified, tol=tol, time_limit=seconds)._plan(reduced)
-        self._sessions.append(session := plan.session(self._backend))
-        return reductions.invert(_run(plan, reduced, session, thorough=thorough))
-
-    def timed(self, outcome: Outcome) -> Outcome:
-        """The outcome with the backends' time over all steps."""
-        seconds = sum(session.backend_seconds for session in self._sessions)
-        return attrs.evolve(outcome, statistics=attrs.evolve(outcome.statistics, solve_seconds=seconds))
+_reductions = all_reductions
 
 
 class CompiledProblem:
@@ -84,10 +48,11 @@ class CompiledProblem:
             )
         self._problem, self._formulation = problem, formulation
         self._backend = None if backend is None else get_backend(backend)
-        form = problem._default
-        if isinstance(formulation, Certified) and needs_pricing(form):
-            form = Pricing(form, _Steps(formulation, self._backend)).relaxation()
+        form, certified = problem._default, isinstance(formulation, Certified)
+        if priced := certified and needs_pricing(form):
+            form = Pricing(form, Steps(cast(Certified, formulation), None)).relaxation()
         self._form = _reductions().apply(form)
+        self._stepped = priced or (certified and bool(sized_limits(self._form)))
         self._plan = formulation._plan(self._form)
         self._spent = time.perf_counter() - began
 
@@ -96,7 +61,7 @@ class CompiledProblem:
         """The scaled conic program, for the parameter values of the last solve.
 
         ``Certified`` solves many: this is the one behind its last solution, or its first before any solve.
-        With a free final time, or a budget on squares, it is always the first of the first step.
+        Where a problem takes several solves, as with a free final time, it stays that first one.
         """
         with np.errstate(all="ignore"):
             return self._plan.program(self._form, self._plan.session(self._backend))
@@ -114,20 +79,20 @@ class CompiledProblem:
     def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
         with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
-            if isinstance(certified := self._formulation, Certified) and needs_pricing(form):
-                steps = _Steps(certified, self._backend)
+            if self._stepped:
+                steps = Steps(certified := cast(Certified, self._formulation), self._backend)
                 outcome = steps.timed(steps(form, certified.tol, certified.time_limit, thorough=thorough))
             else:
                 reductions, session = _reductions(), self._plan.session(self._backend)
                 self._form = reductions.apply(form)
-                outcome = reductions.invert(_run(self._plan, self._form, session, thorough=thorough))
+                outcome = reductions.invert(solve_reduced(self._plan, self._form, session, thorough=thorough))
         return self._packed(form, outcome, began)
 
     def _search(self, horizons: Horizons, parameter_values: dict[str, Any]) -> Solution:
         """Solve for a free final time."""
         began, self._spent = time.perf_counter() - self._spent, 0.0
         parameters = self._problem._template.bind(parameter_values).parameters
-        steps = _Steps(certified := cast(Certified, self._formulation), self._backend)
+        steps = Steps(certified := cast(Certified, self._formulation), self._backend)
         trials = Trials(horizons, parameter_values, steps, certified.time_limit)
         with np.errstate(all="ignore"):
             horizon, outcome = Search(trials, certified.tol).run()

@@ -11,7 +11,7 @@ import numpy as np
 
 from lqdsl.conic import Backend, ConicProgram
 from lqdsl.conic.discovery import candidates
-from lqdsl.errors import ModelError
+from lqdsl.errors import ModelError, SolverError
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.declared import Declared
@@ -86,6 +86,15 @@ def checked_count(value: Any, what: str) -> int:
     if not real or not 1 <= value < math.inf or value % 1:
         raise ModelError(f"{what} must be a whole number >= 1, not {value!r}")
     return int(value)
+
+
+def solve_reduced(plan: Plan, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
+    """``plan.solve``, with a lack of memory as an error of lqdsl's own."""
+    try:
+        return plan.solve(form, session, thorough=thorough)
+    except MemoryError:
+        sizes = f"{form.n} states and {form.m} inputs"
+        raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
 
 
 def outcome_of(iterate: Iterate, report: Report, session: Session) -> Outcome:

@@ -8,7 +8,7 @@ import attrs
 from lqdsl.errors import ModelError
 from lqdsl.model.affine import Affine, stacked
 from lqdsl.model.checks import brief
-from lqdsl.model.layout import Layout
+from lqdsl.model.layout import Layout, Unknown
 
 
 class _Condition:
@@ -99,10 +99,11 @@ def as_condition(value: object) -> object:
 
 
 def checked_relation(value: object) -> Relation:
-    """A relation that involves the variables of a system."""
+    """A relation that involves a state, an input or a ``Variable``."""
     if not isinstance(value, Relation):
         raise ModelError(f"expected a relation such as x[0] <= 1, but got {brief(value)}")
-    if value.g.layout.space is None:
+    layout = value.g.layout
+    if layout.space is None and not any(isinstance(extra, Unknown) for extra in layout.extras):
         raise ModelError(f"{value.text} involves no state or input")
     return value
 

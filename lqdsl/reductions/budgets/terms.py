@@ -110,4 +110,4 @@ def _directions(r: Floats) -> Floats:
     smooth = chebyshev.at_gauss(count, _DEGREE) @ series / np.sqrt(hull.max(axis=1).clip(1.0))[:, None, None]
     mean = (quadrature @ r / (quadrature @ lengths))[:, None]
     better = ((smooth - mean) * r).sum(axis=2) @ quadrature > 0
-    return np.where(better[:, None, None], smooth, mean)
+    return np.asarray(np.where(better[:, None, None], smooth, mean))
