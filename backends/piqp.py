@@ -25,7 +25,7 @@ from ._piqp_data import PiqpData
 
 _TOLERANCE = 1e-11  # on the residuals, which verification needs to about this
 _GAP_FACTOR = 100.0  # the duality gap only has to be well below the tolerance of Certified
-_ITERATIONS = 60  # it converges in 10 to 40, or stalls
+_ITERATIONS = 120  # it usually converges in 10 to 40; stiff plants under soft limits take up to 100
 # The LP that confirms PIQP's word could run for hours. It gets as long as PIQP took, within these seconds.
 _EVIDENCE_SECONDS = 0.25, 2.0
 # A run is timed before it is trusted with a deadline if the program has this many nonzeros, and the time left

@@ -8,6 +8,7 @@ where r is the Hamiltonian's gradient in u, and D a curvature that the running c
 The least value of that over the inputs' box separates by input and by instant.
 """
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
@@ -113,6 +114,14 @@ def _held_slopes(iterate: Iterate, weight: float, magnitudes: bool) -> Floats:
     )
 
 
+def _with_costate_terms(iterate: Iterate, weight: float) -> Iterate:
+    """With each costate replaced by the size of the terms that were summed to get it."""
+    program, y = iterate.program, iterate.duals.copy()
+    terms = slope(program, iterate.z, y, weight, magnitudes=True)
+    y[program.places["dynamics"]] = terms[program.layout.states[1:]].ravel() / 2  # itself, and what it equals
+    return attrs.evolve(iterate, y=y)
+
+
 def _hulls(series: Floats) -> Floats:
     """The Bernstein coefficients of series (pieces, terms, k) on each part; (terms, parts, pieces, k)."""
     pieces, terms, width = series.shape
@@ -139,7 +148,9 @@ def losses(iterate: Iterate, weight: float, farthest: Floats | float = np.inf) -
         room = box.tightest(slack, instance.constraints.inside(mesh.breaks))
     D = np.tile(weight * curvature(instance.space, mesh.breaks), 2)
     if (unstopped := np.isinf(room) & (D == 0)).any():
-        terms = np.tile(input_slopes(iterate, weight, magnitudes=True).max(axis=1), 2)
+        terms = np.tile(
+            input_slopes(_with_costate_terms(iterate, weight), weight, magnitudes=True).max(axis=1), 2
+        )
         slopes[(unstopped | np.roll(unstopped, m, axis=2)) & (np.abs(slopes) <= _CANCELLED * terms)] = 0.0
         room = np.where(unstopped, np.tile(np.broadcast_to(farthest, m), 2), room)
 

@@ -5,7 +5,6 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING
 from lqdsl.certificates.dual import DualBound, dual_bound
-from lqdsl.model.standard import StandardForm
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.verification.gap import Gap, measure_gap
 from lqdsl.verification.verdict import Report
@@ -53,7 +52,7 @@ class Bracket:
         bounds = [] if self.dual is None else [self.dual.value]
         if self.safe is None:
             return max(bounds, default=None)
-        if max(bounds, default=-1.0) < 0 and _is_sum_of_squares(self.safe.iterate.program.instance.form):
+        if max(bounds, default=-1.0) < 0 and self.safe.iterate.program.instance.form.never_negative:
             bounds = [0.0]
         # A cost below the bound was bought with the allowance, and is wrong by at least the difference.
         return min(bounds[0], 2 * self.safe.report.cost - bounds[0]) if bounds else None
@@ -66,15 +65,3 @@ class Bracket:
         report, rounding = self.safe.report, 0.0 if self.dual is None else self.dual.rounding
         size = self.size if report.terms else max(self.size, self.unit)
         return measure_gap(report.cost, bound, report.terms, rounding, ROUNDING * size)
-
-
-def _is_sum_of_squares(form: StandardForm) -> bool:
-    """Whether no term of the cost can be negative. Only a weight on all of [x; u] may be indefinite by itself."""
-    if (
-        form.smooth_costs
-        or form.linear.coefficients.any()
-        or any(cost.linear.any() for cost in form.point_costs)
-    ):
-        return False
-    weights = [term.weight for term in form.squares if term.weight.shape[0] == form.n + form.m]
-    return len(form.squares) == 1 or not any(w.coefficients[..., : form.n, form.n :].any() for w in weights)

@@ -12,18 +12,19 @@ _MOST_FILL = 40  # of the band, against the entries
 _LONG_ROW = 100  # variables from its first entry to its last
 
 
-def projection(A: sparse.csr_array, equalities: int) -> Callable[[Floats], Floats]:
+def projection(A: sparse.csr_array, firmness: Floats) -> Callable[[Floats], Floats]:
     """The map from residuals of the first rows of A to the shortest step that removes them.
 
+    Where the rows contradict each other, those of less ``firmness``, which is 1 or more, give way.
     Long rows make the saddle system large, so they go by the normal equations, which lose more digits.
     """
-    variables = A.shape[1]
+    variables, equalities = A.shape[1], len(firmness)
     if A.indices[A.indptr[1] - 1] - A.indices[0] > _LONG_ROW:
         E = A[:equalities]
-        normal = SaddleSystem(E @ E.T, np.full(equalities, 1e-15), E, 0)
+        normal = SaddleSystem(E @ E.T, 1e-15 / firmness, E, 0)
         return lambda residuals: np.asarray(-normal.solve(residuals, residuals[:0])[0] @ E)
     # The weight is small so that nearly dependent equalities outweigh the regularisation.
-    system = SaddleSystem(None, np.full(variables, 1e-4), A, equalities)
+    system = SaddleSystem(None, np.full(variables, 1e-4), A, equalities, 1e-13 / firmness)
     return lambda residuals: system.solve(np.zeros(variables), -residuals)[0]
 
 
@@ -42,7 +43,7 @@ class SaddleSystem:
         extra: Floats,
         A: sparse.csr_array,
         equalities: int,
-        give: float = 1e-13,
+        give: Floats | float = 1e-13,
     ) -> None:
         variables, entries, pointers = len(extra), A.indptr[equalities], A.indptr[: equalities + 1]
         diagonal, used = np.arange(variables + equalities), A.indices[:entries]

@@ -84,8 +84,12 @@ def on_equalities(iterate: Iterate, fixed: Indices | None = None) -> Iterate:
     program, z, A, zero = iterate.program, iterate.z, iterate.program.core.A, iterate.program.core.cones.zero
     if fixed is not None:
         A = sparse.csr_array((A.data * ~np.isin(A.indices, fixed), A.indices, A.indptr), A.shape)
+    firmness = np.full(
+        zero, 1e6
+    )  # only the dynamics may miss by more than rounding, and the last cell ends on its target
+    firmness[program.places["dynamics"][: -program.layout.n]] = 1.0
     try:
-        project = projection(A, zero)
+        project = projection(A, firmness)
     except np.linalg.LinAlgError:
         return iterate
     for _ in range(3):
