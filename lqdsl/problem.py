@@ -15,11 +15,12 @@ from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
 from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
-from lqdsl.model.unweighted import require_plain
+from lqdsl.model.unweighted import require_gridded, require_plain
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing
 from lqdsl.reductions.caps import sized_limits
 from lqdsl.reductions.chain import all_reductions
+from lqdsl.reductions.declared import declared_errors
 from lqdsl.reductions.horizon.search import Search
 from lqdsl.reductions.horizon.trials import Trials
 from lqdsl.results.solution import Solution
@@ -49,6 +50,8 @@ class CompiledProblem:
         self._problem, self._formulation = problem, formulation
         self._backend = None if backend is None else get_backend(backend)
         form, certified = problem._default, isinstance(formulation, Certified)
+        if not certified and form.hold is None:
+            require_gridded(form, type(formulation).__name__)
         if priced := certified and needs_pricing(form):
             form = Pricing(form, Steps(cast(Certified, formulation), None)).relaxation()
         self._form = _reductions().apply(form)
@@ -78,7 +81,8 @@ class CompiledProblem:
 
     def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
-        with np.errstate(all="ignore"):  # what overflows fails its check, and is reported there
+        # What overflows fails its check, and is reported there.
+        with np.errstate(all="ignore"), declared_errors(form):
             if self._stepped:
                 steps = Steps(certified := cast(Certified, self._formulation), self._backend)
                 outcome = steps.timed(steps(form, certified.tol, certified.time_limit, thorough=thorough))
@@ -94,7 +98,7 @@ class CompiledProblem:
         parameters = self._problem._template.bind(parameter_values).parameters
         steps = Steps(certified := cast(Certified, self._formulation), self._backend)
         trials = Trials(horizons, parameter_values, steps, certified.time_limit)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), declared_errors(self._problem._default):
             horizon, outcome = Search(trials, certified.tol).run()
         form = attrs.evolve(trials.form(horizon), parameters=parameters, free=(horizons.least, horizons.most))
         return self._packed(form, steps.timed(outcome), began)

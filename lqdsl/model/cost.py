@@ -9,7 +9,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import as_affine, known
+from lqdsl.model.affine import as_affine
 from lqdsl.model.checks import (
     Sealed,
     assign,
@@ -24,10 +24,10 @@ from lqdsl.model.expressions import Expression
 from lqdsl.model.horizon import instant
 from lqdsl.model.labelled import Labelled, named_data
 from lqdsl.model.layout import Space
-from lqdsl.model.quadratic import Quadratic, parts_in, scalar_cost, scaled
+from lqdsl.model.quadratic import parts_in, scalar_cost, scaled
 from lqdsl.model.signals import Signal, combine, describe, sealed
 from lqdsl.model.symbolic import Symbolic
-from lqdsl.model.terms import Largest, Smooth, Written
+from lqdsl.model.terms import Elapsed, Largest, Smooth, Written
 from lqdsl.model.weights import checked_weight
 
 # What each axis of a weight stands for.
@@ -150,9 +150,7 @@ class Cost(Sealed):
     @classmethod
     def time(cls, weight: float = 1) -> Self:
         """The horizon times a positive weight, for a problem with ``horizon=lq.Free(least, most)``."""
-        weight = positive_number(weight, "Cost.time: the weight")
-        rest = attrs.evolve(known(np.array(weight)), text="time")
-        return cls(_added=(Written(None, Quadratic((), rest, f"{weight:g}")),))
+        return cls(_added=(Elapsed.of(positive_number(weight, "Cost.time: the weight")),))
 
     @classmethod
     def smooth(cls, t: float, function: Callable[[Floats], float], gradient: Callable[[Floats], Any]) -> Self:

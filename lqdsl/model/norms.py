@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, as_affine, known, reciprocal, stacked
+from lqdsl.model.affine import Affine, AffineLike, as_affine, known, reciprocal, stacked
 from lqdsl.model.checks import TABLE_ADVICE, real_number, shorten
 from lqdsl.model.labelled import as_labelled
+from lqdsl.model.layout import Unknown
 from lqdsl.model.quadratic import MAX_BRANCHES, Fuel, Quadratic, as_quadratic, squared
 from lqdsl.model.relations import Relation
 from lqdsl.model.samples import refuse_series, term_beside
@@ -80,7 +81,10 @@ class Magnitude(Symbolic):
 
     def __mul__(self, other: Any) -> "Magnitude":
         if isinstance(other, Symbolic) and not isinstance(other, Signal):
-            self._refuse(f"the product with {other!r}")
+            raise ModelError(
+                f"the product of {other!r} and {self.text} is not affine, nor convex in both: the factor of a norm "
+                "or an absolute value must be a number or a function of t"
+            )
         if means_matrix(other):
             self._refuse("the product with a matrix")
         what = f"the factor of {self.text}"
@@ -150,6 +154,8 @@ class Magnitude(Symbolic):
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, AffineLike) and any(isinstance(e, Unknown) for e in value._affine.layout.extras):
+        return value._affine.text
     return repr(value) if isinstance(value, Symbolic) else as_affine(value, "the bound", infinite=True).text
 
 

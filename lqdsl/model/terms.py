@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import as_affine
+from lqdsl.model.affine import as_affine, known
 from lqdsl.model.norms import Magnitude
 from lqdsl.model.quadratic import Quadratic
 from lqdsl.model.relations import Relation, refuse_pins
@@ -27,6 +28,24 @@ class Written:
         if self.time is None:
             return f"Cost.integral({self.expression.text})"
         return f"Cost.at({self.time:g}, {self.expression.text})"
+
+
+@attrs.frozen(eq=False, repr=False)
+class Elapsed(Written):
+    """The integral of a constant."""
+
+    @classmethod
+    def of(cls, weight: float) -> "Elapsed":
+        """This multiple of the horizon."""
+        rest = attrs.evolve(known(np.array(weight)), text="time")
+        return cls(None, Quadratic((), rest, f"{weight:.15g}"))
+
+    def __mul__(self, factor: float) -> "Written":
+        assert self.expression.rest is not None
+        return Elapsed.of(factor * np.asarray(self.expression.rest.data).item())
+
+    def __repr__(self) -> str:
+        return f"Cost.time({'' if self.expression.text == '1' else self.expression.text})"
 
 
 @attrs.frozen(eq=False, repr=False)

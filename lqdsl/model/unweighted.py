@@ -20,6 +20,17 @@ def require_definite(form: StandardForm, who: str) -> None:
         )
 
 
+def require_gridded(form: StandardForm, who: str) -> None:
+    """Refuse, too, a budget that would take an input without weight."""
+    require_definite(form, who)
+    for integral in form.integrals:
+        if integral.convex:
+            raise ModelError(
+                f"{who} cannot take IntegralConstraint {integral.limit.name!r}, which is not affine. "
+                "Solve with lq.Certified()"
+            )
+
+
 def require_plain(form: StandardForm, who: str) -> None:
     """Refuse, too, what the paper's kernel of the system's own states has no place for."""
     require_definite(form, who)
@@ -52,10 +63,15 @@ def require_bounded(form: StandardForm) -> None:
 
 
 def _limits(form: StandardForm) -> Rows:
-    """All that grows with an input: limits, fuel, peaks and budgets."""
+    """All that keeps an input finite. An impulse takes little fuel, so fuel does that only under a hold."""
+    held = form.hold is not None
     peaks = [peak.excess for peak in form.peaks if isinstance(peak.excess, PathRows)]
-    limits = [(path.window, path.rows) for path in (*form.paths, *form.fuels.values(), *peaks)]
-    return limits + [(integral.window, term.rows) for integral in form.integrals for term in integral.convex]
+    limits = [
+        (path.window, path.rows) for path in (*form.paths, *peaks, *(form.fuels.values() if held else ()))
+    ]
+    return limits + [
+        (each.window, term.rows) for each in form.integrals for term in each.convex if held or term.squared
+    ]
 
 
 def _weights(form: StandardForm, limits: Rows) -> tuple[Floats, Floats]:

@@ -1,9 +1,13 @@
 """The last step back: from the standard form's states and inputs to those of the user's system."""
 
+import contextlib
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.errors import InfeasibleError, UnboundedError
 from lqdsl.model.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
@@ -60,3 +64,28 @@ class Declared:
         if point.controls is not None:
             offset = offset + point.controls @ self._curve(point.times[0])[point.matrices.shape[2] :]
         return attrs.evolve(point, matrices=point.matrices[..., : self._n], offset=offset, controls=None)
+
+
+@contextlib.contextmanager
+def declared_errors(form: StandardForm) -> Iterator[None]:
+    """Reword the errors of a block that solves a reduction of this form, where they would speak of what it added."""
+    try:
+        yield
+    except UnboundedError as error:
+        n = form.n - form.variables
+        if set(error.direction) <= set(form.states[:n]):
+            raise
+        names = (*form.states, *form.inputs)
+        direction = {name: share for name, share in error.direction.items() if name in names}
+        listed = ", ".join(f"{name}: {share:+.4g}" for name, share in direction.items())
+        raise UnboundedError(
+            f"the cost falls without limit as the start or a Variable moves along ({listed}). Fix that with a "
+            "Waypoint, bound it with a constraint, or give it a quadratic cost",
+            direction,
+        ) from None
+    except InfeasibleError as error:
+        if form.rates and form.hold is not None and not form.hold.order:
+            # Without their hold, the links between the samples no longer say what a rate is.
+            lines = [line for line in str(error).splitlines() if not line.startswith("It is the hold")]
+            error.args = ("\n".join(lines),)
+        raise

@@ -231,19 +231,29 @@ class Search:
         if outcome is None or (duals := outcome.duals()) is None:
             return None
 
-        def scaled(series: Piecewise) -> Piecewise:
-            return Piecewise(series.breaks, factor * series.coefficients)
+        return _rescaled(duals, factor, self._trials.best.horizon)
 
-        multipliers = {
-            name: attrs.evolve(
-                each,
-                masses=factor * each.masses,
-                density=scaled(each._density),
-                active=each.active if factor else (),
-            )
-            for name, each in duals.multipliers.items()
-        }
-        return Duals(scaled(duals.costate), multipliers)
+
+def _rescaled(duals: Duals, factor: float, horizon: float) -> Duals:
+    """A multiple of the duals, stretched from a horizon close by on to this one."""
+    own = float(duals.costate.breaks[-1])
+
+    def series(data: Piecewise) -> Piecewise:
+        return Piecewise(data.breaks / own * horizon, factor * data.coefficients)
+
+    multipliers = {
+        name: attrs.evolve(
+            each,
+            times=each.times / own * horizon,
+            masses=factor * each.masses,
+            density=series(each._density),
+            active=tuple(
+                (start / own * horizon, end / own * horizon) for start, end in each.active if factor
+            ),
+        )
+        for name, each in duals.multipliers.items()
+    }
+    return Duals(series(duals.costate), multipliers)
 
 
 def _may_cost_less(trial: Trial, cost: float, tol: float) -> bool:
