@@ -64,9 +64,11 @@ class Clarabel(BackendOptions):
     def solve(self, program: ConicProgram) -> ConicResult:
         """Solve the program; once more if the linear algebra fails, or if it stalls."""
         budget = Budget(self)
-        # With many small cones, refining each step takes 40% of the time and seldom gains a digit.
-        rough = 0 < max(program.cones.second_order, default=0) <= LARGEST_CONE
-        result = self._run(program, {"iterative_refinement_enable": not rough})
+        # With many small cones, refining each step takes 40% of the time, and only evidence needs it.
+        quick = 0 < max(program.cones.second_order, default=0) <= LARGEST_CONE
+        result = self._run(program, {"iterative_refinement_enable": not quick})
+        if quick and result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            result = self._run(program, {"time_limit": budget.seconds})
         if result.status is Status.FAILED:
             firmer = {"static_regularization_constant": _FALLBACK_REGULARISATION}
             result = self._run(program, {**firmer, "time_limit": budget.seconds})

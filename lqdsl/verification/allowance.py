@@ -28,6 +28,7 @@ class Allowances:
         cell_of: The cell of each piece.
         first_pieces: The first piece of each cell.
         dynamics: For each cell and state, on the sum of its defects there.
+        inputs: For each piece and input, on its distance from what a hold makes of its samples.
         limits: For each piece and limit.
     """
 
@@ -61,6 +62,7 @@ class Allowances:
         )
         self.dynamics: Floats = self._errors[:, :n].copy()
         self.dynamics[1:] += ROUNDING * self._cell_sizes[:-1]  # a cell starts from the end of the one before
+        self.inputs: Floats = (ROUNDING * np.maximum(sizes, _LEFT_IN_DYNAMICS * so_far) + late)[:, n:]
         self.limits = self._of_limits(constraints)
 
     def _of_limits(self, constraints: ConstraintRows) -> Floats:

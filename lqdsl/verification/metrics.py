@@ -71,6 +71,13 @@ class Metrics:
             return np.asarray(flat.reshape(*vectors.shape[:2], -1))
         return (matrix.on(self.starts, self.lengths, self._nodes) @ vectors[..., None])[..., 0]
 
+    @property
+    def times(self) -> Floats:
+        """Those of ``values``, (pieces, points)."""
+        return np.asarray(
+            self.starts[:, None] + self.lengths[:, None] * np.concatenate([[0.0], self._nodes, [1.0]])
+        )
+
     def states_at(self, times: Floats) -> Floats:
         """The state at these times; shape (len(times), n)."""
         return self.curve(times)[:, : self.form.n]

@@ -6,7 +6,7 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices
 from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import PointRows
+from lqdsl.model.standard import HeldInputs, PointRows
 from lqdsl.numerics import enclosure
 from lqdsl.verification.allowance import Allowances, point_allowance
 from lqdsl.verification.instants import Instants
@@ -105,6 +105,7 @@ def verify(
         if failed[cell, state]
     ]
     faults += _missed_points(metrics, allowances)
+    faults += [] if form.hold is None else _unheld_inputs(metrics, form.hold, allowances)
     exact, margins, penalty = not faults, {}, 0.0
 
     if constraints.count:
@@ -122,6 +123,26 @@ def verify(
         faults.append("the cost is not finite")
     cost, terms = metrics.cost + penalty, metrics.terms + penalty
     return Report(trajectory, cost, terms, tuple(faults), margins, misses, exact)
+
+
+def _unheld_inputs(metrics: Metrics, hold: HeldInputs, allowances: Allowances) -> list[str]:
+    """The inputs that are not what a hold makes of their samples."""
+    form, times = metrics.form, hold.times
+    samples, period = (
+        hold.samples(metrics.curve)[:, form.n :],
+        times[1:-1].searchsorted(metrics.starts + metrics.lengths / 2),
+    )
+    shares = ((metrics.times - times[period, None]) / np.diff(times)[period, None])[..., None]
+    held = samples[period, None] + shares * (samples[period + hold.order] - samples[period])[:, None]
+    misses, allowed = np.abs(metrics.values[..., form.n :] - held).max(axis=1), np.zeros((len(times), form.m))
+    np.maximum.at(allowed, period, allowances.inputs)
+    failed = ~(misses <= allowed[period] + hold.order * allowed[period + 1])
+    return [
+        f"input {form.inputs[index]!r} departs from its hold by {misses[piece, index]:.3g} "
+        f"after t = {metrics.starts[piece]:.6g}"
+        for index, piece in enumerate(failed.argmax(axis=0))
+        if failed[piece, index]
+    ]
 
 
 def _missed_points(metrics: Metrics, allowances: Allowances) -> list[str]:
