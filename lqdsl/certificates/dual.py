@@ -5,6 +5,8 @@ It is the Lagrangian's value at the solver's trajectory, by quadrature, less wha
 Without the cost, a positive value proves that no trajectory is feasible.
 """
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 
@@ -13,6 +15,7 @@ from lqdsl.certificates import pointwise
 from lqdsl.certificates.stationarity import polished, slope, with_exact_costates
 from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
+from lqdsl.settings import SETTINGS
 from lqdsl.solve.smooth import smooth_states, tangent
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
@@ -55,8 +58,7 @@ def dual_bound(iterate: Iterate, enough: float = np.inf, *, weight: float = 1.0)
     if weight:
         iterate = _without_idle_instants(iterate)
     best = None
-    for polish in (False, True):
-        candidate = polished(iterate, weight) if polish else iterate
+    for candidate in _candidates(iterate, weight):
         if (point := with_exact_costates(candidate, weight)) is None:
             continue
         metrics = candidate.metrics if form is iterate.program.instance.form else Metrics(form, point.curve)
@@ -66,6 +68,20 @@ def dual_bound(iterate: Iterate, enough: float = np.inf, *, weight: float = 1.0)
         if best is not None and best.value >= enough:
             break
     return best
+
+
+def _candidates(iterate: Iterate, weight: float) -> Iterator[Iterate]:
+    """Multipliers to try: the solver's; those after Newton steps; the same with none on the limits that are slack."""
+    yield iterate
+    yield polished(iterate, weight)
+    if weight:
+        program, y = iterate.program, iterate.duals
+        slack = -program.values(iterate.z) / program.scales
+        idle = y * program.scales / program.cost_unit < SETTINGS.noise * slack
+        idle[: program.core.cones.zero] = idle[program.core.cones.zero + program.core.cones.nonnegative :] = (
+            False
+        )
+        yield polished(attrs.evolve(iterate, y=np.where(idle, 0.0, y)), weight)
 
 
 def _without_idle_instants(iterate: Iterate) -> Iterate:
