@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
+from scipy.linalg.blas import dcopy, dscal
 
 from lqdsl.conic import (
     Availability,
@@ -95,9 +96,7 @@ class _Workspace:
             waiting[A[row].tobytes()] = len(upper)
             upper.append(row)
             lower.append(program.rows)
-        self._sides = np.array([upper, lower], np.intp)
-        self._signs = np.ones(self._sides.shape)
-        self._signs[1, zero:] = -1.0
+        self._uppers, self._lowers = np.array(upper, np.intp), np.array(lower, np.intp)
         self._b, self._q = np.append(program.b, _OPEN), program.q.copy()
         self._P, self._A, self._zero, self._lazy = program.P.toarray(), A[upper], zero, lazy
         self._taken = np.arange(len(upper)) < (zero + 1 if lazy else len(upper))
@@ -105,9 +104,19 @@ class _Workspace:
         self._settings = settings
         for key in settings.keys() - (known := daqp.Model().settings).keys():
             raise ModelError(f"Daqp: there is no option {key!r}; there are {', '.join(known)}")
-        self._flag = self._set_up(self._b.take(self._sides) * self._signs)
+        self._flag = self._set_up(*self._bounds(program.b))
 
-    def _set_up(self, bounds: Floats, duals: Floats | None = None) -> int:
+    def _bounds(self, b: Floats) -> tuple[Floats, Floats]:
+        """Upper and lower. On short vectors, BLAS takes a third of NumPy's time."""
+        if not len(b):
+            return b, b
+        padded = dcopy(b, self._b)
+        upper, lower = padded.take(self._uppers), dscal(-1.0, padded.take(self._lowers))
+        if self._zero:
+            lower[: self._zero] = upper[: self._zero]
+        return upper, lower
+
+    def _set_up(self, upper: Floats, lower: Floats, duals: Floats | None = None) -> int:
         """Factorise the rows that are taken in. The duals of those before say which to start with."""
         import daqp
 
@@ -121,34 +130,33 @@ class _Workspace:
         except (TypeError, OverflowError) as error:
             raise ModelError(f"Daqp: cannot set the options {self._settings}: {error}") from None
         # DAQP keeps pointers into the arrays that it is given.
-        self._given = (self._P, self._q, self._A[self._rows], *bounds.take(self._rows, 1), senses[self._rows])
+        self._given = (self._P, self._q, *(part[self._rows] for part in (self._A, upper, lower, senses)))
         return int(self._model.setup(*self._given)[0])
 
     def solve(self, q: Floats | None, b: Floats) -> ConicResult:
-        self._b[:-1] = b
-        bounds = self._b.take(self._sides) * self._signs
+        upper, lower = self._bounds(b)
         if q is not None:
             self._q = q = q.copy()
         if self._flag < 0:  # a failure may leave a singular active set, which is no start for the next solve
-            flag = self._set_up(bounds)
+            flag = self._set_up(upper, lower)
         else:
-            self._own = own = bounds.take(self._rows, 1) if self._lazy else bounds
+            self._own = own = (upper[self._rows], lower[self._rows]) if self._lazy else (upper, lower)
             flag = self._model.update(None, q, None, own[0], own[1])
         self._flag = -1  # until this solve has ended well
         while flag >= 0:
             x, _, flag, info = self._model.solve()
             if flag < 0:
                 break
-            if not (self._lazy and self._take_in(x, bounds)):
+            if not (self._lazy and self._take_in(x, upper, lower)):
                 self._flag = flag
                 return ConicResult(_OPTIMAL, x)
-            flag = self._set_up(bounds, np.asarray(info["lam"]))
+            flag = self._set_up(upper, lower, np.asarray(info["lam"]))
         return ConicResult(_STATUSES.get(flag, Status.FAILED), message=f"exit flag {flag}")
 
-    def _take_in(self, x: Floats, bounds: Floats) -> bool:
+    def _take_in(self, x: Floats, upper: Floats, lower: Floats) -> bool:
         """Take in the rows that x breaks, and say whether there were any."""
         values = self._A.dot(x)
-        excess = np.maximum(values - bounds[0], bounds[1] - values)
+        excess = np.maximum(values - upper, lower - values)
         excess[self._rows] = 0.0
         if (worst := excess[excess.argmax()]) > 0:
             self._taken |= excess > -_NEAR * worst
@@ -167,6 +175,6 @@ class _Workspace:
         if flag < 0:
             return Attempt(message, iterations=iterations, stopped=_STATUSES.get(flag) is Status.LIMIT)
         z, duals = np.zeros(len(self._b)), np.asarray(info["lam"])
-        z[self._sides[1]] = np.maximum(-duals, 0.0)
-        z[self._sides[0]] = np.where(np.arange(len(duals)) < self._zero, duals, np.maximum(duals, 0.0))
+        z[self._lowers] = np.maximum(-duals, 0.0)
+        z[self._uppers] = np.where(np.arange(len(duals)) < self._zero, duals, np.maximum(duals, 0.0))
         return Attempt(message, np.array(x), z[:-1], iterations)

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from reference import REFERENCES
+from sampled import motion
 from scipy import integrate, linalg, sparse
 
 import lqdsl as lq
@@ -178,3 +179,15 @@ def test_the_house_stays_comfortable_when_simulated_and_pays_its_bill(run):
         state = path[:, -1]
     assert solution.guaranteed
     assert state[2] == pytest.approx(solution.costs["price*power"], rel=1e-6)
+
+
+def test_the_quadrotor_keeps_the_tilt_that_textbook_mpc_crosses(run):
+    example, tilts = run("quadrotor"), {}
+    for name in ("ours", "textbook"):
+        paths = [np.zeros((1, 16))]
+        for u in example[name].u(np.arange(0.1, 8, 0.25)):
+            paths.append(motion(example["quadrotor"], paths[-1][-1, :12], u, 0.25))
+        tilts[name] = abs(np.array(paths[1:])[..., 3:5])
+        assert paths[16][-1, :2] == pytest.approx([2.5, 2.5], abs=0.4)  # the second corner, at t = 4
+    assert 0.2 - 1e-6 < tilts["ours"].max() <= 0.2 + 1e-12
+    assert tilts["textbook"][:, 0].max() < 0.2 + 1e-7 < 0.25 < tilts["textbook"].max()

@@ -24,7 +24,8 @@ class Check:
         doubts: Floats = self._doubts.dot(np.abs(y)).take(self.conditions.groups)
         return self.conditions.excess(self._rows.dot(y)) + doubts
 
-    def __call__(self, y: Floats) -> bool:
+    def passes(self, y: Floats) -> bool:
+        """Whether it misses none."""
         if not math.isfinite(size := dasum(y)):
             return False
         if self._plain:  # one product is enough for a plan that has room for the largest doubt

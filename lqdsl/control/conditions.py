@@ -36,7 +36,7 @@ class Conditions:
         limits: A number that the conditions of one limit share.
         names: That of its constraint or waypoint.
         repeated: Whether it says what an earlier one does, to rounding.
-        initial: Whether it is a limit's value at time 0.
+        exact: Whether it is a value at its time, which the problem itself asks for.
     """
 
     rows: sparse.csr_array
@@ -50,7 +50,7 @@ class Conditions:
     limits: Indices
     names: np.ndarray
     repeated: Mask
-    initial: Mask
+    exact: Mask
 
     @property
     def heads(self) -> Indices:
@@ -151,7 +151,7 @@ def _block(
         limits=each(0),
         names=each(name).astype(object),
         repeated=each(False),
-        initial=(np.repeat(times, count) == 0) & (np.arange(groups * count) == 0),
+        exact=np.arange(groups * count) % count == 0,
     )
 
 

@@ -25,7 +25,7 @@ from lqdsl.results.solution import Solution
 log = logging.getLogger("lqdsl")
 
 _SLIGHT = 1e-7  # of a limit's range: a state this little outside is a matter of rounding, and gets a control
-_HOPELESS = 1e-2  # of the same: where the conditions are missed by more, finer ones would be missed too
+_HOPELESS = 1e-2  # of the same: if the nearest plan is further out at a knot, no finer solve is tried
 _LARGEST = 1e100  # of a state or a parameter, so that no square overflows
 _ROUNDS = 12  # of the full solve that a step falls back on
 
@@ -78,7 +78,7 @@ class Controller:
         self._shape, self._inputs = (len(problem.system.x),), len(first.inputs)
         self._smooth = bool(form.smooth_costs)  # the prepared program has no such term
         self._soft = any(path.penalty is not None for path in form.paths)
-        chosen = None if backend is None else get_backend(backend)
+        self._backend = chosen = None if backend is None else get_backend(backend)
         # The full solve builds large sparse programs, which a dense solver is not for.
         general = None if chosen is None or chosen.capabilities.dense else chosen
         self._compiled = problem.compile(Certified(max_rounds=_ROUNDS), backend=general)
@@ -88,7 +88,7 @@ class Controller:
             later = Family(problem, continuing=True)
             self._later = (later, self._prepared(later, chosen))
         self._last: Solution | _Pending | None = None
-        self._applied: Floats | None = None
+        self._applied: list[float] | None = None
         self._guaranteed = False
 
     def _prepared(self, family: Family, backend: Backend | None) -> Planner | None:
@@ -115,14 +115,14 @@ class Controller:
         Rates are taken against it, and a hold of order 1 goes on from it. Set it if the actuator starts from a
         known value or was overridden, or to ``None`` to leave the next step free.
         """
-        return None if self._applied is None else frozen(self._applied.copy())
+        return None if self._applied is None else frozen(np.array(self._applied))
 
     @applied.setter
     def applied(self, u: Any) -> None:
         given = None if u is None else real_array(u, "Controller.applied")
         if given is not None and (given.size != self._inputs or np.abs(given).max() >= _LARGEST):
             raise ModelError(f"Controller.applied must have shape ({self._inputs},), but is {show(given)}")
-        self._applied = None if given is None else given.flatten()
+        self._applied = None if given is None else given.ravel().tolist()
 
     def step(self, x: Any, /, **parameter_values: Any) -> Floats:
         """The control to hold for the next period, shape (m,). For order 1, the value to ramp to by its end.
@@ -143,24 +143,26 @@ class Controller:
         if not passed or self._soft:  # no plan keeps hard bounds that cross
             with naming("Controller.step"):
                 family.refuse_crossed_bounds(theta)
-        found: Solution | Floats | None = y
-        u: Floats
-        if not passed:
-            try:
-                with np.errstate(all="ignore"):
-                    found = self._with_care(family, planner, theta, y, began)
-            except LqdslError as error:
-                error.args = (f"Controller.step from x = {show(theta[self._places])}: {error}",)
-                raise
-        if isinstance(found, Solution):
-            assert found.samples is not None
-            self._last, passed, u = found, found.guaranteed, found.samples[1][family.hold.order]
-        else:
+        found: Any = y if passed else self._without_check(family, planner, theta, y, began)
+        if passed or not isinstance(found, Solution):
             assert planner is not None
-            assert found is not None
-            self._last, u = (planner, found, perf_counter() - began), found[planner.control]
-        self._guaranteed, self._applied = passed, u
-        return u.copy()
+            u: Floats = found.take(planner.control)
+            self._last = (planner, found, perf_counter() - began)
+        else:
+            assert found.samples is not None
+            self._last, passed, u = found, found.guaranteed, found.samples[1][family.hold.order].copy()
+        self._guaranteed, self._applied = passed, u.tolist()
+        return u
+
+    def _without_check(
+        self, family: Family, planner: Planner | None, theta: Floats, y: Floats | None, began: float
+    ) -> Solution | Floats:
+        try:
+            with np.errstate(all="ignore"):
+                return self._with_care(family, planner, theta, y, began)
+        except LqdslError as error:
+            error.args = (f"Controller.step from x = {show(theta[self._places])}: {error}",)
+            raise
 
     def _vector(self, family: Family, x: Any, values: dict[str, Any]) -> Floats:
         """θ, from checked values."""
@@ -201,22 +203,22 @@ class Controller:
     ) -> Solution | Floats:
         """For a step whose check has not passed: a plan that is verified in full, or a y that is not guaranteed."""
         if planner is None:
-            return self._solved(family, theta)
+            return self._solved(family, theta, thorough=True)
 
         @functools.cache
-        def nearest() -> tuple[Floats | None, float]:
+        def nearest() -> tuple[Floats | None, float, float]:
             found = planner.least_violation(theta, y)
-            return found, math.inf if found is None else planner.miss(found)
+            return found, *((math.inf, math.inf) if found is None else planner.miss(found))
 
         # The conditions ask for more than the limits do, so a plan or a finer solve may be safe all the same.
         outside = planner.starts_outside(theta)
-        if y is not None and (not outside or planner.miss(y) <= ROUNDING):
+        if y is not None and (not outside or planner.miss(y)[0] <= ROUNDING):
             plan = solution_of(planner, y, perf_counter() - began)
             if plan.guaranteed:
                 return plan
         if outside or self._recover:
-            found, miss = nearest()
-            hopeless = outside or miss > _HOPELESS
+            found, miss, at_knots = nearest()
+            hopeless = outside or at_knots > _HOPELESS
             if found is not None and hopeless and (self._recover or miss <= _SLIGHT):
                 return found
         log.info(
@@ -224,15 +226,17 @@ class Controller:
         )
         try:
             return self._solved(family, theta)
-        except (InfeasibleError, SolverError):
-            found, miss = nearest()
-            if found is None or not (self._recover or miss <= _SLIGHT):
+        except (InfeasibleError, SolverError) as error:
+            found, miss, _ = nearest()
+            if found is not None and (self._recover or miss <= _SLIGHT):
+                return found
+            if outside or isinstance(error, SolverError):
                 raise
-            return found
+        return self._solved(family, theta, thorough=True)  # the step is lost, so there is time to say why
 
-    def _solved(self, family: Family, theta: Floats) -> Solution:
+    def _solved(self, family: Family, theta: Floats, *, thorough: bool = False) -> Solution:
         try:
-            return self._compiled._solve_form(family.form(theta), thorough=False)
+            return self._compiled._solve_form(family.form(theta), thorough=thorough)
         except SolverError as error:
             if not isinstance(error.solution, Solution):
                 raise
@@ -252,6 +256,11 @@ class Controller:
             with np.errstate(all="ignore"):
                 self._last = solution_of(*self._last)
         return self._last
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A solver's workspace cannot be copied, so a copy sets up anew. It keeps the control last applied."""
+        build = functools.partial(Controller, start=self._start, recover=self._recover, backend=self._backend)
+        return build, (self._problem,), {"_applied": self._applied}
 
     def __repr__(self) -> str:
         planner, how = self._later[1], "a full solve at each step"

@@ -1,8 +1,10 @@
 """The plans of one step: the cheapest that meets the conditions, or else the one that misses them least."""
 
 import functools
+import math
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.conic import Backend
@@ -47,11 +49,12 @@ class Planner:
 
         self.check, self._imposed = check(hard), check(rows.imposed & ~conditions.equal)
         self._on_inputs = check(~np.isin(conditions.names, self._on_state))
-        self._at_start = check(conditions.initial & ~rows.imposed)
+        self._at_start = check(conditions.exact & (conditions.times == 0) & ~rows.imposed)
         prices = rows.conditions.penalties * rows.conditions.shares * rows.units
         self.program = Program(stages, feedback, rows, prices, backend, cost=True)
         # b with its margins, on [θ; |θ|].
         self._aimed = np.asfortranarray(np.hstack([rows.free, -rows.ramp[:, None] * np.abs(rows.free)]))
+        self._zero = rows.cones.zero
         self._linear = rows.cones.rows == rows.cones.nonnegative > 0
 
     def cheapest(self, theta: Floats) -> tuple[Floats | None, bool]:
@@ -60,30 +63,26 @@ class Planner:
         for aim in _WIDER:
             if (y := self._plan(theta, aim)) is None:
                 break
-            if self.check(y):
+            if self.check.passes(y):
                 return y, True
-            if self._imposed(y):  # what fails is fixed by the start, so no margin can help
+            if self._imposed.passes(y):  # what fails is fixed by the start, so no margin can help
                 return y, False
-            best = y if best is None else best
+            best = y if best is None and np.isfinite(y).all() else best
         if best is not None or (bare := self._plan(theta, 0.0)) is None:
             return best, False
         y = next((plan for aim in _NARROWER if (plan := self._plan(theta, aim)) is not None), bare)
-        return y, self.check(y)
+        return (y, self.check.passes(y)) if np.isfinite(y).all() else (None, False)
 
     def starts_outside(self, theta: Floats) -> bool:
         """Whether the initial state itself breaks a limit."""
-        return not self._at_start(self._feedback.plan(theta, None))
-
-    def _right_side(self, theta: Floats, aim: float) -> Floats:
-        sizes = np.abs(theta)
-        b: Floats = self._aimed.dot(np.concatenate((theta, sizes if aim == 1.0 else aim * sizes)))
-        return b
+        return not self._at_start.passes(self._feedback.plan(theta, None))
 
     def _plan(
         self, theta: Floats, aim: float, relief: Floats | None = None, program: Program | None = None
     ) -> Floats | None:
         """The solution of a program. ``relief`` moves its bounds outwards."""
-        b, v = self._right_side(theta, aim), None
+        sizes, v = abs(theta), None
+        b = self._aimed.dot(np.concatenate((theta, sizes if aim == 1.0 else aim * sizes)))
         if relief is not None:
             b += relief
         violation = -b.item(b.argmin()) if self._linear else self._rows.cones.violation(b)
@@ -92,8 +91,8 @@ class Planner:
             if v is None:
                 return None
         y = self._feedback.plan(theta, v)
-        if program is None and (zero := self._rows.cones.zero):
-            self._meet_equalities(y, 0.0 if relief is None else relief[:zero])
+        if self._zero and program is None:
+            return self._on_equalities(y, 0.0 if relief is None else relief[: self._zero])
         return y
 
     @functools.cached_property
@@ -105,13 +104,19 @@ class Planner:
         alone = np.count_nonzero(rows[:, :size], axis=1) == 1
         return rows, correction, np.nonzero(rows[alone, :size])[1]
 
-    def _meet_equalities(self, y: Floats, residuals: Floats | float) -> None:
-        """To rounding. Adding to z keeps the digits that a new substitution would lose."""
-        rows, correction, fixed = self._equalities
+    def _on_equalities(self, y: Floats, residuals: Floats | float) -> Floats | None:
+        """The plan with these residuals, to rounding. Adding to z keeps digits that a new substitution would lose.
+
+        ``None`` if that cancels most of the plan, since the rest would not obey the dynamics to its own rounding.
+        """
+        (rows, correction, fixed), z = self._equalities, y[: self.stages.size]
+        if not math.isfinite(before := dasum(z)):
+            return None
         for _ in range(2):
-            y[: self.stages.size] -= correction.dot(rows.dot(y) - residuals)
+            z -= correction.dot(rows.dot(y) - residuals)
         # An entry that has to be zero has no allowance. What is left of it is the rounding of a rounding.
-        y[fixed[np.abs(y[fixed]) <= ROUNDING**2 * np.abs(y[: self.stages.size]).max()]] = 0.0
+        y[fixed[np.abs(y[fixed]) <= ROUNDING**2 * before]] = 0.0
+        return y if before <= 2 * dasum(z) else None
 
     @functools.cached_property
     def elastic(self) -> Program:
@@ -126,7 +131,7 @@ class Planner:
 
     def least_violation(self, theta: Floats, cheapest: Floats | None) -> Floats | None:
         """The cheapest of the plans that keep the inputs' limits and miss the states' least, if one is found."""
-        if cheapest is not None and self._imposed(cheapest) and self._on_inputs(cheapest):
+        if cheapest is not None and self._imposed.passes(cheapest) and self._on_inputs.passes(cheapest):
             return cheapest
         rows, own = self._rows, self._rows.conditions
         yielding = np.isin(own.names, self._on_state) & np.isinf(own.penalties)
@@ -134,20 +139,21 @@ class Planner:
             if (y := self._plan(theta, aim, program=self.elastic)) is None:
                 continue
             g, relief = own.rows @ y, np.zeros(rows.cones.rows)
-            room = (self._right_side(theta, 0.0) - self._right_side(theta, aim))[own.heads]
+            room = aim * (rows.ramp * (np.abs(rows.free) @ np.abs(theta)))[own.heads]
             beyond = np.maximum(own.excess(g) / rows.units + room, 0.0)
             relief[own.heads] = yielding * np.where(own.equal, g[own.heads] / rows.units, beyond)
             if zero := rows.cones.zero:
-                self._meet_equalities(y, relief[:zero])
-            if self._on_inputs(y):
+                y = self._on_equalities(y, relief[:zero])
+            if y is not None and self._on_inputs.passes(y):
                 cheapest = self._plan(theta, 1.0, relief)
-                return cheapest if cheapest is not None and self._on_inputs(cheapest) else y
+                return cheapest if cheapest is not None and self._on_inputs.passes(cheapest) else y
         return None
 
-    def miss(self, y: Floats) -> float:
-        """A plan's worst excess, as a share of the range of that limit. It supports no claim.
+    def miss(self, y: Floats) -> tuple[float, float]:
+        """A plan's worst excess over the conditions, and over the exact ones. It supports no claim.
 
-        A plan at rest has no range, so those without limits count too, from this θ and from the declared one.
+        Each is a share of the range of its limit. A plan at rest has no range, so those without limits count
+        too, from this θ and from the declared one.
         """
         own, size = self.check.conditions, self.stages.size
         free = (self._feedback.plan(theta, None) for theta in (y[size:], self.family.declared))
@@ -155,7 +161,8 @@ class Planner:
         values = own.largest(np.abs(own.rows @ plans).max(axis=1)[own.heads])
         terms = own.largest((abs(own.rows[:, :size]) @ np.abs(plans[:size]).max(axis=1))[own.heads])
         ranges = np.clip(values, _FAR_ORIGIN * terms, terms)
-        return float(np.max(self.check.excess(y) / (ranges + 1e-300), initial=0.0))
+        shares = self.check.excess(y) / (ranges + 1e-300)
+        return float(shares.max(initial=0.0)), float(shares.max(where=own.exact, initial=0.0))
 
 
 def _state_limits(form: StandardForm) -> list[str]:

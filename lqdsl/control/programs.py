@@ -5,7 +5,7 @@ a slack for each condition that may be missed at a price. Each row is in units o
 """
 
 import functools
-import time
+from time import perf_counter
 
 import attrs
 import numpy as np
@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.linalg.blas import daxpy, dscal
 
 from lqdsl.arrays import Floats, Mask
-from lqdsl.conic import Backend, Cones, ConicProgram, Prepared, Status
+from lqdsl.conic import Backend, Cones, ConicProgram, ConicResult, Prepared, Status
 from lqdsl.conic.discovery import candidates, dense_backend
-from lqdsl.conic.prepared import prepare
+from lqdsl.conic.prepared import prepare, prepare_lazily
 from lqdsl.control.conditions import Conditions
 from lqdsl.control.feedback import Feedback
 from lqdsl.control.stages import Stages
@@ -27,7 +27,7 @@ _OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
 FIXED = (
     1e-9  # of what v can do to a limit at any time: a condition that it moves less is checked, not imposed
 )
-_CONDENSED_VARIABLES, _CONDENSED_ENTRIES = 400, 4_000_000  # beyond these, the sparse form is faster
+_CONDENSED_VARIABLES, _CONDENSED_ENTRIES = 700, 16_000_000  # beyond these, the sparse form is chosen
 _MOST_ENTRIES = 100_000_000  # of a condensed program: 800 MB
 _CONDITION = 1e8  # of a cost that an active-set method can take
 _TYPICAL, _FARTHEST = 1e-2, 1e6  # an interior-point method wants its slacks within these of 1
@@ -107,6 +107,7 @@ class Program:
         """``prices`` has that of each condition's scaled excess, and is infinite where there may be none."""
         self._rows, self._feedback, self._cost, self.seconds = rows, feedback, cost, 0.0
         self._count, self._zero = feedback.J.shape[1], rows.cones.zero
+        self._departures = np.arange(self._count)
         self._combined = _combinations(feedback, rows) if cost else sparse.eye_array(self._zero, format="csr")
         soft = np.isfinite(prices)
         self._prices = np.append(prices[soft], prices[soft & rows.conditions.equal])
@@ -122,10 +123,10 @@ class Program:
             self._dense = False
             self.conic = self._build(stages, soft)
         self.backend = next(candidates(self.conic, dense if self._dense else backend))
-        self._solver = prepare(self.backend, self.conic)
+        self._solver = (prepare if self._dense else prepare_lazily)(self.backend, self.conic)
         self._chosen = backend is not None
         # Then b is the rows' own, and q is zero.
-        self._bare = self._dense and self._gradient is None and not len(self._prices) and not self._zero
+        self._bare = self._dense and feedback.optimal and not len(self._prices) and not self._zero
 
     @functools.cached_property
     def _spare(self) -> Prepared | None:
@@ -133,7 +134,7 @@ class Program:
         if self._chosen or self.backend.capabilities.second_order_cones:
             return None
         general = (each for each in candidates(self.conic, None) if each.capabilities.second_order_cones)
-        return next((prepare(backend, self.conic) for backend in general), None)
+        return next((prepare_lazily(backend, self.conic) for backend in general), None)
 
     def _build(self, stages: Stages, soft: Mask) -> ConicProgram:
         feedback, rows, count = self._feedback, self._rows, self._count
@@ -192,37 +193,40 @@ class Program:
             violation: How far v = 0 is outside them. The program is scaled so that its answer is of order 1.
             aim: A further margin, for the solver's tolerance, in multiples of the ramp.
         """
-        rows, scale, q = self._rows, violation, None
-        if not self._feedback.optimal:
-            scale = 1.0 if rows.cones.rows else 1.0 + violation
-        elif not self._dense:
-            scale = max(violation, _TYPICAL * float(np.median(np.abs(b)))) or 1.0
-        if len(b):  # b / scale - aim * ramp, in a third of NumPy's time
-            b = daxpy(rows.ramp, dscal(1.0 / scale, b), len(b), -aim)
-        if not self._bare:
-            q, b = self._vectors(theta, b, scale)
-        began = time.perf_counter()
+        if self._bare:  # b / scale - aim * ramp, in a third of NumPy's time
+            scale, q, b = violation, None, daxpy(self._rows.ramp, dscal(1.0 / violation, b), len(b), -aim)
+        else:
+            scale, q, b = self._vectors(theta, b, violation, aim)
+        began = perf_counter()
         try:
             result = self._solver.solve(q, b)
-            if (
-                result.x is None
-                and (result.status is not Status.INFEASIBLE or not self._cost)
-                and self._spare
-            ):
-                result = self._spare.solve(q, b)
+            if result.status is not _OPTIMAL:
+                result = self._second_opinion(result, q, b)
+            v: Floats | None = None if result.x is None else dscal(scale, result.x.take(self._departures))
         except (LqdslError, MemoryError):
             raise
         except Exception as error:
             raise SolverError(
                 f"backend {self.backend.name!r} raised {type(error).__name__}: {error}"
             ) from error
-        self.seconds = time.perf_counter() - began
-        if result.x is None or not (result.status is _OPTIMAL or result.solved):
-            return None
-        return result.x[: self._count] * scale
+        self.seconds = perf_counter() - began
+        return v
 
-    def _vectors(self, theta: Floats, b: Floats, scale: float) -> tuple[Floats, Floats]:
-        q, slacks = np.zeros(self.conic.variables), len(self._prices)
+    def _second_opinion(self, result: ConicResult, q: Floats | None, b: Floats) -> ConicResult:
+        """A result whose x, if it has one, is a solution."""
+        settled = result.solved or (self._cost and result.status is Status.INFEASIBLE)
+        if not settled and self._spare is not None:
+            result = self._spare.solve(q, b)
+        return result if result.solved else ConicResult(result.status)
+
+    def _vectors(
+        self, theta: Floats, b: Floats, violation: float, aim: float
+    ) -> tuple[float, Floats, Floats]:
+        """The unit of the variables, q and the whole of b."""
+        scale, q, slacks = 1.0, np.zeros(self.conic.variables), len(self._prices)
+        if self._feedback.optimal:
+            scale = violation if self._dense else max(violation, _TYPICAL * float(np.median(np.abs(b))))
+        b = b / scale - aim * self._rows.ramp
         if self._gradient is not None:
             q[: len(self._gradient)] = self._gradient @ theta
         q[len(q) - slacks :] = self._prices
@@ -230,4 +234,4 @@ class Program:
         b[linear] = np.minimum(b[linear], np.inf if self._dense else _FARTHEST)
         equal = self._combined @ b[: self._zero] if self._zero else b[:0]
         b = np.concatenate([np.zeros(self._ties), equal, np.zeros(slacks), b[self._zero :]])
-        return q / (self._unit * scale) if self._cost else q, b
+        return scale, q / (self._unit * scale) if self._cost else q, b

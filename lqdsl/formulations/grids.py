@@ -170,9 +170,8 @@ def build_grids(form: StandardForm, points: Points, owner: str, radii: Amounts |
                 "point is not a bounded functional. Use Certified, the default formulation"
             )
         if path.penalty is not None:
-            raise ModelError(
-                f"{owner} cannot take the soft PathConstraint {path.name!r}. Use Certified, the default formulation"
-            )
+            what = path.name if path.added else f"the soft PathConstraint {path.name!r}"
+            raise ModelError(f"{owner} cannot take {what}. Use Certified, the default formulation")
         if own is None:
             raise ModelError(f"{owner}: points has no entry for PathConstraint {path.name!r}")
         grids.append(_grid(form, path, own, widths, owner))

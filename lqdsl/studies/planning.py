@@ -6,19 +6,38 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.conic import Backend
 from lqdsl.control.controller import Controller
 from lqdsl.control.family import continued, remembers
 from lqdsl.control.start import advice
-from lqdsl.errors import ModelError
+from lqdsl.errors import InfeasibleError, ModelError
 from lqdsl.formulations import Formulation
 from lqdsl.model.checks import show, warn
+from lqdsl.model.standard import StandardForm
 from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 from lqdsl.studies.clock import seen_from
 
 _SAME_STATE = 1e-6  # of a plan's size, between its start and the state that it was given
+_SLIGHT = 1e-8  # of a limit's terms: as much as a solver or an integrator leaves
+
+
+def _moved_inside(form: StandardForm, state: Floats, sizes: Floats) -> Floats | None:
+    """The state on the bounds that it is slightly outside of; ``None`` if there are none."""
+    n, moved = len(state), state.copy()
+    for path in form.paths:
+        if path.penalty is not None or path.window[0] > 0:
+            continue
+        rows = path.exact(np.zeros(1))[0]
+        for limit in [rows] if path.cone else rows[:, None]:
+            g = limit[:, :n] @ moved + limit[:, -1]
+            length = np.linalg.norm(g[1:])
+            normal = np.append(1.0, g[1:] / (length or 1.0)) @ limit[:, :n]
+            terms, step = np.abs(normal) @ sizes, normal * sizes**2
+            if not limit[:, n:-1].any() and 0 < g[0] + length <= _SLIGHT * terms:
+                moved -= (g[0] + length + ROUNDING * terms) * step / (normal @ step)
+    return moved if (moved != state).any() else None
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -36,6 +55,7 @@ class Planning:
     recover: bool
     moving: bool
     _solver: Controller | CompiledProblem = attrs.field(init=False)
+    _sizes: Floats | float = attrs.field(init=False, default=0.0)  # the largest of each state so far
     _warned: bool = attrs.field(init=False, default=False)
 
     def __attrs_post_init__(self) -> None:
@@ -59,7 +79,10 @@ class Planning:
         return problem
 
     def plan(self, now: float, state: Floats, applied: Floats | None, values: dict[str, Any]) -> Solution:
-        """The plan from this state, which goes on from the control last applied."""
+        """The plan from this state, which goes on from the control last applied.
+
+        From a state that is a rounding error outside a limit, there is a plan too, but with no guarantee.
+        """
         problem, solver = self.problem, self._solver
         if self.moving and now:
             problem = self._seen_from(now)
@@ -69,10 +92,20 @@ class Planning:
             solver.applied = applied
             solver.step(state, **values)
             return solver.plan()
-        form = problem.standard_form(**values, **{self.start: state})
-        if applied is not None and remembers(form):
-            form = continued(form, applied)
-        plan = solver._solve_form(form, thorough=True)
+
+        def form_from(state: Floats) -> StandardForm:
+            form = problem.standard_form(**values, **{self.start: state})
+            return continued(form, applied) if applied is not None and remembers(form) else form
+
+        self._sizes = np.maximum(self._sizes, np.abs(state))
+        try:
+            plan = solver._solve_form(form := form_from(state), thorough=True)
+        except InfeasibleError:
+            if (inside := _moved_inside(form, state, self._sizes)) is None:
+                raise
+            plan = solver._solve_form(form_from(inside), thorough=True)
+            fault = f"it starts {np.abs(inside - state).max():.3g} from the state, which is outside a limit"
+            return attrs.evolve(plan, faults=(*plan.faults, fault), gap=None)
         size = max(np.abs(plan.x(plan.knots)).max(), np.abs(state).max())
         if np.abs(plan.x(0.0) - state).max() > _SAME_STATE * size:
             raise ModelError(

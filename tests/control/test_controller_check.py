@@ -1,0 +1,121 @@
+"""The controller's check stands alone: no solver's word, and no slip in the set-up, makes a plan guaranteed."""
+
+import attrs
+import numpy as np
+import pytest
+from sampled import BOX, CART, force, position, regulator, replayed, speed
+
+import lqdsl as lq
+from lqdsl.conic import Capabilities, ConicResult, Status
+from lqdsl.control import conditions
+from lqdsl.control.family import Family, Probes, UnsuitedError
+from lqdsl.control.planner import Planner
+from lqdsl.control.stages import Stages
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl_backends.clarabel import Clarabel
+from lqdsl_backends.daqp import Daqp
+
+
+def spoiled(change):
+    """A dense backend whose x is passed through ``change``. The controller's full solve does not use it."""
+
+    class Spoiled(Clarabel):
+        capabilities = Capabilities(second_order_cones=True, dense=True)
+
+        def solve(self, program):
+            return ConicResult(Status.OPTIMAL, change(super().solve(program).x))
+
+    return Spoiled()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [np.zeros_like, lambda x: x * (1 - 1e-9), lambda x: 0.9 * x, lambda x: x * np.nan, lambda x: x + 1e30],
+)
+def test_a_wrong_answer_never_becomes_the_control(change):
+    controller = lq.Controller(regulator(*BOX), backend=spoiled(change))
+    (u,) = controller.step([-6, 0.95])
+    assert controller.guaranteed
+    assert abs(replayed(CART, [-6, 0.95], controller.plan())[1][..., 1:]).max() <= 1 + 1e-13
+    assert u == pytest.approx(0.5, abs=1e-4)
+
+
+def test_an_answer_that_the_equalities_cancel_is_not_taken():
+    """Two periods and two equalities: the correction removes the whole answer, and leaves its rounding."""
+    problem = regulator(hold=1, stops=[lq.Waypoint(2, [0, 0])])
+    controller = lq.Controller(problem, backend=spoiled(lambda x: x + 1e11))
+    controller.step([-1 / 3, 0.1])
+    assert replayed(CART, [-1 / 3, 0.1], controller.plan())[1][-1, -1, :2] == pytest.approx([0, 0], abs=1e-12)
+
+
+def test_a_backend_that_raises_or_is_cut_short_ends_only_that_step():
+    changes = iter([lambda x: 1 / 0, lambda x: x[:3], lambda x: x])
+    controller = lq.Controller(regulator(*BOX), backend=spoiled(lambda x: next(changes)(x)))
+    for cause in ("ZeroDivisionError", "IndexError"):
+        with pytest.raises(lq.SolverError, match=cause):
+            controller.step([-6, 0.95])
+    assert controller.step([-6, 0.95]) == pytest.approx([0.5], abs=1e-6)
+
+
+def test_a_second_backend_takes_over_only_from_one_that_the_user_did_not_name(monkeypatch):
+    class Failing:
+        def solve(self, q, b):
+            return ConicResult(Status.FAILED)
+
+    monkeypatch.setattr(Daqp, "prepare", lambda self, program: Failing())
+    for backend, formulation in ((None, "Controller"), ("daqp", "Certified")):
+        controller = lq.Controller(regulator(*BOX), backend=backend)
+        assert controller.step([-6, 0.95]) == pytest.approx([0.5], abs=1e-4)
+        assert controller.plan().formulation.startswith(formulation)
+
+
+def worst_passing(problem, system, measure):
+    """The largest ``measure`` of [x; u] among random plans, each scaled up for as long as it passes the check."""
+    planner, rng, worst = Planner(Family(problem, continuing=False), None), np.random.default_rng(0), -np.inf
+    feedback, theta = planner._feedback, planner.family.declared
+    for v in rng.normal(size=(40, feedback.J.shape[1])):
+        low, high = 0.0, 100.0
+        for _ in range(40):
+            middle = (low + high) / 2
+            low, high = (
+                (middle, high) if planner.check.passes(feedback.plan(theta, middle * v)) else (low, middle)
+            )
+        samples = feedback.plan(theta, low * v)[: planner.stages.size].reshape(-1, 3)[:-1, 2:]
+        plan = type("Samples", (), {"samples": (planner.stages.mesh.knots, samples)})
+        worst = max(worst, measure(*replayed(system, theta[1:], plan, 101)).max())
+    return worst
+
+
+@pytest.mark.parametrize("negligible", [conditions._NEGLIGIBLE, 0.5])
+def test_what_passes_keeps_its_limit_between_the_samples(monkeypatch, negligible):
+    """That holds even if the conditions leave out terms that matter, since the check bounds those."""
+    monkeypatch.setattr(conditions, "_NEGLIGIBLE", negligible)
+    spring = lq.System([[0, 1], [-9, 0]], [0, 9])
+    limit = (1 + lq.t / 4) * abs(spring.x[0]) <= 1 + lq.t**2 / 8
+    problem = regulator(limit, system=spring, cost=lq.Cost(Q=1, R=1), hold=0.5)
+    excess = worst_passing(problem, spring, lambda t, paths: (1 + t / 4) * abs(paths[..., 0]) - 1 - t**2 / 8)
+    assert -0.2 < excess <= 1e-12
+
+
+def test_a_bound_that_is_tighter_at_one_instant_counts():
+    dip = lq.Varying(lambda t: 0.2 if t == 1 else 1.0 + (t > 1), jumps=[1])
+    controller = lq.Controller(regulator(speed <= dip, abs(force) <= 2))
+    controller.step([-6, 0])
+    assert controller.plan().formulation == "Controller"
+    assert controller.plan().x(1)[1] == pytest.approx(0.2)
+
+
+def test_parameters_that_do_more_than_add_are_not_prepared():
+    family = Family(regulator(speed <= lq.Parameter("top", 1.0)), continuing=False)
+    probes = Probes.of(family)
+    with pytest.raises(UnsuitedError, match="more than add"):
+        probes.rows(lambda form: form.paths[0].rows, lambda rows: rows.coefficients[0, 0] ** 3)
+
+
+def test_a_flow_that_does_not_solve_the_dynamics_is_not_prepared():
+    stages = Stages(Probes.of(Family(regulator(position <= 1), continuing=False)))
+    form = stages.probes.generic
+    other = attrs.evolve(form, dynamics=Piecewise.constant(form.dynamics.coefficients[0, 0] * (1 + 1e-8)))
+    stages.probes = attrs.evolve(stages.probes, generic=other)
+    with pytest.raises(UnsuitedError, match="not found to rounding"):
+        stages._require_exact()
