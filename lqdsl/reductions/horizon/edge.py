@@ -67,6 +67,7 @@ class Edge:
 
     def narrow(self, tol: float) -> None:
         """Until the bracket is at most ``tol`` of the horizon."""
+        self._tol = tol
         self._measure(self._outside, _COARSE)
         stride, caution = 1.0, 1.0  # they grow with each solve that is undecided, and with each overshoot
         for _ in range(_MOST_STEPS):
@@ -107,7 +108,7 @@ class Edge:
     def _settle(self, horizon: float) -> Trial:
         """Move one end by the problem itself. With so little room, it needs the mesh that a miss has adapted."""
         near = self.misses and abs(self.misses[-1].horizon - horizon) <= _COARSE * horizon
-        trial = self._trials.solve(horizon, ROUGH, self.misses[-1].outcome.knots if near else None)
+        trial = self._trials.solve(horizon, self._tol / 2, self.misses[-1].outcome.knots) if near else self._trials.solve(horizon, ROUGH)
         if trial.outcome is not None:
             self._safe, self._inside = trial, horizon
         else:

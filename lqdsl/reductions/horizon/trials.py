@@ -117,11 +117,12 @@ class Trials:
         """Solve the problem itself, from these knots on. A safe trajectory found earlier is never lost."""
         form, trial = self.form(horizon), Trial(horizon, tol)
         weight = time_weight(form) if is_time_alone(form) else None
-        form = form if weight is None else with_effort(form)
+        if knots is not None:
+            form = with_knots(form, knots)
+        elif weight is not None:
+            form, tol = with_effort(form), _ANY
         try:
-            outcome = self.run(
-                form if knots is None else with_knots(form, knots), tol if weight is None else _ANY
-            )
+            outcome = self.run(form, tol)
         except InfeasibleError:
             trial = attrs.evolve(trial, infeasible=True)
         except SolverError as error:
