@@ -24,7 +24,9 @@ class Steps:
         self._certified, self._backend = certified, backend
         self._sessions: list[Session] = []
 
-    def __call__(self, form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome:
+    def __call__(
+        self, form: StandardForm, tol: float, seconds: float, *, thorough: bool, rounds: int | None = None
+    ) -> Outcome:
         if needs_pricing(form):
             return Pricing(form, self).solve(tol, seconds)
         reductions, deadline = all_reductions(), time.perf_counter() + seconds
@@ -39,7 +41,7 @@ class Steps:
             return solve_reduced(plan, reduced, session, thorough=thorough and reduced is simplest)
 
         simplest = reductions.apply(form)
-        found = solve_capped(simplest, tol, run) if sized_limits(simplest) else run(simplest, tol, None)
+        found = solve_capped(simplest, tol, run) if sized_limits(simplest) else run(simplest, tol, rounds)
         return reductions.invert(found)
 
     def timed(self, outcome: Outcome) -> Outcome:

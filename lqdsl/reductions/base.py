@@ -42,9 +42,11 @@ class Outcome:
 
 
 class Solver(Protocol):
-    """Solves a declared form to a gap, within some seconds. ``thorough`` is as for a formulation's plan."""
+    """Solves a declared form to a gap, within some seconds and rounds. ``thorough`` is as for a formulation's plan."""
 
-    def __call__(self, form: StandardForm, tol: float, seconds: float, *, thorough: bool) -> Outcome: ...
+    def __call__(
+        self, form: StandardForm, tol: float, seconds: float, *, thorough: bool, rounds: int | None = None
+    ) -> Outcome: ...
 
 
 def without_remedies(error: InfeasibleError) -> InfeasibleError:

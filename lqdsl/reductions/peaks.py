@@ -6,7 +6,7 @@ import numpy as np
 from lqdsl.model.standard import PathRows, PointCost, PointRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
-from lqdsl.reductions.widening import Widening, without
+from lqdsl.reductions.widening import Widening, shifted, without
 from lqdsl.verification.verdict import point_excess
 
 
@@ -61,8 +61,4 @@ def _below(excess: PathRows | PointRows, state: int) -> PathRows | PointRows:
         matrices = excess.matrices.copy()
         matrices[0, : 1 if excess.sense == "cone" else None, state] = -1.0
         return attrs.evolve(excess, matrices=matrices)
-    bound, coefficients, exact = np.zeros(excess.rows.shape), excess.rows.coefficients.copy(), excess.exact
-    bound[: 1 if excess.cone else None, state] = 1.0
-    coefficients[:, 0] -= bound
-    rows = Piecewise(excess.rows.breaks, coefficients)
-    return attrs.evolve(excess, rows=rows, exact=lambda times: exact(times) - bound)
+    return shifted(excess, state, -1.0)

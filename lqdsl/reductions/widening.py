@@ -130,6 +130,15 @@ class Widening:
         return outcome if self._form.tail is None else attrs.evolve(outcome, distance_bound=lambda: None)
 
 
+def shifted(path: PathRows, column: int, amount: float) -> PathRows:
+    """The limit with a multiple of one entry of [x; u; 1] added to its excess."""
+    shift, coefficients, exact = np.zeros(path.rows.shape), path.rows.coefficients.copy(), path.exact
+    shift[: 1 if path.cone else None, column] = amount
+    coefficients[:, 0] += shift
+    rows = Piecewise(path.rows.breaks, coefficients)
+    return attrs.evolve(path, rows=rows, exact=lambda times: exact(times) + shift)
+
+
 def stacked(parts: Sequence[Piecewise], horizon: float) -> Piecewise:
     """Rows over time, each of shape (width,) or (k, width), one below the other."""
     if all(part.is_constant for part in parts):

@@ -29,7 +29,7 @@ class Miss(Reduction):
     _wide: Widening
 
     def __init__(self, motion: Floats | None, unit: float) -> None:
-        self._motion, self._unit = motion, unit
+        self._motion, self.unit = motion, unit
 
     def apply(self, form: StandardForm) -> StandardForm:
         """The form, which has no cost, with s / unit as a constant state."""
@@ -39,10 +39,10 @@ class Miss(Reduction):
         final = [point for point in wide.points if is_final(point, form.horizon)]
         sizes = [_sizes(point, motion) for point in final]
         least = _LEAST_SCALE * max((size.max() for size in sizes), default=0.0) or 1.0
-        loosened = [_loosened(p, self._unit * size.clip(least)) for p, size in zip(final, sizes, strict=True)]
+        loosened = [_loosened(p, self.unit * size.clip(least)) for p, size in zip(final, sizes, strict=True)]
         integrals = [
             attrs.evolve(
-                i, limit=_loosened(i.limit, np.full(len(i.limit.offset), self._unit * (i.budget or least)))
+                i, limit=_loosened(i.limit, np.full(len(i.limit.offset), self.unit * (i.budget or least)))
             )
             if is_final(i.limit, form.horizon) and not i.convex
             else i

@@ -11,7 +11,7 @@ from lqdsl.model.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Chain, Outcome, without_remedies
 from lqdsl.reductions.horizon.edge import Edge
-from lqdsl.reductions.horizon.miss import is_final
+from lqdsl.reductions.horizon.miss import Miss, is_final
 from lqdsl.reductions.horizon.trials import ROUGH, OutOfTime, Trial, Trials
 from lqdsl.reductions.horizon.valley import next_horizon
 from lqdsl.reductions.horizon.waiting import can_wait
@@ -124,7 +124,7 @@ class Search:
             horizon = pending.pop(0) if pending else next_horizon(known, [misses[h] for h in known], ROUGH)
             if horizon is None:
                 return
-            missed = trials.miss(horizon, None, unit, ROUGH)
+            missed = trials.miss(horizon, Miss(None, unit), ROUGH)
             misses[horizon] = math.inf if missed is None else missed.value
             if misses[horizon] == 0 and trials.solve(horizon, ROUGH).outcome is not None:
                 return
@@ -150,8 +150,8 @@ class Search:
         trials = self._trials
         if trials.best.horizon == self._least:
             return self._least
-        self._edge = Edge(trials, trials.best, self._neighbours()[0].horizon)
-        self._edge.narrow(self._tol)
+        self._edge = Edge(trials, trials.best, self._neighbours()[0].horizon, self._tol)
+        self._edge.narrow()
         shorter = [trial.horizon for trial in trials.ordered if trial.infeasible]
         cleared = max((horizon for horizon in shorter if horizon < trials.best.horizon), default=self._least)
         if not self._waits:
@@ -178,7 +178,7 @@ class Search:
                 trials.solve((walls[0].horizon + best.horizon) / 2, ROUGH)
             elif walls:
                 edges.add(walls[0].horizon < best.horizon)
-                Edge(trials, best, walls[0].horizon).narrow(self._tol)
+                Edge(trials, best, walls[0].horizon, self._tol).narrow()
             elif blurred:
                 trials.solve(blurred[0].horizon, tol)
             elif horizon := next_horizon(sorted(trials.found), [t.cost for t in trials.ordered], tol):

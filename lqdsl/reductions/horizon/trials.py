@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
@@ -14,11 +14,13 @@ from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome, Solver
 from lqdsl.reductions.horizon.miss import Miss
+from lqdsl.reductions.horizon.room import Room
 from lqdsl.reductions.objectives import is_time_alone, time_weight, with_effort, with_knots, without_cost
 from lqdsl.solve.session import log
 
 ROUGH = 1e-3  # the gap of a first look at a horizon
 _ANY = 0.5  # the gap where any safe trajectory will do
+_ROUNDS = 4  # from a mesh that is adapted already
 _SHARE = 0.25  # of the time that is left, for one trial
 _PROVEN = 1e-11  # above the 1 in the cost of a miss, a lower bound is more than its rounding
 
@@ -56,10 +58,11 @@ class Trial:
 
 @attrs.frozen(eq=False)
 class Missed:
-    """The least miss on one horizon. ``outcome`` has the cost 1 + value / unit."""
+    """The least miss on one horizon, give or take ``spread``. ``outcome`` has the cost 1 + value / unit."""
 
     horizon: float
     value: float
+    spread: float
     unit: float
     outcome: Outcome
 
@@ -107,29 +110,44 @@ class Trials:
         """As declared."""
         return self.horizons.form(horizon, self._values)
 
-    def run(self, form: StandardForm, tol: float, *, thorough: bool = False) -> Outcome:
+    def run(
+        self, form: StandardForm, tol: float, *, thorough: bool = False, rounds: int | None = None
+    ) -> Outcome:
         """Solve a form, in its share of the time."""
         if (left := self.seconds - self.elapsed) <= 0:
             raise OutOfTime
-        return self._solver(form, tol, _SHARE * left, thorough=thorough)
+        return self._solver(form, tol, _SHARE * left, thorough=thorough, rounds=rounds)
 
-    def solve(self, horizon: float, tol: float, knots: Floats | None = None) -> Trial:
-        """Solve the problem itself, from these knots on. A safe trajectory found earlier is never lost."""
-        form, trial = self.form(horizon), Trial(horizon, tol)
-        weight = time_weight(form) if is_time_alone(form) else None
-        if knots is not None:
-            form = with_knots(form, knots)
-        elif weight is not None:
-            form, tol = with_effort(form), _ANY
+    def solve(self, horizon: float, tol: float) -> Trial:
+        """Solve the problem itself."""
+        form = self.form(horizon)
+        if is_time_alone(form):
+            return self._try(form, tol, lambda: self.run(with_effort(form), _ANY))
+        return self._try(form, tol, lambda: self.run(form, tol))
+
+    def squeeze(self, horizon: float, tol: float, miss: Outcome) -> Trial:
+        """The same where there is barely room, from the mesh of the least miss on a horizon close by."""
+        form = self.form(horizon)
+        if is_time_alone(form) and (room := Room.best(form, miss)) is not None:
+            widest = with_knots(room.apply(without_cost(form)), miss.knots)
+            trial = self._try(form, tol, lambda: room.invert(self.run(widest, tol, rounds=_ROUNDS)))
+            if trial.outcome is not None:
+                return trial
+        return self._try(form, tol, lambda: self.run(with_knots(form, miss.knots), tol, rounds=_ROUNDS))
+
+    def _try(self, form: StandardForm, tol: float, job: Callable[[], Outcome]) -> Trial:
+        """Record what a solve shows. A safe trajectory that was found earlier is never lost."""
+        trial = Trial(horizon := form.horizon, tol)
         try:
-            outcome = self.run(form, tol)
+            outcome = job()
         except InfeasibleError:
             trial = attrs.evolve(trial, infeasible=True)
         except SolverError as error:
             trial = attrs.evolve(trial, difficulty=str(error))
         else:
-            if weight is not None:
-                outcome = attrs.evolve(outcome, report=attrs.evolve(outcome.report, cost=weight * horizon))
+            if is_time_alone(form):  # another cost has stood in for it
+                cost = (time_weight(form) or 0.0) * horizon
+                outcome = attrs.evolve(outcome, report=attrs.evolve(outcome.report, cost=cost))
             safe = outcome if outcome.report.guaranteed else None
             trial = attrs.evolve(trial, outcome=safe, difficulty=outcome.shortfall)
         earlier = self.found.get(horizon)
@@ -143,20 +161,21 @@ class Trials:
         )
         return trial
 
-    def miss(self, horizon: float, motion: Floats | None, unit: float, accuracy: float) -> Missed | None:
-        """The least miss, to ``accuracy`` units; ``None`` if it was not found. A positive one is a proof."""
-        miss = Miss(motion, unit)
+    def miss(self, horizon: float, miss: Miss, accuracy: float) -> Missed | None:
+        """The least miss, to ``accuracy`` of its unit; ``None`` if it was not found. A positive one is a proof."""
+        form = miss.apply(without_cost(self.form(horizon)))
         try:
-            outcome = miss.invert(self.run(miss.apply(without_cost(self.form(horizon))), accuracy))
+            outcome = miss.invert(self.run(form, accuracy))
         except InfeasibleError:
             self.found.setdefault(horizon, Trial(horizon, accuracy, infeasible=True))
             return None
         except SolverError:
             return None
-        if (bound := outcome.lower_bound) is None:
+        bound, cost = outcome.lower_bound, outcome.report.cost
+        if bound is None or (bound <= 1 + _PROVEN and outcome.shortfall is not None):
             return None
-        value = unit * ((outcome.report.cost + bound) / 2 - 1) if bound > 1 + _PROVEN else 0.0
+        value = miss.unit * ((cost + bound) / 2 - 1) if bound > 1 + _PROVEN else 0.0
         if value and self.found.get(horizon, Trial(horizon, accuracy)).outcome is None:
             self.found[horizon] = Trial(horizon, accuracy, infeasible=True)
         log.info("horizon %.12g: the end is missed by %.6g", horizon, value)
-        return Missed(horizon, value, unit, outcome)
+        return Missed(horizon, value, miss.unit * (cost - bound) / 2, miss.unit, outcome)
