@@ -19,7 +19,7 @@ _CLOSE = 1e-4  # of the horizon: within that, one mesh serves
 _FIRST_STEP = 0.05  # of the bracket, for the first slope
 _GROWTH = 4.0
 _UNRESOLVED = 1e-9  # of the motion
-_SHORT = 0.1  # of an extrapolation from two points
+_SHORT = 0.03  # of an extrapolation from two points
 # Of the final bracket, this share lies outside. The rest leaves the safe trajectory some room.
 _OUTSIDE = 0.3
 

@@ -1,5 +1,6 @@
 """The best horizon in a range, and what can be claimed about all the others."""
 
+import bisect
 import contextlib
 import math
 
@@ -79,16 +80,18 @@ class Search:
         )
 
     def _scan(self) -> None:
-        sparse = self._waits and self._shortest
+        trials, sparse = self._trials, self._waits and self._shortest
         count = math.ceil(math.log(self._most / self._least, _SPACING_IF_WAITING if sparse else _SPACING))
-        for horizon in np.geomspace(
-            self._least, self._most, 1 + max(count, 1 if sparse else _FEWEST)
-        ).tolist():
-            self._trials.solve(horizon, ROUGH)
-            if (
-                self._weight
-                and self._weight > 0
-                and self._weight * horizon >= self._trials.best.cost * (1 - ROUGH)
+        horizons = np.geomspace(self._least, self._most, 1 + max(count, 1 if sparse else _FEWEST)).tolist()
+        if sparse:
+            bisect.bisect(
+                horizons, False, key=lambda horizon: trials.solve(horizon, ROUGH).outcome is not None
+            )
+            return
+        for horizon in horizons:
+            trials.solve(horizon, ROUGH)
+            if (self._weight or 0.0) > 0 and (self._weight or 0.0) * horizon >= trials.best.cost * (
+                1 - ROUGH
             ):
                 return  # the time alone costs more from here on
 

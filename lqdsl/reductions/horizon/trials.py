@@ -1,5 +1,6 @@
 """Solves on single horizons, and the record of what each has shown."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -20,7 +21,7 @@ from lqdsl.solve.session import log
 
 ROUGH = 1e-3  # the gap of a first look at a horizon
 _ANY = 0.5  # the gap where any safe trajectory will do
-_ROUNDS = 4  # from a mesh that is adapted already
+_ROUNDS = 4  # from a mesh that is adapted already; a miss gets twice as many
 _SHARE = 0.25  # of the time that is left, for one trial
 _PROVEN = 1e-11  # above the 1 in the cost of a miss, a lower bound is more than its rounding
 
@@ -130,9 +131,13 @@ class Trials:
         form = self.form(horizon)
         if is_time_alone(form) and (room := Room.best(form, miss)) is not None:
             widest = with_knots(room.apply(without_cost(form)), miss.knots)
-            trial = self._try(form, tol, lambda: room.invert(self.run(widest, tol, rounds=_ROUNDS)))
-            if trial.outcome is not None:
-                return trial
+
+            def job(rounds: int) -> Outcome:
+                return room.invert(self.run(widest, tol, rounds=rounds))
+
+            for rounds in (1, _ROUNDS):  # its gap is of no interest, and one round is mostly safe
+                if (trial := self._try(form, tol, functools.partial(job, rounds))).outcome is not None:
+                    return trial
         return self._try(form, tol, lambda: self.run(with_knots(form, miss.knots), tol, rounds=_ROUNDS))
 
     def _try(self, form: StandardForm, tol: float, job: Callable[[], Outcome]) -> Trial:
@@ -165,7 +170,7 @@ class Trials:
         """The least miss, to ``accuracy`` of its unit; ``None`` if it was not found. A positive one is a proof."""
         form = miss.apply(without_cost(self.form(horizon)))
         try:
-            outcome = miss.invert(self.run(form, accuracy))
+            outcome = miss.invert(self.run(form, accuracy, rounds=2 * _ROUNDS))
         except InfeasibleError:
             self.found.setdefault(horizon, Trial(horizon, accuracy, infeasible=True))
             return None
