@@ -2,6 +2,7 @@
 
 ``python tests/planted.py COUNT [FIRST_SEED] [PROCESSES]`` solves that many, checks every claim, and counts how each
 ended. Half have the random matrices of this module, and half are the real plants of ``campaigns``.
+Half of those plants get a price, fuel, a peak, a size, a budget, a rate or a free time.
 """
 
 import attrs
@@ -15,7 +16,7 @@ from audit import (
     terminal_cost,
     unsound,
 )
-from campaigns import planting, plants, runner
+from campaigns import costs, planting, plants, runner
 from plain import Band, Plain, at
 from scipy import integrate, linalg
 
@@ -148,13 +149,18 @@ def drawn(seed):
     kind = kinds[seed % len(kinds)]
     if kind in KINDS:
         return planting.Planted(kind, *planted(seed))
-    rng = np.random.default_rng(seed)
+    rng, (turn, place) = np.random.default_rng(seed), divmod(seed, 2 * len(kinds))
+    if place >= len(kinds):
+        added = list(costs.KINDS)[(turn + place) % len(costs.KINDS)]
+        return costs.extended(added, plants.PLANTS[kind](rng), rng)
     return planting.planted_on(plants.PLANTS[kind](rng), rng, planting.some_features(rng))
 
 
 def trial(seed, watch):
     """Solve the campaign's problem for a seed, and say how that ended and why."""
     case = drawn(seed)
+    if isinstance(case, costs.Extended):
+        return costs.judged(case, watch)
     try:
         with watch(case.kind, case.description):
             solution, shortfall = case.plain.declare().solve(lq.Certified(time_limit=runner.TIME_LIMIT)), None

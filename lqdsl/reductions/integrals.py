@@ -136,7 +136,10 @@ def margin_of(integral: Integral, curve: Piecewise) -> Margin:
     state = curve(limit.times[1:])[0, : limit.matrices.shape[2]]
     excess: Floats = limit.signs * value + limit.offset + limit.matrices[1] @ state
     excess = np.abs(excess) if limit.sense == "equal" else excess
-    allowed = ROUNDING * (terms + np.abs(limit.offset) + np.abs(limit.matrices[1]) @ np.abs(state))
+    terms_summed = terms * (
+        len(curve.breaks) - 1
+    )  # like a state, the running total is rounded once on each piece
+    allowed = ROUNDING * (terms_summed + np.abs(limit.offset) + np.abs(limit.matrices[1]) @ np.abs(state))
     worst = int((excess - allowed).argmax())
     holds = bool(excess[worst] <= allowed[worst])
     return Margin(
