@@ -9,13 +9,14 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates.dual import DualBound, dual_bound, losses
 from lqdsl.certificates.free_inputs import without_free_inputs
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.model.standard import Squares, StandardForm
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import scaling as units
 from lqdsl.solve.session import Session, Unsolved
@@ -169,11 +170,37 @@ def _certificate(candidate: Iterate) -> DualBound | None:
         return DualBound(float(value), 0.0, np.zeros(program.layout.mesh.cells), candidate)
     sizes = np.abs(y) * program.scales
     sizes[program.places["dynamics"]] = np.nan
-    for trial in (np.where(sizes <= _HAZE * np.nanmax(sizes), 0.0, y), y):
+    clear = np.where(sizes <= _HAZE * np.nanmax(sizes), 0.0, y)
+    for trial in (_without_dynamics(program, clear), clear, y):
+        if trial is None:
+            continue
         found = dual_bound(attrs.evolve(candidate, y=trial), np.finfo(float).tiny, weight=0.0)
         if found is not None and found.value > 0:
             return found
     return None
+
+
+def _without_dynamics(program: Program, y: Floats) -> Floats | None:
+    """The multipliers of the conditions at single times, corrected until their loads cancel by themselves.
+
+    Conditions that contradict each other outright need no costates, so no input, limited or not, has a slope.
+    """
+    names = ("equalities", "inequalities", "knots", "instants")
+    rows = np.concatenate([program.places.get(name, np.zeros(0, np.intp)) for name in names])
+    loads = program.core.A[rows := rows[y[rows] != 0]].T.tocsr()
+    if not (loads := loads[np.diff(loads.indptr) > 0]).nnz:
+        return None
+    unit = np.abs(y * program.scales)[rows].max() / program.scales[rows]
+    first = duals = y[rows] / unit
+    try:
+        system = SaddleSystem(None, 1 / np.abs(first), loads, loads.shape[0])
+    except np.linalg.LinAlgError:
+        return None
+    for _ in range(4):
+        duals = duals + system.solve(0 * duals, -(loads @ duals))[0]
+    balanced = np.zeros(len(y))
+    balanced[rows] = np.where(np.abs(duals) <= ROUNDING * np.abs(first), 0.0, duals) * unit
+    return balanced if balanced.any() else None
 
 
 def _crossing(program: Program) -> float:

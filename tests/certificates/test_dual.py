@@ -79,7 +79,27 @@ def test_what_the_representer_basis_leaves_out_is_charged():
 
 WALL = posed(CART, 1, {0: [0, 1], 1: [0, -1]}, POSITION <= 0.125)
 PLANE = lq.System(np.zeros((2, 2)), np.eye(2))
+LAGGED = lq.System(np.diag([0, -1e4]), [1, 1])  # its fast state cuts each cell into pieces
 KNOWN = {
+    "stiff": (
+        posed(
+            LAGGED,
+            1,
+            {0: [0, 0]},
+            LAGGED.x[0] <= 0,
+            cost=EFFORT + lq.Cost.integral((LAGGED.x[0] - lq.t) ** 2),
+        ),
+        1 / 3,
+    ),
+    "stiff and held": (
+        attrs.evolve(posed(LAGGED, 1, {0: [0, 0], 1: LAGGED.x[0] >= 1}), hold=lq.Hold(0.5, order=1)),
+        1,
+    ),
+    "varying weight": (reaching(cost=lq.Cost(R=2 + lq.t)), 1 / np.log(1.5)),
+    "last instant of two states": (
+        posed(CART, 1, {0: [0, 0]}, CART.u <= 1, SPEED + CART.u[0] >= lq.phases({0: -9, 1: 1.5})),
+        0.25,
+    ),
     "wall": (WALL, 64 / 9),
     "saturated": (posed(LINE, 1, {0: [0], 1: [1]}, lq.PathConstraint(U <= 0.5, during=(0, 0.5))), 1.25),
     "disc": (posed(PLANE, 1, {0: [3, 4]}, lq.PathConstraint(lq.norm(PLANE.x) <= 1, during=(0.5, 1))), 32),
@@ -104,8 +124,11 @@ def test_good_multipliers_give_the_optimum_and_spoiled_ones_never_more(case):
             assert bound.value <= optimum if bound else case == "free start"
 
 
-def test_a_multiplier_above_its_penalty_is_cut_down():
-    point = solved(relaxation(KNOWN["soft"][0]))
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_a_multiplier_above_its_penalty_is_cut_down(unit):
+    point = solved(
+        relaxation(posed(LINE, 1, {0: [0]}, lq.PathConstraint(unit * U >= unit, penalty=1 / unit)))
+    )
     assert dual_bound(attrs.evolve(point, y=2 * point.y), AS_GIVEN).value == pytest.approx(0.75, rel=1e-6)
 
 
@@ -130,7 +153,8 @@ def test_a_backend_without_duals_gives_no_bound():
 def test_the_rounding_of_large_terms_is_taken_off():
     far = posed(LINE, 1, {0: [1e9], 1: X >= 1e9 + 1})
     tracking = posed(LINE, 1, {0: [1e9]}, U == 0, cost=EFFORT + lq.Cost.integral((X - 1e9 - 1) ** 2))
-    for problem in far, tracking:
+    below = posed(LINE, 1, {0: [-1e9], 1: X >= 1 - 1e9})
+    for problem in far, below, tracking:
         bound = dual_bound(solved(relaxation(problem)))
         assert 1e-6 < bound.rounding < 1e-3
         assert 1 - 2 * bound.rounding < bound.value < 1 - bound.rounding / 2
@@ -152,13 +176,28 @@ def test_without_the_cost_the_value_is_the_shortfall(most, value):
 def test_without_the_cost_an_open_side_gives_nothing():
     point = priced(anywhere(relaxation(reaching(U >= -1)), size=0), inequalities=1)
     bound = dual_bound(point, AS_GIVEN, weight=0.0)
-    assert bound is None or bound.value <= 0
-    assert dual_bound(priced(point), AS_GIVEN, weight=0.0).value == 0
+    assert bound.value == 0
+    assert not bound.point.y.any()
 
 
 def test_a_shortfall_within_the_rounding_of_the_users_origin_proves_nothing():
     form = reaching(U <= 1 - 1e-6).standard_form()
-    for origin, proven in (1e3, True), (1e9, False):
+    for origin, proven in (1e3, True), (1e9, False), (-1e9, False):
         program = relaxation(attrs.evolve(form, origin=np.array([origin])))
         bound = dual_bound(priced(anywhere(program, size=0), inequalities=1), AS_GIVEN, weight=0.0)
         assert (bound.value > 0) == proven
+
+
+def test_limits_on_the_control_of_one_instant_do_not_lower_the_bound():
+    problem = posed(LINE, 1, {0: [0]}, abs(U - lq.phases({0: 0, 1: 9})) <= 1)
+    point = priced(anywhere(relaxation(problem), size=0), instants=1)
+    assert dual_bound(point, AS_GIVEN).value == pytest.approx(0, abs=1e-12)
+
+
+def test_a_defect_is_charged_at_the_larger_costate_of_its_cell():
+    """At the price 1, the costate is exp(2 (1 - t))."""
+    plant = first_order(2)
+    point = anywhere(relaxation(posed(plant, 1, {0: [0], 1: plant.x >= 1})), size=0)
+    point = priced(point, inequalities=1)
+    point.curve.coefficients[1:, 0, 1] -= 1e-4
+    assert dual_bound(point, AS_GIVEN).rounding > 1e-4 * (np.exp(2 * 7 / 8) - 1) / 2

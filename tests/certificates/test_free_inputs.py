@@ -46,9 +46,9 @@ def test_the_limited_state_becomes_the_input():
 
 def test_the_new_input_is_the_quantity_that_a_limit_bounds():
     """With w = speed + 3 position, the position follows w - 3 position."""
-    _, form = reduced(posed(CART, 1, {}, 2 * SPEED + 6 * POSITION <= 5))
+    _, form = reduced(posed(CART, 1, {}, 2 * SPEED + 6 * POSITION >= -5))
     assert form.dynamics.coefficients[0, 0].tolist() == [[-3, 1, 0]]
-    assert form.paths[0].rows.coefficients[0, 0].tolist() == [[0, 2, -5]]
+    assert form.paths[0].rows.coefficients[0, 0].tolist() == [[0, -2, -5]]
 
 
 def test_an_input_that_drives_two_states_leaves_their_difference():
@@ -68,11 +68,12 @@ def test_an_input_that_drives_two_states_leaves_their_difference():
         (SPEED + POSITION == 1, []),
         (SPEED + POSITION <= 1, []),
         (lq.norm(CART.x) <= 1, []),
+        (np.array([[1, 0], [1, 2], [1, -4]]) @ CART.x == [1, 3, -3], [[1, -1], [1.5, -1.5]]),
         (CART.x <= [2, 1], [[1, -2]]),
         (np.array([[1, 1], [1, -1]]) @ CART.x == [3, 1], [[2, -4]]),
         (lq.norm(CART.x[:1]) <= 2, [[1, -2], [-1, -2]]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_waypoint_keeps_what_it_says_whatever_the_new_input_is(relation, left):
     _, form = reduced(posed(CART, 1, {1: relation}))
@@ -83,3 +84,24 @@ def test_a_link_loses_the_new_input_at_each_of_its_times():
     _, form = reduced(attrs.evolve(posed(CART, 1, {}), waypoints=[lq.Link(CART.x.at(1) == CART.x.at(0))]))
     (link,) = form.points
     assert sorted(link.matrices.ravel()) == [-1, 1]
+
+
+def test_of_two_inputs_only_the_one_without_limits_goes():
+    plant = lq.System([[0, 2], [0, 0]], [[3, 0], [0, -5]])
+    band = lq.PathConstraint.from_matrices([[0, 0], [0, -4]], [[1, 0], [0, 0]], upper=[1, 7])
+    _, form = reduced(posed(plant, 1, {}, band))
+    assert form.dynamics.coefficients[0, 0].tolist() == [[0, 3, 2, 0]]
+    assert form.paths[0].rows.coefficients[0, 0].tolist() == [[0, 1, 0, -1], [0, 0, -4, -7]]
+
+
+def test_a_norm_that_leaves_out_the_new_input_stays_whole():
+    chain = integrators(3)
+    _, form = reduced(posed(chain, 1, {1: lq.norm(chain.x[:2]) <= 2}, chain.x[2] <= 1))
+    assert form.points[0].matrices[0].tolist() == [[0, 0], [1, 0], [0, 1]]
+
+
+def test_a_coupling_that_cancels_to_rounding_is_none():
+    """z = x0 + 0.1 x1 decays by itself, whatever x1 does."""
+    plant = lq.System([[-3, -0.3], [0, 0]], [-0.1, 1])
+    _, form = reduced(posed(plant, 1, {}))
+    assert form.dynamics.coefficients[0, 0].tolist() == [[-3, 0, 0]]

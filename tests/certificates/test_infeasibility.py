@@ -66,6 +66,40 @@ def test_a_weak_input_is_no_proof_and_the_effort_that_it_needs_is_true(gain):
     assert found.doubt is None or float(found.doubt.split()[-1]) <= 1.01 * (1 + gain**-2)
 
 
+@pytest.mark.parametrize(("lowest", "highest"), [(0.5, 1), (0.1 + 0.2, 0.3), (-0.3, -0.1 - 0.2)])
+def test_a_box_with_little_room_does_not_turn_a_doubt_into_a_proof(lowest, highest):
+    plant = lq.System([[0]], [[1, 1e-12]])
+    assert (
+        searched(posed(plant, 1, {0: [0], 1: [2]}, plant.u[0] >= lowest, plant.u[0] <= highest)).proof is None
+    )
+
+
+def test_bounds_that_cross_slightly_are_a_proof():
+    assert searched(posed(LINE, 1, {0: [0]}, U <= 1, U >= 1 + 1e-7)).proof is not None
+
+
+@pytest.mark.parametrize(
+    ("states", "limits"),
+    [
+        ({0.5: SPEED >= 2}, [SPEED <= 1]),
+        ({0.5: SPEED >= 2}, [lq.norm(CART.x) <= 1]),
+        ({0.5: POSITION + SPEED == 3}, [CART.x <= 1]),
+        ({}, [abs(SPEED - lq.phases({0: 0, 0.5: 3})) <= 1]),
+        (
+            {},
+            [
+                lq.PathConstraint(POSITION <= 1, during=(0, 0.6)),
+                lq.PathConstraint(POSITION >= 2, during=(0.5, 1)),
+            ],
+        ),
+    ],
+    ids=["waypoint", "norm", "combination", "jump", "overlap"],
+)
+def test_conditions_that_clash_at_one_time_are_a_proof_whatever_the_input_can_do(states, limits):
+    proof = searched(posed(CART, 1, {0: [0, 0], **states}, *limits), steps=1).proof
+    assert not proof.point.costates.any()
+
+
 def test_a_search_that_cannot_decide_gives_the_effort_that_is_necessary():
     plant = lq.System([[0]], [[1, 1e-12]])
     found = searched(posed(plant, 1, {0: [0], 1: [2]}, abs(plant.u[0]) <= 1, abs(plant.x) <= 9))
@@ -103,9 +137,11 @@ def test_the_energy_form_costs_the_weighted_control_alone():
     ).cost == pytest.approx(7)
 
 
-@pytest.mark.parametrize("target", [[3], X >= 3, lq.norm(LINE.x - 4) <= 1, [-3]], ids=range(4))
+@pytest.mark.parametrize(
+    "target", [[3, 0], PLANE.x[0] >= 3, lq.norm(PLANE.x - [4, -3]) <= 1, [-3, 0]], ids=range(4)
+)
 def test_the_least_miss_obeys_the_dynamics_and_its_multipliers_cancel(target):
-    program = relaxation(posed(LINE, 1, {0: [0], 1: target}, abs(U) <= 1))
+    program = relaxation(posed(PLANE, 1, {0: [0, 0], 1: target}, abs(PLANE.u) <= 1))
     point, miss = least_miss(Session(None), program)
     scaled, duals = program.values(point.z) / program.scales, point.y * program.scales / program.cost_unit
     assert scaled[program.places["dynamics"]] == pytest.approx(0, abs=1e-7)

@@ -64,3 +64,15 @@ def test_an_input_without_limits_may_have_no_slope_but_rounding(leak, finite):
     program = relaxation(posed(twins, 1, {0: [0, 0], 1: 3 * twins.x[0] - twins.x[1] >= 1}))
     bound = dual_bound(priced(anywhere(program, size=0), inequalities=1), 0.5, weight=0.0)
     assert (bound is not None and bound.value > 0.5) == finite
+
+
+def test_an_input_without_weight_leaves_the_others_their_curvature():
+    plant = lq.System(np.zeros((3, 3)), np.eye(3))
+    cost = lq.Cost(R=[[4, 1, 0], [1, 1, 0], [0, 0, 0]])
+    space = Space(posed(plant, 1, {}, abs(plant.u) <= 1, cost=cost).standard_form())
+    assert curvature(space, space.breaks) == pytest.approx(np.array([[2, 0.5, 0]]))
+
+
+def test_a_cost_that_the_states_can_cancel_has_no_curvature():
+    space = Space(posed(PLANE, 1, {}, cost=lq.Cost.integral((U + 3 * X) ** 2 + V**2)).standard_form())
+    assert curvature(space, space.breaks)[0, 0] == 0

@@ -56,16 +56,30 @@ def test_a_false_ray_is_refused(problem):
     assert claimed(problem) is None
 
 
+@pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("end", ["bounded", "fixed", "free"])
-def test_a_mode_that_has_all_but_died_out_still_stops_a_ray(end):
+def test_a_mode_that_has_all_but_died_out_still_stops_a_ray(end, sign):
     plant = first_order(-1)
-    states = {"bounded": {30: plant.x >= -1}, "fixed": {30: [0]}, "free": {}}[end]
-    program = restriction(posed(plant, 30, states, cost=EFFORT + lq.Cost.at(0, plant.x[0])))
+    states = {"bounded": {30: sign * plant.x >= -1}, "fixed": {30: [0]}, "free": {}}[end]
+    program = restriction(posed(plant, 30, states, cost=EFFORT + lq.Cost.at(0, sign * plant.x[0])))
     x = np.zeros(program.conic().variables)
-    x[program.layout.states[:, 0]] = -np.exp(-program.layout.mesh.knots)
+    x[program.layout.states[:, 0]] = -sign * np.exp(-program.layout.mesh.knots)
     found = unbounded(Unsolved(program, "", ConicResult(Status.UNBOUNDED, x=x)))
     assert (found is not None) == (end == "free")
 
 
 def test_another_status_is_no_claim():
     assert claimed(posed(CART, 1, {0: [None, 0]}, cost=DOWNHILL), status=Status.FAILED) is None
+
+
+def test_a_gentle_slope_between_states_of_unlike_units_is_a_ray():
+    plane = lq.System(np.zeros((2, 2)), np.diag([1, 1e3]))
+    first, second = plane.x
+    cost = EFFORT + lq.Cost.at(0, first) + lq.Cost.at(1, -(1 - 1e-8) * first)
+    found = claimed(posed(plane, 1, {0: second == 500 * first}, cost=cost), (-1, -500))
+    assert found.direction == pytest.approx({"x0": -0.002, "x1": -1})
+
+
+def test_a_claim_without_a_direction_is_none():
+    program = restriction(posed(CART, 1, {0: [None, 0]}, cost=DOWNHILL))
+    assert unbounded(Unsolved(program, "", ConicResult(Status.UNBOUNDED))) is None

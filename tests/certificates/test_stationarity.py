@@ -71,3 +71,42 @@ def test_a_cones_multiplier_is_raised_into_its_cone():
     program = relaxation(posed(plane, 1, {0: [3, 4], 1: lq.norm(plane.x) <= 1}))
     point = priced(anywhere(program, size=0), inequalities=[0, 4.8, 6.4])
     assert dual_bound(point, -np.inf).value == pytest.approx(16)
+
+
+@pytest.mark.parametrize(("pole", "weight"), [(2, 1.0), (-2, 0.0)])
+@pytest.mark.parametrize(("error", "stays"), [(1e-14, True), (1e-11, False)])
+def test_a_costate_stays_only_if_it_is_right_to_rounding(pole, weight, error, stays):
+    plant = first_order(pole)
+    point = anywhere(relaxation(posed(plant, 1, {0: [0], 1: plant.x <= 1})), size=0)
+    exact = with_exact_costates(priced(point, inequalities=3), weight).costates[:, 0]
+    given = exact * (1 + error * (np.arange(len(exact)) < 4))
+    found = with_exact_costates(priced(point, inequalities=3, dynamics=given), weight)
+    assert found.costates[:, 0].tolist() == (given if stays else exact).tolist()
+
+
+def test_a_costate_that_cancels_to_rounding_is_zero_from_there_back():
+    problem = posed(CART, 1, {0: [0, 0], 0.5: SPEED <= 0, 1: SPEED >= 1})
+    point = priced(anywhere(relaxation(problem), size=0), inequalities=[0.3, 0.1 + 0.2], dynamics=7)
+    assert not with_exact_costates(point, 0.0).costates[:4].any()
+
+
+def test_every_free_direction_of_the_start_must_be_level():
+    program = relaxation(posed(CART, 1, {1: SPEED >= 1}))
+    assert with_exact_costates(priced(anywhere(program, size=0), inequalities=1), 1.0) is None
+
+
+def test_costates_that_overflow_give_no_bound():
+    plant = first_order(2)
+    point = anywhere(relaxation(posed(plant, 1, {0: [0], 1: plant.x <= 1})), size=0)
+    with np.errstate(all="ignore"):
+        assert with_exact_costates(priced(point, inequalities=1e308), 1.0) is None
+
+
+@pytest.mark.parametrize(("imbalance", "kept"), [(1e-14, True), (1e-11, False)])
+def test_the_multipliers_of_an_instant_must_cancel_in_each_of_its_inputs(imbalance, kept):
+    plane = lq.System(np.zeros((2, 2)), np.eye(2))
+    band = abs(plane.x[0] + plane.u[0] - lq.phases({0: 0, 1: 9})) <= 1
+    point = priced(
+        anywhere(relaxation(posed(plane, 1, {0: [0, 0]}, band)), size=0), instants=[1, 1 + imbalance]
+    )
+    assert with_exact_costates(point, 1.0).multipliers("instants").any() == kept

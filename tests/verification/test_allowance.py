@@ -172,3 +172,40 @@ def test_the_pieces_of_a_cell_share_its_allowance():
     curve = drawn([0, 1, 2], lambda t: [min(t, 1) + 5e-11 * (t > 1), 1.0 * (t < 1)])
     assert checked(posed(LINE, 2, {}), curve, knots=[0, 2]).guaranteed
     assert not checked(posed(LINE, 2, {}), curve).guaranteed
+
+
+def test_a_drive_that_varies_counts_by_its_size_on_each_piece():
+    plant = lq.System([[0]], [[1]], drift=[lq.phases({0: -1e6, 1: -10 * lq.t})])
+    curve = drawn([0, 1, 2], lambda t: [0, 1e6 if t < 1 else 10 * t])
+    allowed = roundings(posed(plant, 2, {}, lq.PathConstraint(plant.x <= 0, during=(1, 2))), curve)
+    assert allowed == pytest.approx(40)
+
+
+def test_the_fastest_mode_sets_how_long_a_drive_lasts():
+    plant = lq.System(np.diag([-1e6, 0]), [1e6, 0])
+    assert roundings(posed(plant, 1, {}, plant.x[0] <= 1), drawn([0, 1], lambda t: [1, 0, 1])) < 6
+
+
+def test_the_rounding_of_a_fast_mode_acts_on_the_dynamics_for_the_whole_cell():
+    """The terms of the slope add up to 2e3 for one second. A jump leaves a defect of 9 times itself."""
+    lag = lq.System([[-1e3]], [[1e3]])
+    allowed = defect_allowed(posed(lag, 2, {}), [0, 1, 2], lambda t: [1, 1])
+    assert 9 * allowed == pytest.approx(2e3 * ROUNDING, rel=0.03, abs=0)
+
+
+def test_a_waypoint_has_the_rounding_of_the_largest_piece_of_its_cell():
+    curve = drawn([0, 1, 2], lambda t: [max(1 - t, 0) + 1e-14, -1.0 * (t < 1)])
+    assert checked(posed(LINE, 2, {2: [0]}), curve, knots=[0, 2]).guaranteed
+
+
+def test_a_waypoint_from_below_and_a_norm_have_their_rounding_too():
+    assert checked(posed(LINE, 1, {1: X >= 1 + 1.5 * ROUNDING}), resting(1)).guaranteed
+    assert checked(posed(LINE, 1, {1: X <= 1 - 1.5 * ROUNDING}), resting(1)).guaranteed
+    disc = posed(PLANE, 1, {1: lq.norm(PLANE.x) <= 1 - ROUNDING / 2})
+    assert checked(disc, drawn([0, 1], lambda t: [1, 0, 0, 0])).guaranteed
+
+
+def test_the_slack_is_from_the_bound_and_the_scale_is_at_least_a_billion_allowances():
+    (margin,) = checked(posed(LINE, 1, {}, X <= 1), resting(1)).margins.values()
+    assert abs(margin.slack) < margin.allowance / 100
+    assert margin.scale == pytest.approx(1e9 * margin.allowance)

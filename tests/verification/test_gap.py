@@ -63,3 +63,8 @@ def test_rounding_is_no_excuse_elsewhere(numbers):
     gap = measure_gap(*numbers)
     assert gap.value > 0
     assert gap.reason is None
+
+
+def test_a_cost_just_below_zero_is_zero_to_rounding_if_its_bound_is_as_far_again():
+    assert measure_gap(-1e-12, -3e-12, 1, 0).value == 0
+    assert measure_gap(-1, -1 - 1e-12, 1, 1e-12).reason is None

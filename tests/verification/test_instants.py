@@ -50,7 +50,7 @@ def test_an_instant_allows_the_rounding_of_its_terms():
 
 def test_a_bound_that_ramps_down_from_a_huge_value_excuses_nothing_at_its_end():
     """Both ends are exact in its series, so the last instant continues the ramp."""
-    problem = posed(LINE, 2, {}, lq.table([0, 2], [2.0**40, 2 - 2.0**-10]) >= X)
+    problem = posed(LINE, 2, {}, lq.table([0, 2], [2.0**26, 2 - 2.0**-24]) >= X)
     assert not checked(problem, RAMP).guaranteed
 
 
@@ -112,3 +112,14 @@ def test_each_row_of_a_band_continues_by_itself_but_a_norm_only_as_a_whole():
     band = instants(LINE, lq.PathConstraint.from_matrices([[1]], lower=-1, upper=drop))
     assert sorted([band[2, 0], band[2, 1]]) == [(False, False), (True, False)]
     assert instants(PLANE, lq.norm(PLANE.x) <= drop)[2, 0] == (False, False)
+
+
+def test_a_huge_control_at_one_instant_has_its_own_rounding():
+    problem = posed(LINE, 2, {}, lq.phases({0: 0, 2: -1e6}) >= U)
+    assert checked(problem, drawn([0, 2], lambda t: [0, 0]), controls={2: [-1e6 + 9e-8]}).guaranteed
+
+
+def test_a_fitted_bound_continues_at_its_ends():
+    ceiling = lq.PathConstraint.from_matrices([[1]], upper=lambda t: np.sin(np.pi * t / 2) + 0.01 * t)
+    found = instants(LINE, ceiling)
+    assert (found[0, 0], found[2, 0]) == ((False, True), (True, False))

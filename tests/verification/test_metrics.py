@@ -51,8 +51,9 @@ def test_each_kind_of_cost_is_exact(extra, value, size):
         (lq.Cost.integral(3 * (X + lq.phases({0: 1000, 0.5: 1002})) ** 2), 3 + 2 * 3 * 2002),
         (lq.Cost.at(1, 3 * (X + 1000) ** 2), 3 + 2 * 3 * 2001),
         (lq.Cost.at(1, X - 5), 2 * 1006),
+        (lq.Cost.integral((-X - 1000) ** 2) + lq.Cost.at(1, (-X - 1000) ** 2), 2 + 4 * 2001),
     ],
-    ids=["running", "varying", "at a time", "linear"],
+    ids=["running", "varying", "at a time", "linear", "negative"],
 )
 def test_the_sensitivity_counts_the_numbers_that_cancel(cost, sensitivity):
     resting = drawn([0, 0.5, 1], lambda t: [-1001, 0])
@@ -65,7 +66,7 @@ def test_sizes_are_magnitudes_on_each_piece():
 
 
 def test_a_defect_is_the_distance_from_the_true_solution():
-    curve = drawn([0, 1, 2], lambda t: [1.001 * t + 0.5 * (t > 1), 1])
+    curve = drawn([0, 1, 2], lambda t: [1.001 * t - 0.5 * (t > 1), 1])
     assert measured(curve).defects(0.0)[:, 0] == pytest.approx([0.001, 0.501])
     assert measured(curve).defects(0.0, jumps=False)[:, 0] == pytest.approx([0.001, 0.001])
 
@@ -83,7 +84,7 @@ def test_dynamics_that_vary_are_followed_exactly():
 
 def test_an_error_along_a_fast_mode_counts_once_and_one_along_a_slow_mode_in_full():
     system = lq.System(np.diag([-1e6, 0]), [1e6, 1])
-    curve = drawn([0, 1], lambda t: [1.001, 1.001 * t, 1])
+    curve = drawn([0, 1], lambda t: [0.999, 0.999 * t, 1])
     fast, slow = measured(curve, system=system).defects(1e6)[0]
     assert 1e-3 <= fast <= 1e-2
     assert slow == pytest.approx(1e-3)

@@ -164,3 +164,33 @@ def test_a_link_is_checked_at_both_of_its_times(rise, met):
     problem = attrs.evolve(posed(LINE, 1, {}), waypoints=[link, lq.Waypoint(1, [1])])
     faults = checked(problem, ramp()).faults
     assert [fault[:21] for fault in faults] == ([] if met else ["Link 'rise' is missed"])
+
+
+def test_a_soft_peak_marks_no_cell_beside_a_hard_one():
+    report = checked(posed(LINE, 1, {}, limit(X >= 0.1, penalty=10), X <= 0.9), ramp())
+    assert (report.misses > 0).tolist() == [False, False, False, True]
+
+
+def test_the_scale_of_a_band_is_that_of_its_widest_row():
+    curve = drawn([0, 1], lambda t: [1e9 * t, 1 - (t - 0.3217) ** 2, 1e9, -2 * (t - 0.3217)])
+    margin = checked(posed(PLANE, 1, {}, limit(PLANE.x <= [2e9, 1.5])), curve).margins["limit"]
+    assert margin.scale == pytest.approx(1e9)
+    assert margin.slack == pytest.approx(0.5, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("order", "force", "held"),
+    [
+        (0, lambda t: 1.0 + (t > 0.5), True),
+        (0, lambda t: 1.0 + 1e-11 * (t > 0.75), False),
+        (0, lambda t: 1.0 + 1e-11 * t, False),
+        (1, lambda t: abs(t - 0.5), True),
+        (1, lambda t: 1.0 + 1e-11 * (t > 0.5), False),
+        (1, lambda t: 1.0 + 1e-9 * t**2, False),
+    ],
+    ids=["steps", "late step", "drifting", "lines", "jump", "curved"],
+)
+def test_an_input_must_be_what_its_hold_makes_of_it(order, force, held):
+    problem = attrs.evolve(posed(lq.System([[0]], [[0]]), 1, {}), hold=lq.Hold(0.5, order=order))
+    faults = checked(problem, drawn(QUARTERS, lambda t: [0, force(t)])).faults
+    assert ["departs from its hold" in fault for fault in faults] == ([] if held else [True])
