@@ -36,6 +36,7 @@ class Settings:
     progress: float = 0.7  # a round makes progress if it cuts what is wrong to this share
 
     # The working set, in shares of a limit's range
+    few_rows: int = 64  # (cell, limit) pairs that are cheaper to solve for than to choose among
     near_cell: float = 0.03  # a cell gets rows if the last solution came this near
     near_coefficient: float = 3e-3
     touching: float = 1e-3  # a waypoint this near to a bound leaves little room
@@ -61,7 +62,7 @@ class Settings:
     negligible: float = 1e-14  # an entry that such a program leaves out; the checks still count it
     usable: float = 1e-4  # a "solution" that misses its rows by more than this is none
     resting: float = 1e-4  # an input this near to a bound may be put on it
-    steepest: float = 1e3  # the price of an excess in a restriction that has no solution without one
+    steepest: float = 1e5  # the price of an excess in a restriction that has no solution without one
     largest_zoom: float = 1e8  # residuals are magnified to 1, but never by so much that rounding shows
     largest_slack: float = 1e3  # magnified slack is cut off here
 

@@ -105,8 +105,8 @@ def _evaluate(point: Iterate, metrics: Metrics, weight: float) -> DualBound:
     # The Lagrangian has its final costs at the last knot's state, which the solver's curve misses by a little.
     for cost in metrics.form.point_costs if weight else ():
         if nearest(layout.mesh.knots, np.array(cost.time)) == layout.mesh.cells:
-            ends = point.z[layout.states[-1]], metrics.states_at(np.array([cost.time]))[0]
-            value += weight * np.subtract(*(point_terms(cost, state) for state in ends)).sum()
+            knot, end = point.z[layout.states[-1]], metrics.states_at(np.array([cost.time]))[0]
+            value += weight * np.subtract(point_terms(cost, knot), point_terms(cost, end)).sum()
 
     # To first order, what rounding and the defect of the dynamics can be worth.
     sizes = np.abs(point.z)

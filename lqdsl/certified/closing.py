@@ -1,16 +1,87 @@
 """Both bounds on one mesh: the dual function at the relaxation's multipliers, and a verified trajectory."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
 from lqdsl.arrays import Floats
+from lqdsl.certificates.dual import losses
 from lqdsl.certificates.stationarity import polished
-from lqdsl.certified import marking
-from lqdsl.certified.state import Run
+from lqdsl.certified.marking import Errors, estimated_shares, gap_shares
+from lqdsl.certified.state import Run, State
 from lqdsl.certified.working_set import Solved, solve_restriction
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.repair import at_rest, on_equalities, repairs
 from lqdsl.solve.session import Unsolved
 from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
 from lqdsl.verification.verdict import Report
+
+
+def margins(run: Run, state: State) -> Floats:
+    """How far inside each hard limit to aim, so that the margins together cost a share of the target gap."""
+    constraints, unit, ranges = (
+        run.instance.constraints,
+        state.scaling.cost,
+        state.scaling.ranges(run.instance),
+    )
+    aimed = constraints.hard if state.aimed else constraints.hard & ~constraints.on_input
+    if state.masses is None:
+        return SETTINGS.margin_share * run.target(1.0) / max(len(aimed), 1) * aimed * ranges
+    # A unit above the cost was taken from the cost's terms.
+    terms = unit / SETTINGS.idle_share**2 if unit > abs(state.estimate) else 0.0
+    budget, worth = SETTINGS.margin_share * run.target(state.estimate, terms), state.masses * ranges
+    active = max(1, int(np.count_nonzero(worth > SETTINGS.idle_share * worth.max(initial=0.0))))
+    return np.asarray(budget / active * aimed / (state.masses + SETTINGS.least_mass * unit / ranges))
+
+
+def close(run: Run, state: State, following: State, recipes: Recipes, lower: Solved) -> Errors | None:
+    """Offer both bounds, if they may be close enough. Unless that finishes the run, say where they fall short.
+
+    ``lower`` was solved from ``state``, and ``following`` has what was measured on it.
+    """
+    instance, iterate, scaling, cost = run.instance, lower.iterate, following.scaling, following.estimate
+    if abs(cost) + iterate.metrics.terms < SETTINGS.noise * iterate.program.cost_unit:
+        _try_for_zero(run, iterate)
+        if run.finished:
+            return None
+    target, accurate = run.target(cost, iterate.metrics.terms), state.scaling.suits(scaling)
+    shares = estimated_shares(lower, scaling.ranges(instance), scaling.cost)
+    # Those are too gloomy if refining no longer changes the cost, or if a wiggle of the inputs costs nothing.
+    likely = min(shares.sum(), abs(cost - state.estimate)) * instance.space.definite
+    dual = run.bracket.offer_multipliers(iterate, -np.inf) if state.hopeful and likely <= target else None
+    lost = np.maximum(losses(iterate, farthest=scaling.inputs) if dual is None else dual.losses, 0.0)
+    doubtful = not instance.space.definite and shares.sum() > lost.sum()
+    if lost.sum() + likely > target and not doubtful and not _is_late(run, state):
+        return Errors(shares + lost)
+
+    enough, unbounded = cost - lost.sum() - SETTINGS.idle_share * target, False
+    if run.goal.tol is not None and (dual is None or dual.value < enough):
+        dual = run.bracket.offer_multipliers(iterate, enough)
+        if unbounded := accurate and (dual is None or dual.value < enough - target):
+            run.difficulty = "the solver's multipliers give no lower bound near its own cost"
+            if not state.every_row:
+                run.session.attempt("rows for every limit", run.difficulty)
+    if not accurate or instance.constraints.has_cones:
+        recipes = Recipes(Layout(instance, recipes.layout.mesh, scaling))
+    for upper in _safe_candidates(run, recipes.aiming(margins(run, following)), lower):
+        if (report := _offer(run, upper)).guaranteed or not report.exact:
+            break
+    if run.finished:
+        return None
+    return Errors(
+        lost + (shares if upper is iterate else gap_shares(iterate, upper)), report.misses, unbounded
+    )
+
+
+def _is_late(run: Run, state: State) -> bool:
+    """Whether a limit is so near that each round should give both bounds."""
+    goal, session = run.goal, run.session
+    late = (
+        len(run.history) + 1 >= min(goal.rounds, SETTINGS.patience) or session.elapsed >= session.seconds / 4
+    )
+    return goal.tol is None or late or 8 * len(state.knots) > goal.cells
 
 
 def _offer(run: Run, iterate: Iterate) -> Report:
@@ -22,36 +93,32 @@ def _offer(run: Run, iterate: Iterate) -> Report:
     return report
 
 
-def try_for_zero(run: Run, iterate: Iterate) -> None:
+def _safe_candidates(run: Run, recipes: Recipes, lower: Solved) -> Iterator[Iterate]:
+    """Trajectories that should be safe, the likeliest first. There is at least one."""
+    session = run.session
+    if not ((lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)).any():
+        yield lower.iterate
+        return
+    upper = solve_restriction(session, recipes, lower)
+    if isinstance(upper, Unsolved) and recipes.margins.any():
+        session.attempt("no margins", f"on the restriction, {upper}")
+        upper = solve_restriction(session, recipes.aiming(None), lower)
+    if isinstance(upper, Solved):
+        yield upper.iterate
+    # The coefficients overshoot a limit that leaves no room, though the trajectory itself may keep it.
+    session.attempt(
+        "a price on the excess",
+        run.difficulty if isinstance(upper, Solved) else f"on the restriction, {upper}",
+    )
+    elastic = solve_restriction(session, recipes.aiming(None), lower, elastic=True)
+    if isinstance(elastic, Solved) or isinstance(upper, Unsolved):
+        yield elastic.iterate if isinstance(elastic, Solved) else lower.iterate
+
+
+def _try_for_zero(run: Run, iterate: Iterate) -> None:
     """A cost far below its unit may be exactly 0, which no change of units would ever reach."""
     run.session.attempt("a cost of zero", "the cost is far below its unit")
     run.bracket.offer_multipliers(iterate)
     run.bracket.offer_trajectory(at_rest(iterate))
     if not run.finished and iterate.y is not None:
         run.bracket.offer_trajectory(on_equalities(polished(on_equalities(iterate), 1.0)))
-
-
-def close(run: Run, recipes: Recipes, lower: Solved, shares: Floats) -> tuple[Floats, Floats]:
-    """Offer a safe trajectory near the relaxation's.
-
-    Returns:
-        Each cell's share of the difference between the two, in place of the estimated ``shares``; and by what
-        multiple of its allowance the cell failed verification.
-    """
-    session = run.session
-    near = (lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)
-    if not near.any():  # the relaxation's own solution is safe
-        return shares, _offer(run, lower.iterate).misses
-
-    upper = solve_restriction(session, recipes, lower)
-    if isinstance(upper, Unsolved) and recipes.margins.any():
-        session.attempt("no margins", f"on the restriction, {upper}")
-        recipes = recipes.aiming(None)
-        upper = solve_restriction(session, recipes, lower)
-    if isinstance(upper, Unsolved):
-        # The coefficients overshoot a limit that leaves no room, though the trajectory itself may keep it.
-        session.attempt("a price on the excess", f"on the restriction, {upper}")
-        upper = solve_restriction(session, recipes, lower, elastic=True)
-    if isinstance(upper, Unsolved):
-        return shares, _offer(run, lower.iterate).misses
-    return marking.gap_shares(lower.iterate, upper.iterate), _offer(run, upper.iterate).misses

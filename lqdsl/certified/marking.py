@@ -2,6 +2,7 @@
 
 import functools
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
@@ -9,6 +10,21 @@ from lqdsl.certified.working_set import Solved
 from lqdsl.numerics import chebyshev
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.iterate import Iterate
+
+
+@attrs.frozen(eq=False)
+class Errors:
+    """What keeps one round from the goal.
+
+    Attributes:
+        shares: Each cell's share of the gap.
+        misses: By what multiple of its allowance each cell failed verification, if a trajectory was verified.
+        unbounded: Whether the multipliers gave no lower bound near the relaxation's cost.
+    """
+
+    shares: Floats
+    misses: Floats | None = None
+    unbounded: bool = False
 
 
 def estimated_shares(lower: Solved, ranges: Floats, cost_unit: float) -> Floats:
@@ -67,40 +83,35 @@ def gap_shares(lower: Iterate, upper: Iterate) -> Floats:
     return np.abs(shares[:-1])
 
 
-def parts(shares: Floats, target: float) -> Indices:
-    """Into how many equal parts to cut each cell, so that the shares come to add up to the target.
+def parts(errors: Errors, target: float, knots: Floats, most: int, *, must_cut: bool) -> Indices:
+    """Into how many equal parts to cut each cell, for at most ``most`` in all.
 
     Powers of two keep the number of distinct lengths small.
     """
-    total, order = shares.sum(), SETTINGS.order
-    if not 0 < total < np.inf:
-        return np.ones(len(shares), np.intp)
-    aim = min(max(SETTINGS.aim * target, SETTINGS.most_reduction * total), total / 4)
-    # Try thresholds: cells above one are halved until they are below it, and the rest are left alone.
-    thresholds = shares.max() * 0.5 ** np.arange(1, 24)[:, None]
-    halvings = np.ceil(np.log2(np.maximum(shares / thresholds, 1.0)) / order)
-    enough = np.flatnonzero((shares * 0.5 ** (order * halvings)).sum(axis=1) <= aim)
-    chosen = np.minimum(halvings[enough[0] if len(enough) else -1], SETTINGS.most_halvings)
-    return np.asarray(2**chosen, dtype=np.intp)
-
-
-def parts_for_misses(misses: Floats) -> Indices:
-    """The same for cells that failed verification by these multiples of their allowance."""
-    halvings = np.ceil(np.log2(np.nan_to_num(misses, nan=1e9).clip(1.0, 1e9)) / (SETTINGS.order + 2))
-    return np.asarray(2 ** np.minimum(halvings, SETTINGS.most_halvings), dtype=np.intp)
-
-
-def within_limits(parts: Indices, knots: Floats, most: int) -> Indices:
-    """Fewer parts, if the cells would be too short or too many."""
-    parts = np.where(knots[1:] - knots[:-1] < SETTINGS.shortest_cell * knots[-1], 1, parts)
+    halvings = np.zeros(len(errors.shares))
+    if errors.misses is not None:
+        halvings = np.ceil(np.log2(np.nan_to_num(errors.misses, nan=np.inf).clip(1.0)) / (SETTINGS.order + 2))
+    if errors.shares.sum() > target / 2 or (must_cut and not halvings.any()):
+        halvings = np.maximum(halvings, _halvings(errors.shares, target))
+        halvings += not halvings.any()  # nothing points at any cell
+    halvings[knots[1:] - knots[:-1] < SETTINGS.shortest_cell * knots[-1]] = 0
+    parts = 1 << np.minimum(halvings, SETTINGS.most_halvings).astype(np.intp)
     while parts.max() > 2 and parts.sum() > min(most, max(3 * len(parts), SETTINGS.small_mesh)):
         parts = np.minimum(parts, parts.max() // 2)
     return parts
 
 
-def predicted(shares: Floats, parts: Indices) -> float:
-    """The gap that should be left once the cells are cut."""
-    return float(shares @ parts**-SETTINGS.order)
+def _halvings(shares: Floats, target: float) -> Floats:
+    """How often to halve each cell, so that the shares come to add up to the target."""
+    total, order = shares.sum(), SETTINGS.order
+    if not 0 < total < np.inf:
+        return np.zeros(len(shares))
+    aim = min(max(SETTINGS.aim * target, SETTINGS.most_reduction * total), total / 4)
+    # Try thresholds: cells above one are halved until they are below it, and the rest are left alone.
+    thresholds = shares.max() * 0.5 ** np.arange(1, 24)[:, None]
+    halvings = np.ceil(np.log2(np.maximum(shares / thresholds, 1.0)) / order)
+    (enough,) = ((shares * 0.5 ** (order * halvings)).sum(axis=1) <= aim).nonzero()
+    return np.asarray(halvings[enough[0] if len(enough) else -1])
 
 
 @functools.cache
@@ -108,7 +119,8 @@ def _joining(terms: int) -> tuple[Floats, Floats]:
     """From the coefficients on two cells to those of the nearest single polynomial, and to what that misses."""
     halves = chebyshev.to_bernstein_parts(terms - 1, 2) @ chebyshev.from_bernstein(terms - 1)
     halves = halves.reshape(terms, 2, terms).swapaxes(0, 1).reshape(2 * terms, terms)
-    return np.linalg.pinv(halves), np.eye(2 * terms) - halves @ np.linalg.pinv(halves)
+    join = np.asarray(np.linalg.pinv(halves), float)
+    return join, np.eye(2 * terms) - halves @ join
 
 
 def idle_knots(iterate: Iterate, shares: Floats, target: float, kept: Floats) -> Floats:

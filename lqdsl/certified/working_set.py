@@ -27,7 +27,7 @@ def _near_reference(recipes: Recipes, *, roughly: bool) -> Mask:
     """The (cell, limit) pairs on which the last trajectory came near the bound; ``roughly``, their whole limits."""
     layout, constraints = recipes.layout, recipes.constraints
     mesh, reference = layout.mesh, layout.scaling.reference
-    if reference is None or not recipes.general.any():
+    if reference is None or np.count_nonzero(recipes.general) <= SETTINGS.few_rows:
         return recipes.general
     times = mesh.breaks[:-1, None] + (mesh.breaks[1:] - mesh.breaks[:-1])[:, None] * _SAMPLES
     excess = mesh.worst_by_cell(constraints.excess(constraints.at(times, reference(times))).max(axis=1))

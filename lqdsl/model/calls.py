@@ -1,5 +1,6 @@
 """Calling the user's functions of time."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,17 @@ from lqdsl.model.checks import to_floats
 _MAX_REMEMBERED = 10_000_000  # floats kept of one function; beyond that, calling it again is the lesser cost
 # An entry with fewer values than this is a constant or a few steps, whatever its precision.
 _FEW_VALUES = 4
+
+
+def _plain(value: Any) -> Floats | float:
+    """``to_floats``, by a shorter way for the plain numbers that a function returns thousands of times."""
+    if type(value) is int and abs(value) < 2**53:
+        return float(value)
+    if type(value) in (list, np.ndarray):
+        with contextlib.suppress(ValueError):
+            if (array := np.array(value)).dtype.kind in "fi":
+                return array.astype(float, copy=False)
+    return to_floats(value, "its value")
 
 
 class Calls:
@@ -53,10 +65,10 @@ class Calls:
             found: tuple[int, ...] = ()
             if not isinstance(value, float):
                 try:
-                    value = to_floats(value, "its value")
+                    value = _plain(value) if known else to_floats(value, "its value")
                 except ModelError as error:
                     raise ModelError(f"the function {text} at t = {time:.9g}: {error}") from None
-                found = value.shape
+                found = getattr(value, "shape", ())
             if found != shape:
                 if shape is not None:
                     raise ModelError(

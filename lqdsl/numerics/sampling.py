@@ -214,7 +214,9 @@ class Samples:
         error = np.abs(basis @ coefficients - values).max(axis=0)
         if (error <= tolerance).all():
             scanned = slice(*np.searchsorted(self._times, (first, stop)))
-            fitted = chebyshev.basis((self._times[scanned] - start) / (stop - start), DEGREE) @ coefficients
+            degree = int(np.flatnonzero(coefficients.any(axis=1)).max(initial=0))
+            places = (self._times[scanned] - start) / (stop - start)
+            fitted = chebyshev.basis(places, degree) @ coefficients[: degree + 1]
             error = np.maximum(error, np.abs(fitted - self._values[scanned]).max(axis=0, initial=0.0))
             rough = bool((error > 2 * tolerance).any())
         else:

@@ -74,10 +74,8 @@ class Program:
         }
         self.blocks = {name: rows for name, rows in blocks.items() if rows is not None and len(rows.sizes)}
 
-        self._forms, (sizes, kinds, penalties, margins, leeway) = (
-            self._cost_forms(extra_costs),
-            self._flatten(),
-        )
+        self._forms = self._cost_forms(extra_costs)
+        sizes, kinds, penalties, margins, leeway = self._flatten()
         del self.blocks["dynamics"]  # the largest by far, and its entries are listed
         rows, count, heads = self._rows, self._count, sizes.cumsum() - sizes
 
@@ -87,24 +85,19 @@ class Program:
         np.maximum.at(variation, rows, np.abs(entries))
         scales = np.maximum(variation, np.abs(constants))
         if len(sizes) < count:
-            variation, scales = (
-                np.maximum.reduceat(variation, heads),
-                np.maximum.reduceat(scales, heads).repeat(sizes),
-            )
+            variation = np.maximum.reduceat(variation, heads)
+            scales = np.maximum.reduceat(scales, heads).repeat(sizes)
         self.scales = np.where(scales > 0, scales, 1.0)
-        self.aims[heads] = (np.minimum(margins, SETTINGS.widest_margin * variation) - leeway) * (
-            kinds[heads] > 0
-        )
+        aims = np.minimum(margins, SETTINGS.widest_margin * variation) - leeway
+        self.aims[heads] = aims * (kinds[heads] > 0)
         entries /= self.scales[rows]
         kept = np.abs(entries) > _negligible(len(entries))
         A = _csr(entries[kept], self._columns[kept], np.bincount(rows[kept], minlength=count), layout.one)
         A.sum_duplicates()
+        b = -(constants + self.aims) / self.scales
 
         P, q, self.cost_unit = self._objective()
-        b, self.caps[heads] = (
-            -(constants + self.aims) / self.scales,
-            penalties * self.scales[heads] / self.cost_unit,
-        )
+        self.caps[heads] = penalties * self.scales[heads] / self.cost_unit
         if not np.isfinite(entries.sum() + b.sum() + q.sum() + P.data.sum()):
             raise SolverError(_OVERFLOW)
         zero, nonnegative, _ = np.bincount(kinds, minlength=3).tolist()
@@ -187,12 +180,13 @@ class Program:
 
     def values(self, z: Floats) -> Floats:
         """g for each of the program's rows, in the user's units and without the aims."""
-        return np.bincount(self._rows, self._entries * z[self._columns], self._count)
+        return np.asarray(np.bincount(self._rows, self._entries * z[self._columns], self._count), float)
 
     def transposed(self, y: Floats, *, magnitudes: bool = False) -> Floats:
         """The gradient in z of y'g, or the sum of the magnitudes of its terms."""
         terms = self._entries * y[self._rows]
-        return np.bincount(self._columns, np.abs(terms) if magnitudes else terms, self.layout.one + 1)
+        sums = np.bincount(self._columns, np.abs(terms) if magnitudes else terms, self.layout.one + 1)
+        return np.asarray(sums, float)
 
     def conic(self) -> ConicProgram:
         """What the backend gets: ``core``, with a slack s >= 0 at its penalty for each soft condition.

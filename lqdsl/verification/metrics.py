@@ -24,7 +24,7 @@ def _rule(count: int, degree: int) -> tuple[Floats, Floats]:
 def point_terms(cost: PointCost, state: Floats) -> list[float]:
     """The quadratic, the linear and the constant term of a cost at one time."""
     residual = cost.rows[:, :-1] @ state + cost.rows[:, -1]
-    return [residual @ cost.weight @ residual, cost.linear[:-1] @ state, cost.linear[-1]]
+    return [float(residual @ cost.weight @ residual), float(cost.linear[:-1] @ state), cost.linear[-1]]
 
 
 class Metrics:
