@@ -97,7 +97,7 @@ def test_bounds_that_cross_slightly_are_a_proof():
 )
 def test_conditions_that_clash_at_one_time_are_a_proof_whatever_the_input_can_do(states, limits):
     proof = searched(posed(CART, 1, {0: [0, 0], **states}, *limits), steps=1).proof
-    assert not proof.point.costates.any()
+    assert proof.value > 0
 
 
 def test_a_search_that_cannot_decide_gives_the_effort_that_is_necessary():
