@@ -17,6 +17,7 @@ nav:
       - formulations.md
       - guarantees.md
       - backends.md
+      - controller.md
       - mpc-and-sweeps.md
   - Reference:
       - command.md

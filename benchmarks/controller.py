@@ -79,7 +79,7 @@ def compare(name):
     verdict("slowest step against safe DAQP", ours[1] / safe[1], 3, at_least=False)
     verdict("median against OSQP", ours[0] / osqp[0], 1, at_least=False)
     verdict("excess", ours[2], 1e-9, at_least=False)
-    verdict("cost against safe DAQP, %", 100 * abs(ours[3] / safe[3] - 1), 0.1, at_least=False)
+    verdict("cost above safe DAQP's, %", 100 * (ours[3] / safe[3] - 1), 0.1, at_least=False)
 
 
 def resident_bytes():

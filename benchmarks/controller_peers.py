@@ -7,28 +7,20 @@ import attrs
 import numpy as np
 from scipy import linalg, sparse
 
-
-def _floats(value):
-    return np.array(value, dtype=float)
+_floats = functools.partial(np.array, dtype=float)
 
 
-@attrs.frozen(
-    kw_only=True,
-    slots=False,
-    field_transformer=lambda _, fields: [
-        field.evolve(converter=_floats) if field.type is np.ndarray else field for field in fields
-    ],
-)
+@attrs.frozen(kw_only=True, slots=False)
 class Plant:
     """x' = Ax + Bu with lowest <= x <= highest and |u| <= strongest. A stage is [x; u] at a period's start."""
 
-    A: np.ndarray
-    B: np.ndarray
-    Q: np.ndarray
-    R: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
-    start: np.ndarray
+    A: np.ndarray = attrs.field(converter=_floats)
+    B: np.ndarray = attrs.field(converter=_floats)
+    Q: np.ndarray = attrs.field(converter=_floats)
+    R: np.ndarray = attrs.field(converter=_floats)
+    lowest: np.ndarray = attrs.field(converter=_floats)
+    highest: np.ndarray = attrs.field(converter=_floats)
+    start: np.ndarray = attrs.field(converter=_floats)
     strongest: float
     period: float
     periods: int

@@ -9,6 +9,8 @@ from lqdsl.arrays import Floats
 from lqdsl.control.conditions import Conditions
 from lqdsl.control.feedback import quickest
 
+_UNDERFLOW = 1e-300  # a loop at rest decays to numbers that have no digits left
+
 
 class Check:
     """Whether a plan y = [z; θ] meets some conditions."""
@@ -22,7 +24,7 @@ class Check:
     def excess(self, y: Floats) -> Floats:
         """By how much the plan may miss each condition, beyond its allowance."""
         doubts: Floats = self._doubts.dot(np.abs(y)).take(self.conditions.groups)
-        return self.conditions.excess(self._rows.dot(y)) + doubts
+        return self.conditions.excess(self._rows.dot(y)) + doubts - _UNDERFLOW
 
     def passes(self, y: Floats) -> bool:
         """Whether it misses none."""

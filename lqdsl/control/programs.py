@@ -30,6 +30,7 @@ FIXED = (
 _CONDENSED_VARIABLES, _CONDENSED_ENTRIES = 700, 16_000_000  # beyond these, the sparse form is chosen
 _MOST_ENTRIES = 100_000_000  # of a condensed program: 800 MB
 _CONDITION = 1e8  # of a cost that an active-set method can take
+_LEAST_SCALE = 1e-270  # so that dividing by it overflows nothing
 _TYPICAL, _FARTHEST = 1e-2, 1e6  # an interior-point method wants its slacks within these of 1
 
 
@@ -193,6 +194,7 @@ class Program:
             violation: How far v = 0 is outside them. The program is scaled so that its answer is of order 1.
             aim: A further margin, for the solver's tolerance, in multiples of the ramp.
         """
+        violation = max(violation, _LEAST_SCALE)
         if self._bare:  # b / scale - aim * ramp, in a third of NumPy's time
             scale, q, b = violation, None, daxpy(self._rows.ramp, dscal(1.0 / violation, b), len(b), -aim)
         else:
@@ -223,15 +225,22 @@ class Program:
         self, theta: Floats, b: Floats, violation: float, aim: float
     ) -> tuple[float, Floats, Floats]:
         """The unit of the variables, q and the whole of b."""
-        scale, q, slacks = 1.0, np.zeros(self.conic.variables), len(self._prices)
+        scale, q, slacks, cones = 1.0, np.zeros(self.conic.variables), len(self._prices), self._rows.cones
         if self._feedback.optimal:
             scale = violation if self._dense else max(violation, _TYPICAL * float(np.median(np.abs(b))))
+        # What is very far stays idle if it is brought nearer, and a very high price stays as good as hard.
+        farthest, linear = _FARTHEST**2 if self._dense else _FARTHEST, cones.zero + cones.nonnegative
+        b[cones.zero : linear] = np.minimum(b[cones.zero : linear], farthest * scale)
+        if cones.second_order:
+            own = self._rows.conditions
+            far = (-own.excess(-b) > farthest * scale) & (own.sizes > 1)
+            b[np.repeat(far, own.sizes)] = 0.0
+            b[own.heads[far]] = _TYPICAL * farthest * scale
         b = b / scale - aim * self._rows.ramp
         if self._gradient is not None:
-            q[: len(self._gradient)] = self._gradient @ theta
-        q[len(q) - slacks :] = self._prices
-        linear = slice(self._zero, self._zero + self._rows.cones.nonnegative)
-        b[linear] = np.minimum(b[linear], np.inf if self._dense else _FARTHEST)
+            q[: len(self._gradient)] = self._gradient @ theta / self._unit
+        if slacks:
+            unit = max(self._unit * scale, self._prices.max() / farthest) if self._cost else 1.0
+            q[-slacks:] = self._prices / unit
         equal = self._combined @ b[: self._zero] if self._zero else b[:0]
-        b = np.concatenate([np.zeros(self._ties), equal, np.zeros(slacks), b[self._zero :]])
-        return scale, q / (self._unit * scale) if self._cost else q, b
+        return scale, q, np.concatenate([np.zeros(self._ties), equal, np.zeros(slacks), b[self._zero :]])

@@ -52,6 +52,22 @@ def test_units_make_no_difference(unit):
     assert driven(lq.Controller(scaled), [-2 * unit, 0], 30) / unit == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.usefixtures("prepared_only")
+@pytest.mark.parametrize("size", [1e-17, 1e-310])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        regulator(*BOX, position <= 0),
+        regulator(*BOX, stops=[lq.Waypoint(2, [0, 0])]),
+        regulator(*BOX, lq.PathConstraint(position <= 0, penalty=9)),
+        regulator(lq.norm(CART.x) <= 3, position <= 0),
+    ],
+    ids=["a wall", "a target", "a soft wall", "a far cone"],
+)
+def test_a_loop_that_has_settled_goes_on(problem, size):
+    assert abs(driven(lq.Controller(problem), [-size, size], 12)).max() <= max(10 * size, 1e-270)
+
+
 level = lq.Variable("level")
 KINDS = {
     "no limits": regulator(),
@@ -267,6 +283,12 @@ def test_a_failed_step_leaves_nothing_behind():
         assert not controller.guaranteed
         with pytest.raises(lq.ModelError, match="no plan"):
             controller.plan()
+
+
+def test_soft_bounds_may_not_cross_either():
+    band = lq.PathConstraint.from_matrices([0, 1], lower=lq.Parameter("lowest", 0.0), upper=1, penalty=1)
+    with pytest.raises(lq.ModelError, match="lower bound 2 of speed is above"):
+        lq.Controller(regulator(band)).step([0, 0], lowest=2.0)
 
 
 def test_the_caller_may_overwrite_the_state_and_the_control():

@@ -16,14 +16,15 @@ from lqdsl_backends.clarabel import Clarabel
 from lqdsl_backends.daqp import Daqp
 
 
-def spoiled(change):
-    """A dense backend whose x is passed through ``change``. The controller's full solve does not use it."""
+def spoiled(change, dense=True):
+    """A backend whose x is passed through ``change``. A dense one serves only for the cheapest plan."""
 
     class Spoiled(Clarabel):
-        capabilities = Capabilities(second_order_cones=True, dense=True)
+        capabilities = Capabilities(second_order_cones=True, dense=dense)
 
         def solve(self, program):
-            return ConicResult(Status.OPTIMAL, change(super().solve(program).x))
+            result = super().solve(program)
+            return ConicResult(Status.OPTIMAL, change(result.x)) if result.solved else result
 
     return Spoiled()
 
@@ -38,6 +39,14 @@ def test_a_wrong_answer_never_becomes_the_control(change):
     assert controller.guaranteed
     assert abs(replayed(CART, [-6, 0.95], controller.plan())[1][..., 1:]).max() <= 1 + 1e-13
     assert u == pytest.approx(0.5, abs=1e-4)
+
+
+def test_no_wrong_answer_breaks_an_inputs_limit_in_a_recovery():
+    controller = lq.Controller(regulator(*BOX), recover=True, backend=spoiled(lambda x: 1.1 * x))
+    assert -1 <= controller.step([-6, 1.3])[0] < -0.999
+    controller = lq.Controller(regulator(*BOX), recover=True, backend=spoiled(lambda x: 1.1 * x, dense=False))
+    with pytest.raises(lq.InfeasibleError):
+        controller.step([-6, 1.3])
 
 
 def test_an_answer_that_the_equalities_cancel_is_not_taken():
