@@ -5,6 +5,8 @@ above zero, the multipliers are a candidate for Farkas' certificate, and the dua
 the solution shows how large a feasible trajectory is.
 """
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,7 @@ from scipy import sparse
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates.dual import DualBound, dual_bound, losses
 from lqdsl.certificates.free_inputs import without_free_inputs
+from lqdsl.certificates.stationarity import polished
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.model.standard import Squares, StandardForm
 from lqdsl.numerics.intervals import subdivide
@@ -94,10 +97,13 @@ def _search(
         else energy.polynomials(SETTINGS.search_terms, SETTINGS.search_moments)
     )
     scaling, nearest, necessary = scaling or units.guess(energy, saturated=True), None, 0.0
-    for _ in range(steps):
+    for step in range(steps):
         effort = scaling.effort(energy.space.input_weights)
         mesh = library.mesh(knots, pause=session.check_time)
         recipes = Recipes(Layout(energy, mesh, attrs.evolve(scaling, cost=effort**2)))
+        if not plain and step % 2:
+            # Against an open side, a slope must have its sign at every instant. Moments have multipliers that do.
+            recipes.general, recipes.bounds = recipes.general | recipes.bounds, recipes.bounds & False
         outcome = least_miss(session, Program(recipes.relaxation(recipes.general)))
         if isinstance(outcome, Unsolved):
             return Search(None, nearest, str(outcome))
@@ -163,21 +169,32 @@ def _blames_steering(point: Iterate) -> bool:
 
 
 def _certificate(candidate: Iterate) -> DualBound | None:
-    """Its multipliers, if they prove infeasibility: without their haze, or else as they are."""
-    program, y = candidate.program, candidate.duals
+    """Its multipliers, or others near them, if they prove infeasibility."""
+    program = candidate.program
     if (crossing := _crossing(program)) > 0:  # the pointwise minimum is then over no inputs at all
-        value = crossing * candidate.multipliers("inputs").sum() / 2
+        value = crossing * candidate.masses[program.instance.box.limits].sum() / 2
         return DualBound(float(value), 0.0, np.zeros(program.layout.mesh.cells), candidate)
-    sizes = np.abs(y) * program.scales
-    sizes[program.places["dynamics"]] = np.nan
-    clear = np.where(sizes <= _HAZE * np.nanmax(sizes), 0.0, y)
-    for trial in (_without_dynamics(program, clear), clear, y):
-        if trial is None:
-            continue
-        found = dual_bound(attrs.evolve(candidate, y=trial), np.finfo(float).tiny, weight=0.0)
+    for y in _trials(candidate):
+        found = dual_bound(attrs.evolve(candidate, y=y), np.finfo(float).tiny, weight=0.0)
         if found is not None and found.value > 0:
             return found
     return None
+
+
+def _trials(candidate: Iterate) -> Iterator[Floats]:
+    """Multipliers that may be a certificate. Each is tried first without the solver's haze."""
+    program, given = candidate.program, candidate.duals
+    sizes = np.abs(given) * program.scales
+    sizes[program.places["dynamics"]] = np.nan
+    clear = np.where(sizes <= _HAZE * np.nanmax(sizes), 0.0, given)
+    if (static := _without_dynamics(program, clear)) is not None:
+        yield static
+    moments, bounds = program.blocks.get("moments"), np.zeros(len(given), bool)
+    if moments is not None:
+        bounds[program.places["moments"][moments.heads]] = program.instance.box.exact[moments.origin.limits]
+    for y in clear, given:
+        # Half the density of an input's bound becomes a slope towards that bound, which outweighs the residual.
+        yield polished(attrs.evolve(candidate, y=y), 0.0).duals / (1 + bounds) if bounds.any() else y
 
 
 def _without_dynamics(program: Program, y: Floats) -> Floats | None:

@@ -100,6 +100,17 @@ def test_conditions_that_clash_at_one_time_are_a_proof_whatever_the_input_can_do
     assert proof.value > 0
 
 
+def test_an_input_that_could_use_an_impulse_on_its_open_side_is_no_obstacle():
+    """Even after a kick just before t = 0.25, the speed that must last until 0.75 takes the cart past its wall."""
+    limits = [
+        lq.PathConstraint(CART.u >= -1, name="brake"),
+        lq.PathConstraint(CART.u <= -0.8, during=(0.25, 1.5)),
+        lq.PathConstraint(SPEED >= 0.8, during=(0.25, 0.75)),
+        lq.PathConstraint(POSITION <= 0.8, during=(0.25, 2)),
+    ]
+    assert searched(posed(CART, 2, {0: [0.6, 1]}, *limits), steps=4).proof is not None
+
+
 def test_a_search_that_cannot_decide_gives_the_effort_that_is_necessary():
     plant = lq.System([[0]], [[1, 1e-12]])
     found = searched(posed(plant, 1, {0: [0], 1: [2]}, abs(plant.u[0]) <= 1, abs(plant.x) <= 9))
