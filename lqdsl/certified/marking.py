@@ -67,11 +67,12 @@ def gap_shares(lower: Iterate, upper: Iterate) -> Floats:
     """Each cell's share of the difference between the two optima.
 
     Twice that difference is the upper multipliers times the upper rows, less the lower multipliers times
-    the lower rows, summed over both solutions.
+    the lower rows, summed over both solutions. Without curvature that would charge wiggles that are free, and
+    the difference is simply the lower multipliers times the slack of the upper solution.
     """
-    cells, middle = lower.program.layout.mesh.cells, (lower.z + upper.z) / 2
-    shares = np.zeros(cells + 1)
-    for sign, iterate in ((1, upper), (-1, lower)):
+    cells, definite = lower.program.layout.mesh.cells, lower.program.instance.space.definite
+    shares, middle = np.zeros(cells + 1), (lower.z + upper.z) / 2 if definite else upper.z
+    for sign, iterate in ((1, upper), (-1, lower)) if definite else ((-1, lower),):
         for name, rows in iterate.program.blocks.items():
             if rows.sources is not None:
                 worth, own = sign * iterate.multipliers(name) * rows(middle), rows.conditions[0]

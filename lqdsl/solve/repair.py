@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.conic import Cones, ConicProgram
+from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.saddle import projection
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.session import Session
@@ -93,8 +94,22 @@ def on_equalities(iterate: Iterate, fixed: Indices | None = None) -> Iterate:
     except np.linalg.LinAlgError:
         return iterate
     for _ in range(3):
+        z = _straightened(program.layout, z)
         z = moved(program.layout, z, project((program.values(z) / program.scales)[:zero]))
     return attrs.evolve(iterate, z=settled(program, z))
+
+
+def _straightened(layout: Layout, z: Floats) -> Floats:
+    """z with one line over each period of a first-order hold. Its rows lose digits across a short cell."""
+    if (hold := layout.instance.form.hold) is None or not hold.order:
+        return z
+    knots, z = layout.mesh.knots, z.copy()
+    places = layout.local[:-1, layout.n + 1 :].reshape(len(knots) - 1, 2, -1)
+    sampled = nearest(knots, hold.times)
+    samples = np.vstack([z[places[:, 0]], z[places[-1:, 1]]])[sampled]
+    lines = np.column_stack([np.interp(knots, knots[sampled], own) for own in samples.T])
+    z[places[:, 0]], z[places[:, 1]] = lines[:-1], lines[1:]
+    return z
 
 
 def _on_all_rows(iterate: Iterate, session: Session) -> Iterate | None:

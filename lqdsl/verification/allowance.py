@@ -52,7 +52,12 @@ class Allowances:
             passed = lasting / order * times(A, passed)
         moves = metrics.highest - metrics.lowest
         late = ROUNDING / 16 * knots[-1] * moves / lengths  # a rounded time moves the state along its way
-        moves[:, :n] += lasting * (times(A, moves[:, :n]) + times(rest[..., :-1], moves[:, n:]))
+        # Far down a chain, a state leaves zero like a higher power of t than any piece has. So every link counts.
+        passed = lasting * (times(A, moves[:, :n]) + times(rest[..., :-1], moves[:, n:]))
+        for _ in range(n):
+            moves[:, :n] += passed
+            if ((passed := lasting / 2 * times(A, passed)) <= moves[:, :n]).all():
+                break
         errors = ROUNDING * np.maximum(self._sizes, _LEFT_IN_DYNAMICS * so_far) + TRUNCATION * moves + late
         errors[:, :n] += ROUNDING * (lengths - lasting) * drive  # the rounding of A acts for the whole piece
 
