@@ -111,7 +111,8 @@ def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
         exact = own[cell + 1] + pull
         if careful:
             rounding = own_terms[cell + 1] + carried
-            exact = np.where(np.abs(exact - costates[cell]) <= rounding, costates[cell], exact)
+            stays = (np.abs(exact - costates[cell]) <= rounding) & (exact != 0)
+            exact = np.where(stays, costates[cell], exact)
             dropped = np.where(np.abs(exact) <= rounding / 2, exact, 0.0)  # it is zero to rounding
             exact -= dropped
             carried = magnitudes[kind] @ (np.abs(exact) + np.abs(dropped) / ROUNDING)

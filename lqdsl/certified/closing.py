@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -120,5 +121,6 @@ def _try_for_zero(run: Run, iterate: Iterate) -> None:
     run.session.attempt("a cost of zero", "the cost is far below its unit")
     run.bracket.offer_multipliers(iterate)
     run.bracket.offer_trajectory(at_rest(iterate))
-    if not run.finished and iterate.y is not None:
-        run.bracket.offer_trajectory(on_equalities(polished(on_equalities(iterate), 1.0)))
+    if not run.finished:  # such an optimum has no multipliers
+        free = attrs.evolve(on_equalities(iterate), y=np.zeros(iterate.program.core.rows))
+        run.bracket.offer_trajectory(on_equalities(polished(free, 1.0)))

@@ -68,11 +68,12 @@ def gap_shares(lower: Iterate, upper: Iterate) -> Floats:
 
     Twice that difference is the upper multipliers times the upper rows, less the lower multipliers times
     the lower rows, summed over both solutions. Without curvature that would charge wiggles that are free, and
-    the difference is simply the lower multipliers times the slack of the upper solution.
+    under hard limits the difference is simply the lower multipliers times the upper solution's slack.
     """
-    cells, definite = lower.program.layout.mesh.cells, lower.program.instance.space.definite
-    shares, middle = np.zeros(cells + 1), (lower.z + upper.z) / 2 if definite else upper.z
-    for sign, iterate in ((1, upper), (-1, lower)) if definite else ((-1, lower),):
+    instance, cells = lower.program.instance, lower.program.layout.mesh.cells
+    both = instance.space.definite or not instance.constraints.hard.all()
+    shares, middle = np.zeros(cells + 1), (lower.z + upper.z) / 2 if both else upper.z
+    for sign, iterate in ((1, upper), (-1, lower)) if both else ((-1, lower),):
         for name, rows in iterate.program.blocks.items():
             if rows.sources is not None:
                 worth, own = sign * iterate.multipliers(name) * rows(middle), rows.conditions[0]

@@ -178,7 +178,7 @@ class Controller:
                 given = isinstance(value, float) or (type(value) is np.ndarray and value.dtype == theta.dtype)
                 if not (given and slot and np.shape(value) == slot.value.shape and slot.labels == slot.order):
                     break
-                theta[family.places[name]] = value
+                theta[family.places[name]] = np.ravel(value)
             else:
                 if dasum(theta) < _LARGEST:
                     return theta

@@ -4,13 +4,17 @@ from typing import Any
 
 import attrs
 
+from lqdsl import limits
 from lqdsl.certified.bracket import Bracket, Safe
+from lqdsl.certified.start import first_pilot
+from lqdsl.errors import SolverError
 from lqdsl.formulations.base import Formulation, Plan
 from lqdsl.formulations.duals import with_bounds
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome
+from lqdsl.reductions.origin import Origin
 from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
@@ -46,6 +50,18 @@ class _DiscretizedPlan(GridPlan):
             rows.origin.cells, rows.origin.orders, self.limits
         ]
         return Recipe(layout, {"knots": rows.only(~ends)})
+
+    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
+        """The K-norm depends on the origin, so the states are measured from another only if they must be."""
+        try:
+            return super().solve(form, session, thorough=thorough)
+        except SolverError as error:
+            centring = Origin(self.instance, first_pilot(self.instance, session, limits.MAX_CELLS))
+            if (centred := centring.apply(form)) is form:
+                raise
+            session.attempt("a nearer origin", error)
+        outcome = centring.invert(super().solve(centred, session, thorough=thorough))
+        return attrs.evolve(outcome, representer=lambda: None)
 
     def outcome(self, iterate: Iterate, session: Session) -> tuple[Outcome, Iterate]:
         outcome, iterate = super().outcome(iterate, session)

@@ -244,6 +244,7 @@ class Parameter(_Operators, Sealed):
     Attributes:
         name: The keyword that sets it.
         value: Its default: a finite number, or a vector of shape (k,), which may be a dict or a Series by name.
+            A matrix of shape (k, d) serves only in ``lq.table``, as a vector for each of k times.
 
     Examples:
         >>> top = lq.Parameter("top", 0.7)
@@ -254,17 +255,28 @@ class Parameter(_Operators, Sealed):
 
     name: str
     value: Any
-    _affine: Affine = attrs.field(init=False)
+    _flat: Affine = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         name = checked_name(self.name, "Parameter: the name")
         value, axis = _constant(self.value, f"Parameter {name!r}: the value")
-        if value.ndim > 1:
-            raise ModelError(f"Parameter {name!r} must be a number or a vector, but has shape {value.shape}")
+        if value.ndim > 2 or (value.ndim == 2 and axis):
+            raise ModelError(
+                f"Parameter {name!r} must be a number, a vector or a plain matrix, but has shape {value.shape}"
+            )
         columns = np.eye(value.size, value.size + 1, 1)
         layout = Layout(None, (Slot(name, value, labels=axis.names, order=axis.names),))
         form = Affine(layout, frozen(columns if value.ndim else columns[0]), name, axis)
-        assign(self, name=name, value=value, _affine=form)
+        assign(self, name=name, value=value, _flat=form)
+
+    @property
+    def _affine(self) -> Affine:  # type: ignore[override]
+        if self.value.ndim > 1:
+            raise ModelError(
+                f"Parameter {self.name!r} must be a number or a vector, but has shape {self.value.shape}. "
+                "For a vector at each of several times, use lq.table(times, parameter)"
+            )
+        return self._flat
 
     def _entry_names(self) -> tuple[str, ...]:
         return self._affine.axis.names
@@ -284,9 +296,9 @@ def parameter_of(slot: Slot) -> Parameter:
     """The parameter that a slot belongs to, interchangeable with the one that the user declared."""
     places = [slot.labels.index(name) for name in slot.order] or slice(None)
     parameter = Parameter(slot.name, slot.value[places] if slot.value.ndim else slot.value)
-    form = parameter._affine
+    form = parameter._flat
     rows = np.eye(slot.value.size, slot.value.size + 1, 1)[places] if slot.value.ndim else form.data
-    assign(parameter, _affine=Affine(Layout(None, (slot,)), rows, form.text, Axis(slot.order, "labels")))
+    assign(parameter, _flat=Affine(Layout(None, (slot,)), rows, form.text, Axis(slot.order, "labels")))
     return parameter
 
 

@@ -13,7 +13,7 @@ from lqdsl.model.affine import Affine, AffineLike, as_affine
 from lqdsl.model.axes import UNNAMED, Axis, axis_of, refuse_missing
 from lqdsl.model.checks import Sealed, assign, brief, naming, real_array, shorten, warn
 from lqdsl.model.clocks import Calendar, elapsed
-from lqdsl.model.expressions import Expression
+from lqdsl.model.expressions import Expression, Parameter
 from lqdsl.model.foreign import as_pandas, counts_positions, is_pandas
 from lqdsl.model.layout import Layout, Slot
 from lqdsl.model.signals import Sampler, Signal, holds
@@ -77,7 +77,7 @@ def table(
             times and values, a Series or a DataFrame with such an index, or a dict by time.
         values: Shape (k, *shape): a number, a vector or a matrix for each time. The columns of a DataFrame
             are matched by name with the states or inputs that the table meets. Or a forecast: a ``Parameter``
-            of shape (k,), or a list with a vector ``Parameter`` for each time. The table is then an
+            of shape (k,) or (k, d), or a list with a ``Parameter`` for each time. The table is then an
             expression, and may stand wherever a ``Parameter`` may.
         interpolation: ``"linear"`` joins the values with straight lines; ``"hold"`` keeps each one until
             the next time.
@@ -122,6 +122,11 @@ def table(
 
 def _forecast(times: Floats, calendar: Calendar | None, values: Any, *, linear: bool) -> Expression:
     """A table whose values are affine in parameters: one vector, or a list with a number or a vector for each time."""
+    if isinstance(values, Parameter) and values.value.ndim == 2:
+        rows_of = np.arange(values.value.size).reshape(values.value.shape).tolist()
+        values = [
+            Expression(values._flat.entries(row, f"{values.name}[{k}]")) for k, row in enumerate(rows_of)
+        ]
     whole = isinstance(values, AffineLike)
     parts = [as_affine(part, "each of the values") for part in ([values] if whole else values)]
     layout = functools.reduce(Layout.joined, (part.layout for part in parts))

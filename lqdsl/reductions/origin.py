@@ -97,7 +97,7 @@ class Origin(Reduction):
             instance.instants,
             instance.space.fastest,
         )
-        if not report.guaranteed:
+        if outcome.report.guaranteed > report.guaranteed or not report.exact:
             return attrs.evolve(
                 outcome, report=report, gap=None, shortfall=outcome.shortfall or report.faults[0]
             )

@@ -76,3 +76,18 @@ def test_random_problems_agree_with_a_fresh_solve(seed):
     again, moved = compiled.solve(start=start * (1 - 1e-4)), plain.starting_at(start * (1 - 1e-4))
     assert_sound(moved, again)
     assert_same_optimum(again, moved.declare().solve())
+
+
+def test_a_small_change_takes_one_round_on_the_last_mesh():
+    plain = bryson_denham(1 / 9).starting_at(lq.Parameter("start", [0, 1]))
+    compiled = plain.declare().compile()
+    first, again = compiled.solve(), compiled.solve(start=[0, 0.9999])
+    assert len(first.history) > len(again.history) == 1
+
+
+def test_the_mesh_follows_a_junction_without_growing():
+    plain = bryson_denham(1 / 9).starting_at(lq.Parameter("start", [0, 1]))
+    compiled, speeds = plain.declare().compile(), np.linspace(1, 2, 25)
+    cells = [len(compiled.solve(start=[0, speed]).knots) for speed in speeds]
+    fresh = len(plain.starting_at([0, 2]).declare().solve().knots)
+    assert max(cells) <= 1.5 * fresh

@@ -107,3 +107,23 @@ def test_a_mesh_that_cannot_fit_is_refused_before_it_takes_the_memory(monkeypatc
     monkeypatch.setattr("lqdsl.limits.memory", lambda: 1e4)
     with pytest.raises(lq.SolverError, match=r"16 cells with 6 variables each takes about .* GB of memory"):
         posed(CART, 2, {0: [0, 0], 2: [1, 0]}, SPEED <= 0.6).solve()
+
+
+@pytest.mark.parametrize("origin", [1e3, 6.4e6])
+def test_a_grid_gives_the_same_answer_far_from_the_origin(origin):
+    def solved(origin):
+        cost = lq.Cost(R=1) + lq.Cost.integral((POSITION - origin - 0.01) ** 2)
+        return posed(CART, 10, {0: [origin, 0]}, origin + 0.006 >= POSITION, cost=cost).solve(
+            lq.Discretized(21)
+        )
+
+    near, far = solved(0.0), solved(origin)
+    assert far.cost == pytest.approx(near.cost, rel=1e-5)
+    assert far.lower_bound == pytest.approx(near.lower_bound, rel=1e-5)
+    assert far.guaranteed == near.guaranteed
+
+
+def test_a_conflict_late_in_the_horizon_needs_no_limit_on_the_input_before_it():
+    brake = lq.PathConstraint(FORCE >= -1, during=(1, 1.5))
+    with pytest.raises(lq.InfeasibleError):
+        posed(CART, 2, {0: [0, 0], 1: [0, 1]}, brake, POSITION <= 0.3).solve(lq.Certified(max_rounds=4))

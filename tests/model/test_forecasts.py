@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sampled import CART, position, speed
+from sampled import CART, position, regulator, speed
 
 import lqdsl as lq
 
@@ -38,6 +38,19 @@ def test_it_stands_where_a_parameter_does(use, interpolation):
     found = posed(*USES[use](forecast)).compile().solve(forecast=VALUES)
     expected = posed(*USES[use](lq.table(TIMES, VALUES, interpolation))).solve()
     assert found.cost == pytest.approx(expected.cost, rel=3e-6)
+
+
+def test_a_matrix_gives_a_vector_for_each_time_and_serves_nowhere_else():
+    course = lq.Parameter("course", np.zeros((2, 2)))
+    problem = regulator(cost=lq.Cost(Q=1, R=1, x_ref=lq.table([0, 2], course)))
+    controller, values = lq.Controller(problem), np.array([[0.0, 1], [2, 1]])
+    controller.step(np.zeros(2), course=values)
+    expected = regulator(cost=lq.Cost(Q=1, R=1, x_ref=[lq.t, 1])).solve().cost
+    assert controller.plan().cost == pytest.approx(expected)
+    assert problem.compile().solve(course=values.tolist()).cost == pytest.approx(expected)
+    assert problem.parameters["course"].value.shape == (2, 2)
+    with pytest.raises(lq.ModelError, match="'course' must be a number or a vector"):
+        lq.Waypoint(1, course)
 
 
 def test_a_list_gives_a_vector_for_each_time():
