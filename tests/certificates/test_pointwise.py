@@ -76,3 +76,17 @@ def test_an_input_without_weight_leaves_the_others_their_curvature():
 def test_a_cost_that_the_states_can_cancel_has_no_curvature():
     space = Space(posed(PLANE, 1, {}, cost=lq.Cost.integral((U + 3 * X) ** 2 + V**2)).standard_form())
     assert curvature(space, space.breaks)[0, 0] == 0
+
+
+def test_a_light_weight_lets_the_input_gain_more():
+    problem = posed(PLANE, 1, {0: [0, 0], 1: X >= 0}, cost=lq.Cost(R=0.01))
+    bound = dual_bound(priced(anywhere(relaxation(problem), size=0), inequalities=2), -np.inf)
+    assert bound.losses.sum() == pytest.approx(100)
+
+
+def test_a_density_keeps_its_shape_across_the_pieces_of_a_cell():
+    """The last moment of the only cell has the density 3 t², so the slope in the input is 1 - t³."""
+    plant = lq.System(np.diag([0, -1e4]), [1, 1])
+    program = relaxation(posed(plant, 1, {0: [0, 0]}, plant.x[0] <= 1), cells=1)
+    point = priced(anywhere(program, size=0), moments=[0, 0, 1])
+    assert 9 / 56 <= dual_bound(point, -np.inf).losses.sum() <= 1.1 * 9 / 56

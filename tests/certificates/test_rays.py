@@ -83,3 +83,15 @@ def test_a_gentle_slope_between_states_of_unlike_units_is_a_ray():
 def test_a_claim_without_a_direction_is_none():
     program = restriction(posed(CART, 1, {0: [None, 0]}, cost=DOWNHILL))
     assert unbounded(Unsolved(program, "", ConicResult(Status.UNBOUNDED))) is None
+
+
+@pytest.mark.parametrize(
+    ("limits", "extra"),
+    [(lambda a, b: [a >= (1 - 1e-4) * b], lambda a, b: 0 * a), (lambda a, b: [], lambda a, b: (a - (1 - 1e-4) * b) ** 2)],
+    ids=["limit", "cost"],
+)
+def test_terms_that_only_nearly_cancel_stop_a_ray(limits, extra):
+    plane = lq.System(np.zeros((2, 2)), np.eye(2))
+    first, second = plane.x
+    cost = EFFORT + lq.Cost.at(0, first + extra(first, second))
+    assert claimed(posed(plane, 1, {0: first == second}, *limits(first, second), cost=cost), (-1, -1)) is None

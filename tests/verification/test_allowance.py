@@ -152,19 +152,19 @@ def test_at_rest_the_dynamics_allow_the_rounding_of_two_cells():
 
 
 def test_the_dynamics_of_a_state_at_zero_allow_four_roundings_of_its_earlier_size():
-    allowed = defect_allowed(posed(LINE, 3, {}), [0, 1, 2, 3], lambda t: [max(1 - t, 0), -1.0 * (t < 1)])
-    assert allowed == pytest.approx(4 * np.finfo(float).eps, rel=0.01, abs=0)
+    allowed = defect_allowed(posed(LINE, 3, {}), [0, 1, 2, 3], lambda t: [max(8 - 8 * t, 0), -8.0 * (t < 1)])
+    assert allowed == pytest.approx(4 * np.spacing(8.0), rel=0.01, abs=0)
 
 
-def test_a_short_cell_late_in_a_long_horizon_allows_the_rounding_of_its_times():
-    end = 2.0**30
-    allowed = defect_allowed(
-        posed(LINE, end, {}),
-        [0, end - 1, end],
-        lambda t: [1e3 + max(t - end + 1, 0), 1.0 * (t > end - 1)],
-        degree=1,
-    )
-    assert allowed == pytest.approx(16 * np.spacing(end), rel=0.05)
+@pytest.mark.parametrize("length", [1, 2.0**-10])
+def test_a_short_cell_late_in_a_long_horizon_allows_the_rounding_of_its_times(length):
+    end = 2.0**30 * length
+
+    def moving(t):
+        return [1e3 + max((t - end) / length + 1, 0), (t > end - length) / length]
+
+    allowed = defect_allowed(posed(LINE, end, {}), [0, end - length, end], moving, degree=1)
+    assert allowed == pytest.approx(16 * np.spacing(end) / length, rel=0.05)
 
 
 def test_the_pieces_of_a_cell_share_its_allowance():

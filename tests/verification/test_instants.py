@@ -48,10 +48,11 @@ def test_an_instant_allows_the_rounding_of_its_terms():
         assert checked(posed(LINE, 2, {}, lq.phases({0: 5, 2: 1 - miss}) >= X), resting).guaranteed == holds
 
 
-def test_a_bound_that_ramps_down_from_a_huge_value_excuses_nothing_at_its_end():
-    """Both ends are exact in its series, so the last instant continues the ramp."""
-    problem = posed(LINE, 2, {}, lq.table([0, 2], [2.0**26, 2 - 2.0**-24]) >= X)
-    assert not checked(problem, RAMP).guaranteed
+@pytest.mark.parametrize(("miss", "holds"), [(1e-9, True), (1e-7, False)])
+def test_a_bound_that_ramps_down_from_a_huge_value_excuses_little_at_its_end(miss, holds):
+    """The rounding of 1e9 would be 6e-5."""
+    problem = posed(LINE, 2, {}, lq.table([0, 2], [1e9, 0]) >= X)
+    assert checked(problem, drawn([0, 1.99, 2], lambda t: [t - 2 + miss, 1])).guaranteed == holds
 
 
 def test_a_ramp_whose_series_has_lost_its_small_end_does_not_continue_there():

@@ -88,3 +88,8 @@ def test_an_error_along_a_fast_mode_counts_once_and_one_along_a_slow_mode_in_ful
     fast, slow = measured(curve, system=system).defects(1e6)[0]
     assert 1e-3 <= fast <= 1e-2
     assert slow == pytest.approx(1e-3)
+
+
+def test_a_defect_counts_in_full_on_a_piece_that_is_short_against_the_fastest_mode():
+    curve = drawn([0, 1e-3], lambda t: [1, 0])
+    assert measured(curve, system=first_order(-1e3)).defects(1e3) == pytest.approx(np.ones((1, 1)))
