@@ -87,7 +87,10 @@ def test_a_claim_without_a_direction_is_none():
 
 @pytest.mark.parametrize(
     ("limits", "extra"),
-    [(lambda a, b: [a >= (1 - 1e-4) * b], lambda a, b: 0 * a), (lambda a, b: [], lambda a, b: (a - (1 - 1e-4) * b) ** 2)],
+    [
+        (lambda a, b: [a >= (1 - 1e-4) * b], lambda a, b: 0 * a),
+        (lambda a, b: [], lambda a, b: (a - (1 - 1e-4) * b) ** 2),
+    ],
     ids=["limit", "cost"],
 )
 def test_terms_that_only_nearly_cancel_stop_a_ray(limits, extra):
