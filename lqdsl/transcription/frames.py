@@ -62,6 +62,12 @@ def _following(vectors: Floats) -> Floats:
     Only their mean and their trend count, since a frame that followed their ripple would be no polynomial.
     """
     (nodes, quadrature), identity = chebyshev.gauss(DEGREE + 1), np.eye(vectors.shape[2])
+    # A vector that is negligible, or that passes near zero, has no direction to follow.
+    lengths = np.linalg.norm(vectors, axis=2)
+    longest = lengths.max(axis=1)
+    vectors = (
+        vectors * ((longest > 1e-3 * longest.max()) & (lengths.min(axis=1) > longest / 2))[:, None, None]
+    )
     mean, trend = quadrature @ vectors, (12 * quadrature * (nodes - 0.5)) @ vectors
     size = np.linalg.norm(mean, axis=1, keepdims=True) + 1e-300
     a = mean / size
