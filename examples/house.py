@@ -37,8 +37,7 @@ rooms, floor = house.x
 problem = lq.Problem(
     house,
     horizon=168,
-    # The bill, and a little for wear: every input needs a quadratic weight.
-    cost=lq.Cost.integral(price * power + 0.005 * power**2),
+    cost=lq.Cost.integral(price * power),
     waypoints=[lq.Waypoint(0, {"rooms": 20, "floor": 23}), lq.Waypoint(168, floor >= 23)],
     constraints=[
         lq.PathConstraint((rooms >= comfort) & (rooms <= 24), name="comfort"),
@@ -51,7 +50,7 @@ if __name__ == "__main__":
 
     solution = problem.solve()
     print(solution)
-    print(f"The week's bill is {solution.costs['price*power']:.2f} euros.")
+    print(f"The week's bill is {solution.cost:.2f} euros.")
     solution.plot(
         {
             "rooms (°C)": rooms,

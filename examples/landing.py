@@ -1,7 +1,7 @@
-"""Land on Mars under power, with a limited thrust and without ever dipping below the glide slope.
+"""Land on Mars on the least fuel, with a limited thrust and without ever dipping below the glide slope.
 
-The lander is a point of constant mass, and its input is thrust per unit of mass.
-Units are metres and seconds.
+The lander is a point of constant mass, and its input is thrust per unit of mass. The fuel is the integral
+of its magnitude. Units are metres and seconds.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ ground, height = lander.x[:2], lander.x[2]
 problem = lq.Problem(
     lander,
     horizon=70.0,
-    cost=lq.Cost(R=1.0),
+    cost=lq.Cost.integral(lq.norm(lander.u)),
     waypoints=[
         lq.Waypoint(0.0, [1500, 400, 1500, 20, 30, -70], name="ignition"),
         lq.Waypoint(70.0, np.zeros(6), name="touchdown"),
