@@ -17,6 +17,7 @@ from lqdsl.model.free import Horizons
 from lqdsl.model.standard import StandardForm
 from lqdsl.model.unweighted import require_gridded, require_plain
 from lqdsl.reductions.base import Outcome
+from lqdsl.reductions.budgets.idle import may_idle
 from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing
 from lqdsl.reductions.caps import sized_limits
 from lqdsl.reductions.chain import all_reductions
@@ -55,7 +56,7 @@ class CompiledProblem:
         if priced := certified and needs_pricing(form):
             form = Pricing(form, Steps(cast(Certified, formulation), None)).relaxation()
         self._form = _reductions().apply(form)
-        self._stepped = priced or (certified and bool(sized_limits(self._form)))
+        self._stepped = priced or (certified and bool(sized_limits(self._form) or may_idle(form)))
         self._plan = formulation._plan(self._form)
         self._spent = time.perf_counter() - began
 

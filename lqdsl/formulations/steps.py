@@ -1,4 +1,4 @@
-"""Problems that take several solves by ``Certified``: priced budgets, capped sizes, and each trial of a horizon."""
+"""Problems that take several solves by ``Certified``: budgets, capped sizes, and each trial of a horizon."""
 
 import time
 
@@ -9,8 +9,9 @@ from lqdsl.formulations.base import solve_reduced
 from lqdsl.formulations.certified import Certified
 from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome
+from lqdsl.reductions.budgets.idle import solve_lazily
 from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing
-from lqdsl.reductions.caps import sized_limits, solve_capped
+from lqdsl.reductions.caps import solve_capped
 from lqdsl.reductions.chain import all_reductions
 from lqdsl.solve.session import Session
 
@@ -29,20 +30,23 @@ class Steps:
     ) -> Outcome:
         if needs_pricing(form):
             return Pricing(form, self).solve(tol, seconds)
-        reductions, deadline = all_reductions(), time.perf_counter() + seconds
+        deadline = time.perf_counter() + seconds
 
-        def run(reduced: StandardForm, gap: float, rounds: int | None) -> Outcome:
-            most, left = self._certified.max_rounds, max(deadline - time.perf_counter(), _MOMENT)
-            own = attrs.evolve(
-                self._certified, tol=gap, max_rounds=min(rounds or most, most), time_limit=left
-            )
-            plan = own._plan(reduced)
+        def run(reduced: StandardForm, gap: float, most: int | None, *, explained: bool = False) -> Outcome:
+            left, allowed = max(deadline - time.perf_counter(), _MOMENT), self._certified.max_rounds
+            plan = attrs.evolve(
+                self._certified, tol=gap, max_rounds=min(most or allowed, allowed), time_limit=left
+            )._plan(reduced)
             self._sessions.append(session := plan.session(self._backend))
-            return solve_reduced(plan, reduced, session, thorough=thorough and reduced is simplest)
+            return solve_reduced(plan, reduced, session, thorough=explained)
 
-        simplest = reductions.apply(form)
-        found = solve_capped(simplest, tol, run) if sized_limits(simplest) else run(simplest, tol, rounds)
-        return reductions.invert(found)
+        def solve(part: StandardForm, gap: float) -> Outcome:
+            reductions = all_reductions()
+            reduced = reductions.apply(part)
+            found = solve_capped(reduced, gap, run)
+            return reductions.invert(found or run(reduced, gap, rounds, explained=thorough and part is form))
+
+        return solve_lazily(form, tol, solve)
 
     def timed(self, outcome: Outcome) -> Outcome:
         """The outcome with the backends' time over all steps."""

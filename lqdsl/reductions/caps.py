@@ -5,7 +5,6 @@ without the cap too, if every trajectory with p = P costs more than a safe one w
 convex in p, so it only rises from there.
 """
 
-import contextlib
 from collections.abc import Callable
 
 import attrs
@@ -46,28 +45,33 @@ def sized_limits(form: StandardForm) -> list[PathRows]:
     return [path for path in sized if path.rows.coefficients[..., n:-1][..., ~(above & below)].any()]
 
 
-def solve_capped(form: StandardForm, tol: float, run: Run) -> Outcome:
-    """Solve a form that has such limits. If no cap is shown to lose nothing, it is solved as it is."""
-    limits, first = sized_limits(form), None
+def solve_capped(form: StandardForm, tol: float, run: Run) -> Outcome | None:
+    """Solve a form that has such limits. ``None`` if it has none, or if no cap is shown to lose nothing."""
+    if not (limits := sized_limits(form)):
+        return None
+    try:
+        if (first := run(form, tol, _GLANCE)).shortfall is None:
+            return first
+    except (InfeasibleError, SolverError):
+        return None
     sizes: Mask = np.any(
         [path.rows.coefficients[..., : form.n].any(axis=(0, 1, 2)) for path in limits], axis=0
     )
-    with contextlib.suppress(SolverError):
-        if (first := run(form, tol, _GLANCE)).shortfall is None:
-            return first
-    for room in _ROOM if first is not None else ():
-        assert first is not None
+    for room in _ROOM:
         start = first.report.trajectory.curve(np.array(0.0))[: form.n]
         caps = sizes * (start + room * np.maximum(np.abs(start), _ROUGH * np.abs(start[sizes]).max() or 1.0))
         boxes = [_implied(path, caps) for path in limits]
         capped = attrs.evolve(form, paths=(*form.paths, *boxes))
-        found = without(run(capped, tol, None), {box.name for box in boxes})
+        try:
+            found = without(run(capped, tol, None), {box.name for box in boxes})
+        except (InfeasibleError, SolverError):  # which says nothing of the problem without the cap
+            continue
         inside = (found.report.trajectory.curve(np.array(0.0))[: form.n] < caps)[sizes].all()
         if inside and all(
             _costs_more(capped, k, caps[k], found, run) for k in np.flatnonzero(sizes).tolist()
         ):
             return found
-    return run(form, tol, None)
+    return None
 
 
 def _implied(path: PathRows, caps: Floats) -> PathRows:

@@ -1,1 +1,1 @@
-"""Convex integral constraints that no added input can stand for, as a short sequence of problems without them."""
+"""Convex integral constraints that take more than one solve."""

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import math
 import time
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -100,6 +101,7 @@ class Pricing:
         self._form = attrs.evolve(form, integrals=tuple(i for i in form.integrals if i not in priced))
         self._budgets = [_Budget(i, 1 / (i.budget or 1.0), attrs.evolve(i, convex=())) for i in priced]
         self._bound, self._assumptions = 0.0 if form.never_negative else -math.inf, tuple[str, ...]()
+        self._duals: Callable[[], Duals | None] = lambda: None
         self._best: Outcome | None = None
         self._history: list[Round] = []
 
@@ -185,8 +187,6 @@ class Pricing:
     def _take(self, outcome: Outcome, tol: float, *, relaxed: bool) -> float:
         """Keep a step's bound and its trajectory if they are the best, and move on. Give the size of the cost."""
         report, budgets = outcome.report, self._budgets
-        if relaxed and outcome.lower_bound is not None and outcome.lower_bound > self._bound:
-            self._bound, self._assumptions = outcome.lower_bound, outcome.assumptions
         found = {b.integral.limit.name: margin_of(b.integral, report.trajectory.curve) for b in budgets}
         cost = report.cost + sum(b.price * m.slack for b, m in zip(budgets, found.values(), strict=True))
         for budget, margin in zip(budgets, found.values(), strict=True):
@@ -205,10 +205,12 @@ class Pricing:
                 multipliers[name] = multiplier_of(budget.integral, price * active, horizon, active=active)
             return Duals(own.costate, multipliers)
 
+        if relaxed and outcome.lower_bound is not None and outcome.lower_bound > self._bound:
+            self._bound, self._assumptions, self._duals = outcome.lower_bound, outcome.assumptions, duals
         safe = report.guaranteed and all(margin.holds for margin in found.values())
         if safe and (self._best is None or cost < self._best.report.cost):
             report = attrs.evolve(report, cost=cost, margins={**report.margins, **found})
-            self._best = attrs.evolve(outcome, report=report, duals=duals, distance_bound=lambda: None)
+            self._best = attrs.evolve(outcome, report=report, distance_bound=lambda: None)
         return abs(cost)
 
     def _record(self, cells: int, seconds: float) -> None:
@@ -229,6 +231,7 @@ class Pricing:
             lower_bound=last.lower_bound,
             gap=last.gap,
             assumptions=self._assumptions,
+            duals=self._duals,
             history=self._history,
             shortfall=shortfall,
         )

@@ -1,0 +1,156 @@
+"""A free final time: the horizon against closed forms, and claims only where they hold for the whole range."""
+
+import math
+
+import numpy as np
+import pytest
+from reductions.posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, tank, v
+
+import lqdsl as lq
+from lqdsl.reductions.horizon.valley import next_horizon
+
+FREE, TIME, END = lq.Free(0.1, 10), lq.Cost.time(), lq.END
+REST = W(0, [0, 0])
+
+
+def dash(*waypoints, limits=(), horizon=FREE, **options):
+    return problem(cart, horizon, TIME, waypoints, abs(f) <= 1, *limits, **options)
+
+
+def is_local(solution):
+    return solution.lower_bound is solution.gap is None and "local best" in str(solution)
+
+
+def test_the_shortest_time_with_a_speed_limit_and_what_the_limits_cost():
+    solution = encloses(shift(2 * TIME, v <= 0.5, abs(f) <= 1, horizon=FREE), 5)
+    assert solution.horizon == solution.cost / 2
+    assert solution.x(END) == pytest.approx([1, 0], abs=1e-12)
+    # The time is 1 / speed + speed / force.
+    sensitivities = [multiplier.sensitivity for multiplier in solution.multipliers.values()]
+    assert sensitivities == pytest.approx([-6, -1], rel=2e-2)
+    assert solution.margins["abs(f) <= 1"].slack == pytest.approx(
+        1 - np.abs(solution.u(np.linspace(0, solution.horizon, 999))).max(), abs=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("posed", "shortest"),
+    [
+        (lambda: dash(W(0, [1, 1]), W(END, [0, 0])), 1 + math.sqrt(6)),
+        (lambda: dash(REST, W(END, p == 1)), math.sqrt(2)),
+        (lambda: dash(REST, W(END, [1, 0]), limits=[lq.PathConstraint(p <= 0.5, during=(0, 3))]), 4),
+        (lambda: dash(REST, W(1, [0, 0]), W(END, [1, 0])), 3),
+        (lambda: dash(REST, W(END, [1, 0]), horizon=lq.Free(3, 9)), 3),
+        (lambda: dash(REST, W(END, [1, 0]), hold=0.25), 2),
+        (lambda: shift(TIME, abs(lq.rate(f)) <= 4, horizon=FREE, also=[W(0, f == 0), W(END, f == 0)]), 2),
+        (lambda: shift(TIME, lq.IntegralConstraint(f**2, upper=1.5), horizon=FREE), 2),
+        (
+            lambda: problem(
+                tank, FREE, TIME, [W(0, [0])], abs(flow) <= 2, lq.IntegralConstraint(flow, lower=3)
+            ),
+            1.5,
+        ),
+    ],
+    ids=["rests last", "rests first", "gate", "via", "least", "held", "jerk", "energy", "volume"],
+)
+def test_a_shortest_time_is_bounded_where_the_system_can_wait(posed, shortest):
+    encloses(posed(), shortest)
+
+
+@pytest.mark.parametrize(
+    ("posed", "shortest"),
+    [
+        (lambda: dash(W(0, [0, 1]), W(END, [0.3, 1])), 2 * math.sqrt(1.3) - 2),
+        (lambda: dash(REST, W(END, p == 1 + lq.t)), 1 + math.sqrt(3)),
+        (lambda: dash(REST, W(END, [1, 0]), limits=[lq.PathConstraint(p <= 0.9, during=(5, 6))]), 2),
+        (lambda: problem(tank, FREE, TIME, [W(0, [0]), W(END, [1])], flow >= 0.95, flow <= 1), 1),
+        (lambda: dash(REST, W(END, [1, 0]), hold=1.5), (1.5 + math.sqrt(10.25)) / 2),
+    ],
+    ids=["flying", "moving target", "later limit", "no input rests", "the hold costs time"],
+)
+def test_there_is_no_bound_where_a_later_arrival_may_be_impossible(posed, shortest):
+    solution = posed().solve()
+    assert solution.guaranteed and is_local(solution)
+    assert solution.horizon == pytest.approx(shortest, rel=1.1e-6)
+
+
+@pytest.mark.parametrize(
+    ("posed", "horizon", "optimum"),
+    [
+        (
+            lambda: problem(tank, FREE, lq.Cost(Q=0.5, R=0.5) + TIME, [W(0, [0]), W(END, [1])]),
+            math.asinh(0.5**0.5),
+            math.asinh(0.5**0.5) + 3**0.5 / 2,
+        ),
+        (lambda: shift(EFFORT + TIME, horizon=FREE), 6**0.5, 4 / 3 * 6**0.5),
+        (lambda: shift(EFFORT, horizon=FREE), 10, 0.012),
+        (
+            lambda: problem(
+                tank, FREE, TIME + lq.Cost.at(END, 2 * abs(level - 1)), [W(0, [0])], abs(flow) <= 1
+            ),
+            1,
+            1,
+        ),
+        (lambda: problem(tank, FREE, TIME + EFFORT / 4, [W(0, [0]), W(END, [1])], abs(flow) <= 1), 1, 1.25),
+    ],
+    ids=["tank", "cart", "the longest", "a kink", "the edge"],
+)
+def test_time_against_another_cost_is_a_local_best(posed, horizon, optimum):
+    solution = posed().solve()
+    assert solution.guaranteed and is_local(solution)
+    assert solution.cost == pytest.approx(optimum, rel=2e-6)
+    assert solution.horizon == pytest.approx(horizon, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda h: 1 + (h - 2.3) ** 2, lambda h: 1 + abs(h - 2.3), lambda h: 1 + (h - 4.99) ** 2]
+)
+def test_the_valley_is_followed_to_its_floor(function):
+    horizons = [1.0, 3.0, 5.0]
+    while (horizon := next_horizon(horizons, list(map(function, horizons)), 1e-6)) and len(horizons) < 70:
+        horizons = sorted([*horizons, horizon])
+    assert horizon is None
+    assert min(map(function, horizons)) <= 1 + 2e-6
+
+
+def test_no_feasible_horizon_is_an_error_of_infeasibility_only_with_a_proof():
+    with pytest.raises(lq.InfeasibleError, match=r"no horizon from 0\.1 to 1\.9") as caught:
+        dash(REST, W(END, [1, 0]), horizon=lq.Free(0.1, 1.9)).solve()
+    assert {conflict.name for conflict in caught.value.conflicts} == {"abs(f) <= 1", "x(0)", "x(END)"}
+    with pytest.raises(lq.InfeasibleError, match="Up to t = 2 already") as caught:
+        dash(W(0, [0, 1]), W(END, [0, -1]), limits=[p <= 0.4], horizon=lq.Free(2, 5)).solve()
+    assert [conflict.relaxation for conflict in caught.value.conflicts] == [None] * 3
+    with pytest.raises(lq.SolverError, match="proves nothing of those between"):
+        problem(tank, lq.Free(2, 3), TIME, [W(0, [0]), W(END, [1])], flow >= 0.95, flow <= 1).solve()
+
+
+def test_parameters_and_listed_samples_follow_the_horizon():
+    goal = lq.Parameter("goal", 1)
+    solution = dash(REST, W(END, [goal, 0]), hold=np.arange(10)).compile().solve(goal=4)
+    assert solution.samples[0][:5] == pytest.approx([0, 1, 2, 3, 4], abs=1e-5)
+    assert solution.horizon == pytest.approx(4, rel=2e-6)
+
+
+def test_a_window_that_opens_at_the_very_end_holds():
+    closed = lq.PathConstraint(level <= 0.5, during=(2, 3))
+    posed = problem(tank, lq.Free(2, 5), TIME, [W(0, [0]), W(END, [1])], abs(flow) <= 1, closed)
+    assert posed.solve().horizon == pytest.approx(3.5, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("declare", "words"),
+    [
+        (lambda: lq.Free(2, 1), "range of horizons from 2 to 1 is empty"),
+        (lambda: lq.Free(1, math.inf), "must be finite"),
+        (lambda: dash(REST, W(10, [1, 0])), "Write lq.END"),
+        (lambda: dash(REST, W(12, [1, 0])), "outside the horizon"),
+        (lambda: dash(horizon=(1, 2)), r"write lq\.Free"),
+        (lambda: lq.END - 1, "no arithmetic"),
+        (lambda: lq.Cost.time(-1), "must be positive"),
+        (lambda: shift(EFFORT, horizon=FREE).solve(lq.SOC(9)), "needs a fixed horizon"),
+        (lambda: shift(EFFORT, horizon=FREE).kernel(), "fixed horizon"),
+    ],
+)
+def test_refusal(declare, words):
+    with pytest.raises(lq.ModelError, match=words):
+        declare()
