@@ -9,7 +9,7 @@ import numpy as np
 import planted
 import pytest
 from audit import audit, false_bounds, running_cost, total_cost
-from campaigns import infeasible, planting, plants, runner
+from campaigns import costs, infeasible, planting, plants, runner
 from plain import Ball, Band, Plain, Table, Tie, at
 from scipy import integrate
 
@@ -43,6 +43,19 @@ def test_the_planted_cost_is_that_of_a_simulation(kind):
     sizes, start = np.append(case.motion[: len(plain.A)], case.cost), [*plain.stops[0.0], 0]
     run = integrate.solve_ivp(slope, (0, plain.T), start, rtol=1e-11, atol=1e-11 * sizes)
     assert run.y[-1, -1] == pytest.approx(case.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", costs.KINDS)
+def test_a_planted_problem_of_each_added_kind_is_solved_and_audited(kind):
+    rng = np.random.default_rng(1)
+    case = costs.extended(kind, plants.chain(rng, most=2), rng)
+    assert case.addition.excess(case.base.path) <= 0
+    report = runner.run(lambda seed, watch: costs.judged(case, watch), 0)
+    assert report.verdict in (runner.PASSED, "late"), report.reason
+
+
+def test_the_campaign_draws_every_added_kind():
+    assert {planted.drawn(seed).kind for seed in (*range(18, 24), 46, 47, 71)} == set(costs.KINDS)
 
 
 def test_the_campaign_draws_the_same_matrices_as_planted():

@@ -7,7 +7,10 @@ import pytest
 from reductions.posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, tank, v
 
 import lqdsl as lq
+from lqdsl.formulations.steps import Steps
+from lqdsl.reductions.horizon.room import Room
 from lqdsl.reductions.horizon.valley import next_horizon
+from lqdsl.reductions.objectives import without_cost
 
 FREE, TIME, END = lq.Free(0.1, 10), lq.Cost.time(), lq.END
 REST = W(0, [0, 0])
@@ -18,7 +21,9 @@ def dash(*waypoints, limits=(), horizon=FREE, **options):
 
 
 def is_local(solution):
-    return solution.lower_bound is solution.gap is None and "local best" in str(solution)
+    return (
+        solution.guaranteed and solution.lower_bound is solution.gap is None and "local best" in str(solution)
+    )
 
 
 def test_the_shortest_time_with_a_speed_limit_and_what_the_limits_cost():
@@ -70,7 +75,7 @@ def test_a_shortest_time_is_bounded_where_the_system_can_wait(posed, shortest):
 )
 def test_there_is_no_bound_where_a_later_arrival_may_be_impossible(posed, shortest):
     solution = posed().solve()
-    assert solution.guaranteed and is_local(solution)
+    assert is_local(solution)
     assert solution.horizon == pytest.approx(shortest, rel=1.1e-6)
 
 
@@ -97,7 +102,7 @@ def test_there_is_no_bound_where_a_later_arrival_may_be_impossible(posed, shorte
 )
 def test_time_against_another_cost_is_a_local_best(posed, horizon, optimum):
     solution = posed().solve()
-    assert solution.guaranteed and is_local(solution)
+    assert is_local(solution)
     assert solution.cost == pytest.approx(optimum, rel=2e-6)
     assert solution.horizon == pytest.approx(horizon, rel=3e-3)
 
@@ -122,6 +127,29 @@ def test_no_feasible_horizon_is_an_error_of_infeasibility_only_with_a_proof():
     assert [conflict.relaxation for conflict in caught.value.conflicts] == [None] * 3
     with pytest.raises(lq.SolverError, match="proves nothing of those between"):
         problem(tank, lq.Free(2, 3), TIME, [W(0, [0]), W(END, [1])], flow >= 0.95, flow <= 1).solve()
+
+
+def test_a_start_at_rest_is_no_place_to_wait_if_the_clock_matters():
+    late = lq.PathConstraint(v <= 0.1, during=(5, 6))
+    assert is_local(dash(REST, W(END, p == 1), limits=[late]).solve())
+
+
+def test_a_limit_that_has_to_be_loosened_gives_no_safe_trajectory():
+    room = Room("abs(f) <= 1", 1.0)
+    form = room.apply(without_cost(shift(TIME, abs(f) <= 1, horizon=1.999).standard_form()))
+    report = room.invert(Steps(lq.Certified(), None)(form, 1e-6, 30, thorough=False)).report
+    assert report.faults == ("PathConstraint 'abs(f) <= 1' may be exceeded by 0.001",)
+    assert not report.margins["abs(f) <= 1"].holds
+
+
+def test_a_narrow_range_of_feasible_horizons_is_found_between_the_trials():
+    posed = problem(tank, FREE, TIME, [W(0, [0]), W(END, [2.9])], flow >= 0.99, flow <= 1)
+    assert posed.solve().horizon == pytest.approx(2.9, rel=2e-6)
+
+
+def test_a_search_that_runs_out_of_time_says_so():
+    with pytest.raises(lq.SolverError, match="reached the limit of 1e-09 seconds"):
+        dash(REST, W(END, [1, 0])).solve(lq.Certified(time_limit=1e-9))
 
 
 def test_parameters_and_listed_samples_follow_the_horizon():

@@ -53,6 +53,14 @@ def test_a_budget_on_the_state_has_the_optimum_of_its_lagrangian():
     assert encloses(posed, effort).multipliers["spread"].sensitivity == pytest.approx(-1, rel=1e-3)
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+def test_a_loose_solve_keeps_its_budget_and_its_bound(tol):
+    posed = shift(EFFORT, Budget(v**2, upper=0.56, name="drag"))
+    loose, tight = (posed.solve(lq.Certified(tol=gap)) for gap in (tol, 1e-8))
+    assert loose.margins["drag"].slack >= 0
+    assert loose.lower_bound <= tight.cost <= loose.cost + 1e-7
+
+
 def test_two_budgets_have_a_price_each():
     budgets = [Budget(puck.u[0] ** 2, upper=3), Budget(puck.u[1] ** 2, upper=12, during=(0, 1))]
     encloses(problem(puck, 1, lq.Cost.at(1, -puck.x[0] - puck.x[1]), [W(0, [0] * 4)], *budgets), -3)

@@ -84,7 +84,7 @@ def test_a_ball_on_the_rates_of_two_inputs():
 
 
 def test_a_hold_is_not_blamed_for_a_slew_limit():
-    with pytest.raises(lq.InfeasibleError, match="abs.rate.f") as caught:
+    with pytest.raises(lq.InfeasibleError, match=r"abs\(rate\(f") as caught:
         shift(EFFORT, abs(lq.rate(f)) <= 1, also=CALM, hold=0.25).solve()
     assert "It is the hold" not in str(caught.value)
 
