@@ -72,10 +72,13 @@ def dual_bound(iterate: Iterate, enough: float = np.inf, *, weight: float = 1.0)
 
 def _candidates(iterate: Iterate, weight: float) -> Iterator[Iterate]:
     """Multipliers to try: the solver's; those after Newton steps; the same with none on the limits that are slack."""
+    program, y = iterate.program, iterate.duals
     yield iterate
+    boxed = np.isfinite(program.instance.box.extent).all(axis=0)
+    if weight and not program.instance.space.definite and boxed.any():  # their bounds absorb a slope
+        yield polished(iterate, weight, program.layout.deviations().reshape(-1, len(boxed))[:, boxed].ravel())
     yield polished(iterate, weight)
     if weight:
-        program, y = iterate.program, iterate.duals
         slack = -program.values(iterate.z) / program.scales
         idle = y * program.scales / program.cost_unit < SETTINGS.noise * slack
         idle[: program.core.cones.zero] = idle[program.core.cones.zero + program.core.cones.nonnegative :] = (

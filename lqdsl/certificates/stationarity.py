@@ -43,8 +43,11 @@ def slope(program: Program, z: Floats, y: Floats, weight: float, *, magnitudes: 
     return gradient + weight * program.cost_gradient(z, magnitudes=magnitudes) if weight else gradient
 
 
-def polished(iterate: Iterate, weight: float) -> Iterate:
-    """After Newton steps towards no slope at all. Each multiplier changes in proportion to its own room."""
+def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> Iterate:
+    """After Newton steps towards no slope, but in the ``spared`` variables, which stay as they are.
+
+    Each multiplier changes in proportion to its own room.
+    """
     program, layout, core = iterate.program, iterate.program.layout, iterate.program.core
     zero, to_scaled = core.cones.zero, program.scales / program.cost_unit
     z, first = iterate.z, admissible(program, iterate.duals)
@@ -59,16 +62,17 @@ def polished(iterate: Iterate, weight: float) -> Iterate:
     response = ((sparse.diags_array(duals[heads] * factors) + edge + edge.T) @ core.A).tocsr()
     curvature = (weight * core.P + core.A.T @ response).tocsr()
     size = (float(core.P.diagonal().max()) if weight else 1e-3 * float(curvature.diagonal().max())) or 1.0
+    moving = np.ones(core.variables)
+    moving[[] if spared is None else spared] = 0.0
+    springs = np.where(moving, _REGULARISATION, 1 / _REGULARISATION) * size
     try:
-        system = SaddleSystem(
-            curvature, np.full(core.variables, _REGULARISATION * size), core.A, zero, 1e-16 / size
-        )
+        system = SaddleSystem(curvature, springs, core.A, zero, 1e-16 / size)
     except np.linalg.LinAlgError:
         return iterate
     y, others = first, np.arange(core.rows) >= len(program.places["dynamics"])
     for _ in range(4):
         gradient = (slope(program, z, y, weight) * layout.unit)[:-1] / program.cost_unit
-        step, change = system.solve(-gradient, np.zeros(zero))
+        step, change = system.solve(-gradient * moving, np.zeros(zero))
         z = moved(layout, z, step) if weight else z
         y = y + response @ step / to_scaled
         y[:zero] += change / to_scaled[:zero]
