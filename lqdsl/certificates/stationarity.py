@@ -92,6 +92,20 @@ def _unbalanced_instants(program: Program, z: Floats, y: Floats) -> Indices:
     return program.places["instants"][np.isin(variables, sloped)]
 
 
+def _holding_the_start(program: Program, left: Floats) -> Floats:
+    """More multipliers for the hard bounds on the start alone, which take up as much of this slope as they can."""
+    from scipy.optimize import nnls
+
+    core, first, free = program.core, program.layout.states[0], program.instance.fixed[0.0].free
+    rows, extra = np.arange(core.cones.zero, core.cones.zero + core.cones.nonnegative), np.zeros(core.rows)
+    on_start = core.A[rows][:, first].toarray()
+    own = (np.count_nonzero(on_start, axis=1) == np.diff(core.A.indptr)[rows]) & np.isinf(program.caps[rows])
+    loads = (on_start * program.scales[rows, None] / program.layout.unit[first])[own] @ free
+    if loads.any() and np.isfinite(size := np.abs(left @ free).max()):
+        extra[rows[own]] = size * nnls(loads.T, -left @ free / size)[0]
+    return extra
+
+
 def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
     """The same point with costates that obey their recursion; ``None`` if a free start is left with a slope.
 
@@ -131,6 +145,10 @@ def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
         for cell in range(mesh.cells - 1, -1, -1):
             later = flows[mesh.kinds[cell]] @ (later + np.copysign(own_terms[cell + 1], later))
         rounding = own_terms[0] + carried + np.abs(later)
+        if not (np.abs(left @ start.free) <= rounding @ np.abs(start.free)).all():
+            extra = _holding_the_start(program, left)
+            y, left = y + extra, left + program.transposed(extra)[layout.states[0]]
+            rounding += ROUNDING * program.transposed(extra, magnitudes=True)[layout.states[0]]
         if not (np.abs(left @ start.free) <= rounding @ np.abs(start.free)).all():
             return None
     if len(start.entries):

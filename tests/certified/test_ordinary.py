@@ -141,3 +141,14 @@ def test_a_start_on_a_limit_that_the_regulator_leaves_at_once():
     """The limit never binds, and over this horizon the cost is that of the algebraic Riccati equation."""
     cart = integrators(2)
     certified(posed(cart, 30, {0: [1, 0]}, cart.x[0] <= 1, cost=lq.Cost(Q=1, R=1)), sqrt(3))
+
+
+@pytest.mark.parametrize("start", [{}, {0: [0]}], ids=["free", "fixed"])
+def test_a_state_that_leaves_zero_only_gradually(start):
+    """The cost to arrive at 1 is the other root of the Riccati equation."""
+    certified(posed(first_order(-1), 30, {**start, 30: [1]}, cost=lq.Cost(Q=1, R=1)), 1 + np.sqrt(2))
+
+
+def test_a_start_in_a_box_that_is_long_forgotten():
+    plant = first_order(-1)
+    certified(posed(plant, 30, {0: abs(plant.x) <= 100, 30: [1]}), 2)
