@@ -65,10 +65,10 @@ def test_it_has_the_reference_cost(run, name, reference):
     assert solution.cost == pytest.approx(REFERENCES[reference].optimum, rel=2e-6)
 
 
-def transcribed(system, horizon, stops, cones, steps):
-    """The least ∫|u|² with u held on each step, and the cones ``rows @ [x; u; 1]`` imposed at the steps.
+def transcribed(system, horizon, stops, cones, steps, *, linear=False):
+    """The least ∫|u|², or the least integral of the last input if ``linear``, with u held on each step.
 
-    ``stops`` maps times on the grid to the leading entries of the state.
+    The cones ``rows @ [x; u; 1]`` are imposed at the steps. ``stops`` maps times on the grid to the leading entries of the state.
     """
     (n, m), h = system.B.shape, horizon / steps
     generator = np.zeros((n + m + 1, n + m + 1))
@@ -89,12 +89,13 @@ def transcribed(system, horizon, stops, cones, steps):
         kinds += [clarabel.SecondOrderConeT(len(rows)) if len(rows) > 1 else clarabel.NonnegativeConeT(1)] * (
             steps + 1
         )
-    weights = sparse.diags(np.tile([0.0] * n + [2 * h] * m, steps + 1), format="csc")
+    weights = sparse.diags(np.tile([0.0] * n + [2 * h * (not linear)] * m, steps + 1), format="csc")
+    prices = linear * h * np.tile(np.eye(n + m)[-1], steps + 1)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     matrix = sparse.vstack(blocks, format="csc")
     return (
-        clarabel.DefaultSolver(weights, np.zeros(width), matrix, np.concatenate(sides), kinds, settings)
+        clarabel.DefaultSolver(weights, prices, matrix, np.concatenate(sides), kinds, settings)
         .solve()
         .obj_val
     )
@@ -117,11 +118,17 @@ def test_the_drone_agrees_with_a_transcription(run):
 
 def test_the_landing_agrees_with_a_transcription_and_keeps_its_limits_when_flown(run):
     example = run("landing")
-    y, slope, solution = np.eye(10), np.tan(np.radians(20)), example["solution"]
-    cones = [np.vstack([7 * y[9], y[6:9]]), np.vstack([y[2], slope * y[:2]])]
+    y, slope, solution = np.eye(11), np.tan(np.radians(20)), example["solution"]
+    lander = example["lander"]
+    metered = lq.System(
+        lander.A, np.pad(lander.B, ((0, 0), (0, 1))), drift=lander.drift
+    )  # an input above |u|
+    cones = [np.vstack([y[9], y[6:9]]), (7 * y[10] - y[9])[None], np.vstack([y[2], slope * y[:2]])]
     stops = {0.0: [1500, 400, 1500, 20, 30, -70], 70.0: np.zeros(6)}
     assert solution.guaranteed
-    assert solution.cost == pytest.approx(transcribed(example["lander"], 70.0, stops, cones, 700), rel=1e-5)
+    assert solution.cost == pytest.approx(
+        transcribed(metered, 70.0, stops, cones, 700, linear=True), rel=1e-5
+    )
 
     t = np.linspace(0, 70, 1401)
     flown = integrate.solve_ivp(
@@ -191,3 +198,8 @@ def test_the_quadrotor_keeps_the_tilt_that_textbook_mpc_crosses(run):
         assert paths[16][-1, :2] == pytest.approx([2.5, 2.5], abs=0.4)  # the second corner, at t = 4
     assert 0.2 - 1e-6 < tilts["ours"].max() <= 0.2 + 1e-12
     assert tilts["textbook"][:, 0].max() < 0.2 + 1e-7 < 0.25 < tilts["textbook"].max()
+
+
+def test_the_lift_takes_the_time_of_its_seven_phases(run):
+    solution, shortest = run("fastest_move")["solution"], 12 / 2.5 + 2.5 / 1.2 + 1.2 / 1.5
+    assert solution.lower_bound <= shortest <= solution.horizon <= shortest * (1 + 1e-6)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.conic import Cones, ConicProgram
+from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.saddle import projection
 from lqdsl.settings import SETTINGS
@@ -20,11 +21,11 @@ from lqdsl.transcription.program import Program
 def repairs(iterate: Iterate, session: Session) -> Iterator[Iterate]:
     """Nearby points that meet the rows better, the cheapest to find first."""
     yield (first := on_equalities(iterate))
-    session.attempt("inputs at rest", "the solver's answer does not pass")
-    yield _waiting(at_rest(iterate))
+    if "inputs" in iterate.program.blocks:
+        session.attempt("inputs at rest", "the solver's answer does not pass")
+        yield at_rest(iterate)
     if (nearer := _on_all_rows(first, session)) is not None:
-        yield (last := on_equalities(nearer))
-        yield _waiting(last)
+        yield on_equalities(nearer)
 
 
 def at_rest(iterate: Iterate) -> Iterate:
@@ -35,20 +36,6 @@ def at_rest(iterate: Iterate) -> Iterate:
     places, values = _near_bounds(iterate.program, z, SETTINGS.resting, SETTINGS.resting)
     z[idle], z[places] = 0.0, values
     return on_equalities(attrs.evolve(iterate, z=z), np.append(idle, places))
-
-
-def _waiting(iterate: Iterate) -> Iterate:
-    """Until it first leaves zero, a state has no size to excuse the noise. So there it follows its dynamics exactly."""
-    layout, mesh, z = iterate.program.layout, iterate.program.layout.mesh, iterate.z.copy()
-    inputs = layout.local[:-1, layout.n + 1 :].reshape(-1, layout.instance.form.m if mesh.basis.terms else 1)
-    noise = np.append(np.abs(z[:-1]) <= 1e-15 * layout.unit[:-1], True)
-    z[inputs[np.logical_and.accumulate(noise[inputs])]] = 0.0
-    waiting = np.logical_and.accumulate(noise[layout.states])
-    z[layout.states[0, waiting[0]]], z[layout.one] = 0.0, 1.0
-    for cell in np.flatnonzero(waiting[1:].any(axis=1)):
-        step, still = mesh.models.step[mesh.kinds[cell]], waiting[cell + 1]
-        z[layout.states[cell + 1, still]] = step[still] @ z[layout.local[cell]]
-    return attrs.evolve(iterate, z=z)
 
 
 def _near_bounds(program: Program, z: Floats, inside: float, outside: float) -> tuple[Indices, Floats]:
@@ -81,9 +68,35 @@ def settled(program: Program, z: Floats) -> Floats:
         idle = (np.abs(z[places]) <= noise * layout.unit[places]) | (places == layout.one)
         z[places[:, idle.all(axis=0)]] = 0.0
     z[layout.one] = 1.0
+    waited = _waiting(layout, z, inputs[np.logical_and.accumulate(idle)])
+    # A state that leaves zero gradually is no noise, however small.
+    if (waited == z).all() or _worst_jump(layout, waited) <= max(_worst_jump(layout, z), 1e-12):
+        z = waited
     places, values = _near_bounds(program, z, 0.0, ROUNDING)
     z[places] = values
     return z
+
+
+def _waiting(layout: Layout, z: Floats, idle: Indices) -> Floats:
+    """Until it first leaves zero, a state has no size to excuse the noise. So there it follows its dynamics exactly."""
+    mesh, z = layout.mesh, z.copy()
+    waiting = np.logical_and.accumulate(np.abs(z[layout.states]) <= 1e-15 * layout.unit[layout.states])
+    z[idle], z[layout.states[0, waiting[0]]], z[layout.one] = 0.0, 0.0, 1.0
+    waiting &= z[layout.states].any(axis=0)
+    for cell in np.flatnonzero(waiting[1:].any(axis=1)):
+        step, still = mesh.models.step[mesh.kinds[cell]], waiting[cell + 1]
+        z[layout.states[cell + 1, still]] = step[still] @ z[layout.local[cell]]
+    return z
+
+
+def _worst_jump(layout: Layout, z: Floats) -> float:
+    """The largest jump of a state at a knot, against that state's size so far."""
+    ends, states = (
+        apply_each(layout.mesh.models.step, layout.mesh.kinds, z[layout.local[:-1]]),
+        z[layout.states],
+    )
+    sizes = np.maximum.accumulate(np.abs(states))[1:] + np.abs(ends) + 1e-300
+    return float((np.abs(ends - states[1:]) / sizes).max())
 
 
 def on_equalities(iterate: Iterate, fixed: Indices | None = None) -> Iterate:
