@@ -13,6 +13,7 @@ nav:
       - examples.md
       - recipes.md
       - declaring.md
+      - costs.md
       - results.md
       - formulations.md
       - guarantees.md

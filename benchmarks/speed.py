@@ -172,6 +172,24 @@ def demanding():
         verdict(f"{build.__name__} against the pendulum", seconds / pendulum, 30, at_least=False)
 
 
+def costs():
+    from costs import FIXED_TIME, FREE_TIME
+
+    pendulum, _ = best_time(partial(solve, PENDULUM))
+    print(f"{'problem':28} {'ms':>8} {'pendulums':>9} {'error':>8}")
+    for kind, problems, target in (("fixed", FIXED_TIME, 20), ("free", FREE_TIME, 50)):
+        ratios = []
+        for build, optimum in problems.items():
+            seconds, found = best_time(lambda build=build: build().solve())
+            ratios.append(seconds / pendulum)
+            print(
+                f"{build.__name__:28} {seconds * 1e3:8.1f} {ratios[-1]:9.1f} {found.cost / optimum - 1:8.0e}"
+            )
+        verdict(
+            f"The slowest with a {kind} final time, against the pendulum", max(ratios), target, at_least=False
+        )
+
+
 def _measure(plain, formulation):
     seconds, found = best_time(partial(solve, plain, formulation))
     assert found.guaranteed
@@ -317,7 +335,7 @@ def imports():
     verdict("Import time", ours / base, 1.5, at_least=False)
 
 
-_QUICK = (expert, functions, references, demanding, resolve, imports)
+_QUICK = (expert, functions, references, demanding, costs, resolve, imports)
 _SLOW = (peers, soc, chain, boxed, largest, growth, year, dense)
 PARTS = {part.__name__: part for part in (*_QUICK, *_SLOW)}
 
