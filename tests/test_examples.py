@@ -68,7 +68,8 @@ def test_it_has_the_reference_cost(run, name, reference):
 def transcribed(system, horizon, stops, cones, steps, *, linear=False):
     """The least ∫|u|², or the least integral of the last input if ``linear``, with u held on each step.
 
-    The cones ``rows @ [x; u; 1]`` are imposed at the steps. ``stops`` maps times on the grid to the leading entries of the state.
+    The cones ``rows @ [x; u; 1]`` are imposed at the steps. ``stops`` maps times on the grid to the leading
+    entries of the state.
     """
     (n, m), h = system.B.shape, horizon / steps
     generator = np.zeros((n + m + 1, n + m + 1))

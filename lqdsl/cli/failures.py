@@ -2,7 +2,7 @@
 
 import enum
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -44,14 +44,14 @@ class Failure(Exception):
     Attributes:
         file: The script or module at fault, if there is one.
         line: The line in it.
-        details: Further entries for JSON.
+        details: Gives further entries for JSON. Some take seconds to find.
     """
 
     code: Exit
     message: str
     file: str | None = None
     line: int | None = None
-    details: dict[str, Any] = attrs.field(factory=dict)
+    details: Callable[[], dict[str, Any]] = dict
 
     def __str__(self) -> str:
         place = "" if self.file is None else f"{self.file}{f', line {self.line}' if self.line else ''}: "
@@ -60,7 +60,7 @@ class Failure(Exception):
     def plain(self) -> dict[str, Any]:
         """The error as data."""
         kind = {"kind": self.code.name.lower(), "exit_code": int(self.code)}
-        return {**kind, "message": self.message, "file": self.file, "line": self.line, **self.details}
+        return {**kind, "message": self.message, "file": self.file, "line": self.line, **self.details()}
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:
@@ -93,14 +93,13 @@ def explain(error: BaseException, otherwise: Exit) -> Failure:
     code = next((code for kind, code in _CODES.items() if isinstance(error, kind)), None)
     if code is None:
         return Failure(otherwise, f"{type(error).__name__}: {error}".removesuffix(": "))
-    failure = Failure(code, str(error))
+    return Failure(code, str(error), details=lambda: _details(error))
+
+
+def _details(error: BaseException) -> dict[str, Any]:
     if isinstance(error, errors.InfeasibleError):
-        failure.details["conflicts"] = [
-            {"name": c.name, "kind": c.kind, "times": c.times, "relaxation": c.relaxation}
-            for c in error.conflicts
-        ]
-    elif isinstance(error, errors.UnboundedError):
-        failure.details["direction"] = error.direction
-    elif isinstance(error, errors.SolverError):
-        failure.details["gap"] = error.gap
-    return failure
+        fields = ("name", "kind", "times", "relaxation")
+        return {"conflicts": [{key: getattr(each, key) for key in fields} for each in error.conflicts]}
+    if isinstance(error, errors.UnboundedError):
+        return {"direction": error.direction}
+    return {"gap": error.gap} if isinstance(error, errors.SolverError) else {}
