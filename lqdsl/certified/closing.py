@@ -66,7 +66,7 @@ def close(run: Run, state: State, following: State, recipes: Recipes, lower: Sol
                 run.session.attempt("rows for every limit", run.difficulty)
     if not accurate or instance.constraints.has_cones:
         recipes = Recipes(Layout(instance, recipes.layout.mesh, scaling))
-    for upper in _safe_candidates(run, recipes.aiming(margins(run, following)), lower):
+    for upper in _safe_candidates(run, following, recipes, lower):
         if (report := _offer(run, upper)).guaranteed or not report.exact:
             break
     if run.finished:
@@ -94,13 +94,23 @@ def _offer(run: Run, iterate: Iterate) -> Report:
     return report
 
 
-def _safe_candidates(run: Run, recipes: Recipes, lower: Solved) -> Iterator[Iterate]:
+def _margins_cost_too_much(run: Run, lower: Iterate, upper: Iterate) -> bool:
+    """A limit can be at its bound with no multiplier, as both sides of an ``abs`` at 0 are. Its margin is then dear."""
+    price = 0.0 if upper.y is None else float(upper.y @ upper.program.aims)
+    return 2 * price > max(run.target(lower.cost, lower.metrics.terms), upper.cost - lower.cost)
+
+
+def _safe_candidates(run: Run, state: State, recipes: Recipes, lower: Solved) -> Iterator[Iterate]:
     """Trajectories that should be safe, the likeliest first. There is at least one."""
-    session = run.session
+    session, recipes = run.session, recipes.aiming(margins(run, state))
     if not ((lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)).any():
         yield lower.iterate
         return
     upper = solve_restriction(session, recipes, lower)
+    if isinstance(upper, Solved) and _margins_cost_too_much(run, lower.iterate, upper.iterate):
+        session.attempt("narrower margins", "the margins cost more than their share of the gap")
+        state = attrs.evolve(state, masses=np.maximum(lower.iterate.masses, upper.iterate.masses))
+        upper = solve_restriction(session, recipes.aiming(margins(run, state)), lower)
     if isinstance(upper, Unsolved) and recipes.margins.any():
         session.attempt("no margins", f"on the restriction, {upper}")
         upper = solve_restriction(session, recipes.aiming(None), lower)

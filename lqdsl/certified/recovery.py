@@ -49,9 +49,6 @@ ATTEMPTS: tuple[tuple[str, Callable[[Run, State], State]], ...] = (
     ("no margins", _no_margins),
     ("a certificate, or a feasible trajectory's units", _certificate),
     ("a finer mesh", _finer_mesh),
-    ("no margins", _no_margins),
-    ("a finer mesh", _finer_mesh),
-    ("a certificate, or a feasible trajectory's units", look_for_certificate),
 )
 
 

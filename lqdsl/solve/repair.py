@@ -115,7 +115,7 @@ def on_equalities(iterate: Iterate, fixed: Indices | None = None) -> Iterate:
     for _ in range(3):
         z = _straightened(program.layout, z)
         z = moved(program.layout, z, project((program.values(z) / program.scales)[:zero]))
-    return attrs.evolve(iterate, z=settled(program, z))
+    return attrs.evolve(iterate, z=_straightened(program.layout, settled(program, z)))
 
 
 def _straightened(layout: Layout, z: Floats) -> Floats:

@@ -54,6 +54,14 @@ def test_a_planted_problem_of_each_added_kind_is_solved_and_audited(kind):
     assert report.verdict in (runner.PASSED, "late"), report.reason
 
 
+@pytest.mark.parametrize(
+    "seed", [1439, 2133], ids=["a peak whose margins are dear", "a ramped hold that a repair bends"]
+)
+def test_a_planted_problem_that_needs_a_late_step_is_certified(seed):
+    report = runner.run(planted.trial, seed)
+    assert report.verdict == runner.PASSED, report.reason
+
+
 def test_the_campaign_draws_every_added_kind():
     assert {planted.drawn(seed).kind for seed in (*range(18, 24), 46, 47, 71)} == set(costs.KINDS)
 
