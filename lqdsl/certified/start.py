@@ -4,14 +4,18 @@ import numpy as np
 
 from lqdsl.certificates.pointwise import curvature
 from lqdsl.certified.state import Run, State
+from lqdsl.certified.working_set import solve_relaxation
+from lqdsl.errors import SolverError
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import pilot
-from lqdsl.solve.session import Session
+from lqdsl.solve.scaling import measure
+from lqdsl.solve.session import Session, Unsolved
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout, Scaling
 from lqdsl.transcription.program import Recipe
+from lqdsl.transcription.recipes import Recipes
 
 
 def library_for(instance: Instance) -> CellLibrary:
@@ -37,6 +41,20 @@ def first_pilot(instance: Instance, session: Session, most_cells: int) -> pilot.
     most = most_cells if library.basis.terms else min(most_cells, len(instance.events) + 6)
     mesh = library.mesh(pilot.first_knots(instance, most), most_cells, session.check_time)
     return pilot.fly(instance, mesh)
+
+
+def within_limits(instance: Instance, first: pilot.Pilot) -> Scaling:
+    """Better units than the pilot's, which ignores the limits: from a default backend's relaxation on its mesh."""
+    if first.answer is not None:
+        return first.scaling
+    try:
+        recipes = Recipes(Layout(instance, library_for(instance).mesh(first.knots), first.scaling))
+        lower = solve_relaxation(Session(None), recipes, first=True, every_row=False)
+    except SolverError:
+        return first.scaling
+    if isinstance(lower, Unsolved):
+        return first.scaling
+    return measure(instance, lower.iterate.metrics, lower.iterate.cost, first.scaling)
 
 
 def is_alike(previous: Instance, instance: Instance, last: State) -> bool:

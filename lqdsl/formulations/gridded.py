@@ -12,9 +12,9 @@ from lqdsl.certificates.rays import unbounded
 from lqdsl.certificates.stationarity import polished, slope
 from lqdsl.certified.conflicts import explain
 from lqdsl.certified.loop import refine
-from lqdsl.certified.start import first_pilot
+from lqdsl.certified.start import first_pilot, within_limits
 from lqdsl.certified.state import Goal, Run
-from lqdsl.conic import Backend, ConicProgram
+from lqdsl.conic import Backend, ConicProgram, Status
 from lqdsl.errors import InfeasibleError, SolverError
 from lqdsl.formulations.base import Formulation, Plan, outcome_of
 from lqdsl.formulations.grids import Grid
@@ -64,6 +64,7 @@ class GridPlan(Plan):
         )
         self.times: Floats = np.concatenate([[], *(np.repeat(grid.times, len(own)) for own, grid in pairs)])
         self._variation: Variation | None = None
+        self._scaling: Scaling | None = None
 
     @abc.abstractmethod
     def recipe(self, layout: Layout) -> Recipe:
@@ -79,7 +80,8 @@ class GridPlan(Plan):
 
     def _take(self, form: StandardForm) -> None:
         if form is not self.instance.form:
-            self.instance, self._variation = Instance(form, self.instance, shared=False), None
+            self.instance = Instance(form, self.instance, shared=False)
+            self._variation = self._scaling = None
 
     def mesh(self) -> Mesh:
         """Knots at the events and at all grid points."""
@@ -140,7 +142,11 @@ class GridPlan(Plan):
         return self._variation
 
     def _first_scaling(self, session: Session) -> Scaling:
-        return first_pilot(self.instance, session, 2 * limits.MAX_POINTS).scaling
+        if self._scaling is None:
+            pilot = first_pilot(self.instance, session, 2 * limits.MAX_POINTS)
+            coarse = self.instance.form.hold is None and len(pilot.knots) < len(self.times)
+            self._scaling = within_limits(self.instance, pilot) if coarse else pilot.scaling
+        return self._scaling
 
     def program(self, form: StandardForm, session: Session) -> ConicProgram:
         """The conic program."""
@@ -208,6 +214,8 @@ class GridPlan(Plan):
                 if feasibility.proof is not None:
                     raise explain(feasibility, thorough=thorough)
             trouble, nearest_point = str(found), self._refuse(session, found, feasibility)
+            if found.result.status is Status.INFEASIBLE and (advice := self.too_tight()):
+                trouble += f", which could not be confirmed. If it is true, {advice}"
             if nearest_point is None:
                 break
             scaling = measure(instance, nearest_point.metrics, nearest_point.cost, scaling)

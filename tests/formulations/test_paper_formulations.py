@@ -1,5 +1,7 @@
 """SOC, Discretized and EpsilonTightened against the paper's figure and the dense Gram program."""
 
+import logging
+
 import attrs
 import numpy as np
 import pytest
@@ -264,3 +266,11 @@ def test_an_infeasible_tightening_says_what_is_to_blame():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(lq.ModelError, match=message):
         build()
+
+
+@pytest.mark.parametrize("formulation", [lq.SOC(100), lq.Discretized(100)], ids=str)
+def test_the_first_units_suit_an_optimum_that_the_limits_decide(formulation, caplog):
+    with caplog.at_level(logging.DEBUG, "lqdsl"):
+        PENDULUM.declare().solve(formulation, backend="clarabel")
+    assert not any("own units" in message for message in caplog.messages)
+    assert any(message.startswith("clarabel") for message in caplog.messages)
