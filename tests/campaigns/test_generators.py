@@ -140,3 +140,9 @@ def test_a_campaign_goes_on_after_a_crash_or_a_false_claim():
     assert [report.verdict for report in ended] == ["crashed", "crashed", runner.FALSE_CLAIM, runner.PASSED]
     assert "ZeroDivisionError" in ended[1].reason
     assert "rescale: 3 times on 3 seeds, of which 1 passed" in "\n".join(runner.summary(ended))
+
+
+def test_a_budget_whose_price_starts_far_too_low_does_not_double_the_mesh_at_each_step():
+    solution = planted.drawn(1127).declare().solve()
+    assert solution.gap <= 1e-6
+    assert max(step.cells for step in solution.history) < 500

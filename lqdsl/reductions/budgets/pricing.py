@@ -89,6 +89,8 @@ class _Budget:
             )
             self.haste = 3 * self.haste if found.slack > 0 else 1.0
         fixed = not (limit.matrices.any() or integral.linear.coefficients.any())
+        if stalled:  # a finer tangent helps only if this one would miss much of the excess
+            stalled = margin_of(tangent(integral, curve, 1.0, 1), curve).slack > 0.9 * found.slack
         self.cut = tangent(integral, curve, math.sqrt(ratio) if fixed else 1.0, 1 + stalled)
 
 
