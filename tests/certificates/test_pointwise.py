@@ -6,9 +6,11 @@ from programs import anywhere, priced, relaxation
 from small_problems import integrators, posed
 
 import lqdsl as lq
+from lqdsl.certificates import pointwise
 from lqdsl.certificates.dual import dual_bound
 from lqdsl.certificates.pointwise import curvature
 from lqdsl.kernel.space import Space
+from lqdsl.numerics import chebyshev
 
 PLANE, CART = lq.System(np.zeros((2, 2)), np.eye(2)), integrators(2)
 (X, Y), (U, V) = PLANE.x, PLANE.u
@@ -90,3 +92,13 @@ def test_a_density_keeps_its_shape_across_the_pieces_of_a_cell():
     program = relaxation(posed(plant, 1, {0: [0, 0]}, plant.x[0] <= 1), cells=1)
     point = priced(anywhere(program, size=0), moments=[0, 0, 1])
     assert 9 / 56 <= dual_bound(point, -np.inf).losses.sum() <= 1.1 * 9 / 56
+
+
+@pytest.mark.parametrize(("last", "gain"), [(0.1, 0), (0.75, np.inf)])
+def test_a_slope_whose_series_has_not_died_out_has_no_sure_sign(last, gain, monkeypatch):
+    """The slope 1 + last T(t) holds the force on its only bound, unless the terms after T could reverse it."""
+    point = anywhere(relaxation(posed(CART, 1, {0: [0, 0]}, CART.u >= 0), cells=1), size=0)
+    terms = point.curve.degree
+    samples = 1 + last * chebyshev.at_gauss(terms, terms - 1)[None, :, -1:]
+    monkeypatch.setattr(pointwise, "input_slopes", lambda *_, **__: samples)
+    assert pointwise.losses(point, 0.0).sum() == pytest.approx(gain, abs=1e-12)
