@@ -8,14 +8,14 @@ import numpy as np
 
 from lqdsl.conic import Backend, ConicProgram, get_backend
 from lqdsl.errors import ModelError, SolverError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Certified, Formulation
 from lqdsl.formulations.base import checked_number, pack, solve_reduced
 from lqdsl.formulations.steps import Steps
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
-from lqdsl.model.free import Horizons
-from lqdsl.model.standard import StandardForm
-from lqdsl.model.unweighted import require_gridded, require_plain
+from lqdsl.model.lowering.free import Horizons
+from lqdsl.model.lowering.unweighted import require_gridded, require_plain
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.budgets.idle import may_idle
 from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing

@@ -64,8 +64,8 @@ def test_the_limits_page_states_each_constant_of_the_limits_module():
 @pytest.mark.parametrize(
     ("row", "module", "constant"),
     [
-        ("Rows that a sum", "lqdsl.model.quadratic", "MAX_BRANCHES"),
-        ("Entries of a sparse", "lqdsl.model.checks", "_MAX_SPARSE_ENTRIES"),
+        ("Rows that a sum", "lqdsl.model.expressions.quadratic", "MAX_BRANCHES"),
+        ("Entries of a sparse", "lqdsl.model.data.checks", "_MAX_SPARSE_ENTRIES"),
         ("Numbers in its result", "lqdsl.kernel.reproducing", "_MOST_NUMBERS"),
         ("Solves for", "lqdsl.formulations.epsilon", "_MOST_RAISES"),
         ("Programs for", "lqdsl.solve.smooth", "_MAX_STEPS"),

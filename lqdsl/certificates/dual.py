@@ -13,13 +13,13 @@ import numpy as np
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates import pointwise
 from lqdsl.certificates.stationarity import polished, slope, with_exact_costates
+from lqdsl.check.metrics import Metrics, point_terms
 from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.smooth import smooth_states, tangent
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
-from lqdsl.verification.metrics import Metrics, point_terms
 
 _SUMMED = ROUNDING / 64  # the error of a sum, against the magnitudes of its terms
 

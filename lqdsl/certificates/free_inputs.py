@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
-from lqdsl.model.standard import PathRows, PointRows, StandardForm
+from lqdsl.form.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 
 

@@ -16,7 +16,7 @@ from lqdsl.certificates.dual import DualBound, dual_bound, losses
 from lqdsl.certificates.free_inputs import without_free_inputs
 from lqdsl.certificates.stationarity import polished
 from lqdsl.conic import Cones, ConicProgram
-from lqdsl.model.standard import Squares, StandardForm
+from lqdsl.form.standard import Squares, StandardForm
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.numerics.saddle import SaddleSystem

@@ -14,8 +14,9 @@ import numpy as np
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates.stationarity import slope
 from lqdsl.kernel.polynomials import pull_back
-from lqdsl.kernel.space import Space, sample
+from lqdsl.kernel.space import Space
 from lqdsl.numerics import chebyshev
+from lqdsl.numerics.piecewise import sample
 from lqdsl.transcription.iterate import Iterate
 
 _PARTS = 16  # of a piece, on each of which the slope and the room are enclosed

@@ -5,9 +5,9 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING
 from lqdsl.certificates.dual import DualBound, dual_bound
+from lqdsl.check.gap import Gap, measure_gap
+from lqdsl.check.safety import Report
 from lqdsl.transcription.iterate import Iterate
-from lqdsl.verification.gap import Gap, measure_gap
-from lqdsl.verification.verdict import Report
 
 
 @attrs.frozen(eq=False)

@@ -11,13 +11,13 @@ from lqdsl.certificates.stationarity import polished
 from lqdsl.certified.marking import Errors, estimated_shares, gap_shares
 from lqdsl.certified.state import Run, State
 from lqdsl.certified.working_set import Solved, solve_restriction
+from lqdsl.check.safety import Report
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.repair import at_rest, on_equalities, repairs
 from lqdsl.solve.session import Unsolved
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
-from lqdsl.verification.verdict import Report
 
 
 def margins(run: Run, state: State) -> Floats:

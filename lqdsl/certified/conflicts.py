@@ -12,7 +12,7 @@ from lqdsl.certified.loop import refine
 from lqdsl.certified.state import Goal, Proof, Run
 from lqdsl.conic import Backend
 from lqdsl.errors import Conflict, InfeasibleError, LqdslError, SolverError
-from lqdsl.model.standard import PathRows, PointRows, StandardForm
+from lqdsl.form.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS

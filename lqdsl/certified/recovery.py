@@ -8,6 +8,7 @@ import numpy as np
 from lqdsl.certificates.infeasibility import search
 from lqdsl.certificates.rays import unbounded
 from lqdsl.certified.state import Run, State
+from lqdsl.check.metrics import Metrics
 from lqdsl.conic import Status
 from lqdsl.errors import SolverError
 from lqdsl.numerics.intervals import subdivide
@@ -15,7 +16,6 @@ from lqdsl.solve.scaling import measure
 from lqdsl.solve.session import Unsolved
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.recipes import Recipes
-from lqdsl.verification.metrics import Metrics
 
 
 def look_for_certificate(run: Run, state: State) -> State:

@@ -8,12 +8,12 @@ from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certificates.dual import DualBound
 from lqdsl.certified.bracket import Bracket
 from lqdsl.certified.history import Round
+from lqdsl.check.gap import resolution
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.session import Session, log
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Scaling
 from lqdsl.transcription.presolve import Contradiction
-from lqdsl.verification.gap import resolution
 
 Proof = DualBound | Contradiction
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
 from lqdsl.control.feedback import Start
 from lqdsl.control.stages import Stages, on_stage
-from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest, ragged
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.linalg.blas import dasum
 
-from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.arrays import ROUNDING, Floats, frozen
 from lqdsl.conic import Backend, get_backend
 from lqdsl.control.family import Family, UnsuitedError, remembers, require_first_rates
 from lqdsl.control.planner import Planner
@@ -17,8 +17,8 @@ from lqdsl.control.plans import solution_of
 from lqdsl.control.start import require_problem, state_places
 from lqdsl.errors import InfeasibleError, LqdslError, ModelError, SolverError
 from lqdsl.formulations import Certified
-from lqdsl.model.checks import brief, frozen, naming, real_array, show
-from lqdsl.model.expressions import parameter_value, slot_columns
+from lqdsl.model.data.checks import brief, naming, real_array, show
+from lqdsl.model.expressions.expression import parameter_value, slot_columns
 from lqdsl.problem import Problem
 from lqdsl.results.solution import Solution
 

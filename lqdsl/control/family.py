@@ -8,7 +8,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 from lqdsl.problem import Problem, _reductions
 from lqdsl.reductions.widening import Widening
 

@@ -14,7 +14,7 @@ from lqdsl.control.family import Family, Probes
 from lqdsl.control.feedback import Feedback
 from lqdsl.control.programs import FIXED, Program, Rows
 from lqdsl.control.stages import Stages
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 
 # Multiples of the margins. Wider ones are for a solver that misses its rows, and narrower ones for a plan
 # that has no room left. The narrowing is gradual, so that a step leaves some room to the next.

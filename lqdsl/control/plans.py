@@ -4,6 +4,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.check.metrics import Metrics
+from lqdsl.check.safety import verify
 from lqdsl.control.planner import Planner
 from lqdsl.formulations import Certified
 from lqdsl.formulations.base import pack
@@ -12,8 +14,6 @@ from lqdsl.reductions.base import Outcome
 from lqdsl.results.findings import Statistics
 from lqdsl.results.solution import Solution
 from lqdsl.transcription.instance import Instance
-from lqdsl.verification.metrics import Metrics
-from lqdsl.verification.verdict import verify
 
 
 def solution_of(planner: Planner, y: Floats, seconds: float) -> Solution:

@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
+from lqdsl.check.allowance import TRUNCATION
+from lqdsl.check.metrics import Metrics
 from lqdsl.control.family import Probes, UnsuitedError
-from lqdsl.model.standard import PointCost, Squares, StandardForm
+from lqdsl.form.standard import PointCost, Squares, StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.transcription.instance import Instance
-from lqdsl.verification.allowance import TRUNCATION
-from lqdsl.verification.metrics import Metrics
 
 
 class Stages:

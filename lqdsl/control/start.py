@@ -7,8 +7,8 @@ import numpy as np
 from lqdsl.arrays import ROUNDING
 from lqdsl.control.family import Family
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import brief, checked_name
-from lqdsl.model.expressions import Parameter
+from lqdsl.model.data.checks import brief, checked_name
+from lqdsl.model.expressions.expression import Parameter
 from lqdsl.problem import Problem
 
 

@@ -9,10 +9,11 @@ from typing import Any, cast
 import attrs
 import numpy as np
 
+from lqdsl.check.safety import Report
 from lqdsl.conic import Backend, ConicProgram
 from lqdsl.conic.discovery import candidates
 from lqdsl.errors import ModelError, SolverError
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.declared import Declared
 from lqdsl.results.costs import cost_terms, smooth_terms
@@ -20,7 +21,6 @@ from lqdsl.results.findings import Statistics, assumed
 from lqdsl.results.solution import Deferred, Internals, Solution
 from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
-from lqdsl.verification.verdict import Report
 
 
 class Plan(abc.ABC):

@@ -9,9 +9,9 @@ from lqdsl.certified.start import first_pilot, is_alike, library_for
 from lqdsl.certified.state import Goal, Run, State
 from lqdsl.conic import Backend, ConicProgram
 from lqdsl.errors import SolverError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Formulation, Plan, checked_count, checked_number, outcome_of
 from lqdsl.formulations.duals import with_bounds
-from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Chain, Outcome
 from lqdsl.reductions.origin import Origin
 from lqdsl.settings import SETTINGS

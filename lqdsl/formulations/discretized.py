@@ -8,11 +8,11 @@ from lqdsl import limits
 from lqdsl.certified.bracket import Bracket, Safe
 from lqdsl.certified.start import first_pilot
 from lqdsl.errors import SolverError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Formulation, Plan
 from lqdsl.formulations.duals import with_bounds
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points
-from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.origin import Origin
 from lqdsl.solve.session import Session

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 
 from lqdsl.errors import ModelError, SolverError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points, for_each_path, refuse_hold
 from lqdsl.kernel.chain import find_offset
-from lqdsl.model.standard import StandardForm
 from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout

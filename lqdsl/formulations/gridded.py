@@ -16,12 +16,12 @@ from lqdsl.certified.start import first_pilot, within_limits
 from lqdsl.certified.state import Goal, Run
 from lqdsl.conic import Backend, ConicProgram, Status
 from lqdsl.errors import InfeasibleError, SolverError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Formulation, Plan, outcome_of
 from lqdsl.formulations.grids import Grid
 from lqdsl.kernel.increments import Variation, variation
 from lqdsl.kernel.mesh import Mesh
-from lqdsl.model.standard import StandardForm
-from lqdsl.model.unweighted import require_definite
+from lqdsl.model.lowering.unweighted import require_definite
 from lqdsl.numerics.intervals import add_times, nearest, subdivide
 from lqdsl.reductions.base import Outcome
 from lqdsl.results.findings import Representer

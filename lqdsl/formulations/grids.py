@@ -10,9 +10,9 @@ import numpy as np
 from lqdsl import limits
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
+from lqdsl.form.standard import TIME_RESOLUTION, PathRows, StandardForm
 from lqdsl.formulations.base import checked_count, checked_number
-from lqdsl.kernel.trajectory import checked_times
-from lqdsl.model.standard import TIME_RESOLUTION, PathRows, StandardForm
+from lqdsl.model.data.times import checked_times
 
 Entry = TypeVar("Entry")
 Points: TypeAlias = int | Floats | dict[str, int | Floats]

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import (
@@ -18,7 +19,6 @@ from lqdsl.formulations.grids import (
     refuse_hold,
 )
 from lqdsl.kernel.chain import find_offset
-from lqdsl.model.standard import StandardForm
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.norm import Coefficients, cone_rows, norm_rows

@@ -5,9 +5,9 @@ import time
 import attrs
 
 from lqdsl.conic import Backend
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import solve_reduced
 from lqdsl.formulations.certified import Certified
-from lqdsl.model.standard import StandardForm
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.budgets.idle import solve_lazily
 from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing

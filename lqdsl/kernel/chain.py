@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
+from lqdsl.form.standard import Tail
 from lqdsl.kernel.mesh import Mesh
-from lqdsl.model.standard import Tail
 
 
 def riccati(E: Floats, G: Floats, W: Floats, terminal: Floats) -> Floats:

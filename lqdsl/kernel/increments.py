@@ -13,8 +13,8 @@ import numpy as np
 from lqdsl import limits
 from lqdsl.arrays import BATCH, Floats, Indices
 from lqdsl.errors import SolverError
+from lqdsl.form.constraints import ConstraintRows
 from lqdsl.kernel.chain import Chain, find_offset
-from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.panels import integrate
 from lqdsl.kernel.space import Space, hamiltonian_matrix

@@ -11,8 +11,9 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.space import Space, sample
+from lqdsl.kernel.space import Space
 from lqdsl.numerics import chebyshev
+from lqdsl.numerics.piecewise import sample
 
 
 @attrs.frozen(eq=False)

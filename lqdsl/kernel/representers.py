@@ -9,11 +9,12 @@ one cell follows the optimum over any stretch on which no limit binds. It needs 
 import numpy as np
 
 from lqdsl.arrays import Floats, Mask
+from lqdsl.form.constraints import ConstraintRows
 from lqdsl.kernel.cells import MAX_GROWTH, MAX_PANELS, PANEL_REACH, Cells, moment_weights
-from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.panels import Panels, build_panels, whiten
-from lqdsl.kernel.space import Space, sample
+from lqdsl.kernel.space import Space
 from lqdsl.numerics import chebyshev
+from lqdsl.numerics.piecewise import sample
 
 # Directions weaker than this are left out of the basis; the lower bound pays for them through `remainder`.
 # They are differences of representers, so keeping them would let rounding and truncation into the shapes.

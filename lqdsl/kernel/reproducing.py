@@ -8,14 +8,14 @@ import numpy as np
 from lqdsl import limits
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
+from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.standard import StandardForm
 from lqdsl.kernel.chain import Chain, find_offset
-from lqdsl.kernel.constraints import ConstraintRows
 from lqdsl.kernel.increments import Variation, largest_deviation, variation
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.representers import RepresenterBasis
 from lqdsl.kernel.space import Space
-from lqdsl.kernel.trajectory import checked_times
-from lqdsl.model.standard import StandardForm
+from lqdsl.model.data.times import checked_times
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, nearest, subdivide
 from lqdsl.numerics.piecewise import Piecewise

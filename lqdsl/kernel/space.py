@@ -7,11 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats, Mask
-from lqdsl.model.standard import TIME_RESOLUTION, StandardForm
-from lqdsl.model.weights import least_eigenvalues
+from lqdsl.form.standard import TIME_RESOLUTION, StandardForm, breaks_of
+from lqdsl.model.data.weights import least_eigenvalues
 from lqdsl.numerics import chebyshev
-from lqdsl.numerics.intervals import add_times
-from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.piecewise import Piecewise, sample
 
 # A mode with less damping than this rings for more periods than one cell's panels can follow.
 _LIGHT_DAMPING = 0.2
@@ -175,20 +174,6 @@ def ringing(modes: np.ndarray) -> float:
     """The largest modulus among the lightly damped modes."""
     speeds = np.abs(modes)
     return float(speeds[np.abs(modes.real) < _LIGHT_DAMPING * speeds].max(initial=0.0))
-
-
-def sample(data: Piecewise, starts: Floats, lengths: Floats, s: Floats) -> Floats:
-    """``data.on(...)``, except that a constant keeps the leading shape (1, 1), which broadcasts."""
-    return data.coefficients if data.is_constant else data.on(starts, lengths, s)
-
-
-def breaks_of(data: list[Piecewise], horizon: float) -> Floats:
-    """The ends of the horizon, and every break of the data between them."""
-    ends = np.array([0.0, horizon])
-    if not data:
-        return ends
-    inner = np.concatenate([part.breaks for part in data])
-    return add_times(ends, inner[(inner > 0) & (inner < horizon)], TIME_RESOLUTION * horizon)
 
 
 def hamiltonian_matrix(dynamics: Floats, weights: Floats) -> Floats:

@@ -1,17 +1,17 @@
 """Declarations, their checks, and the standard form that they reduce to."""
 
-from lqdsl.model.constraints import Link, PathConstraint, Waypoint
-from lqdsl.model.cost import Cost
+from lqdsl.model.data.horizon import END, Free
+from lqdsl.model.data.schedules import phases, t
+from lqdsl.model.data.signals import Varying
 from lqdsl.model.declaration import Declaration
-from lqdsl.model.expressions import Parameter, norm, sum_squares
-from lqdsl.model.hold import Hold
-from lqdsl.model.horizon import END, Free
-from lqdsl.model.integrals import IntegralConstraint
-from lqdsl.model.schedules import phases, t
-from lqdsl.model.signals import Varying
-from lqdsl.model.system import System
-from lqdsl.model.tables import table
-from lqdsl.model.unknowns import Variable, rate
+from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.declarations.cost import Cost
+from lqdsl.model.declarations.hold import Hold
+from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.system import System
+from lqdsl.model.expressions.expression import Parameter, norm, sum_squares
+from lqdsl.model.expressions.tables import table
+from lqdsl.model.expressions.unknowns import Variable, rate
 
 __all__ = [
     "END",

@@ -6,23 +6,24 @@ from typing import Any, Self
 
 import attrs
 
+from lqdsl.arrays import assign
 from lqdsl.errors import ModelError
-from lqdsl.model.axes import split_labels
-from lqdsl.model.binding import Template
-from lqdsl.model.checks import as_tuple, assign, brief, naming, positive_number, real_number
-from lqdsl.model.constraints import Link, PathConstraint, Waypoint, taken_apart
-from lqdsl.model.cost import Cost
-from lqdsl.model.expressions import Parameter, parameter_of
-from lqdsl.model.foreign import is_pandas
-from lqdsl.model.free import Horizons
-from lqdsl.model.hold import Hold
-from lqdsl.model.horizon import END, Free
-from lqdsl.model.integrals import IntegralConstraint
-from lqdsl.model.reduction import reduce
-from lqdsl.model.relations import Conjunction, Relation, parts_of
-from lqdsl.model.standard import StandardForm
-from lqdsl.model.system import System
-from lqdsl.model.unweighted import require_bounded
+from lqdsl.form.standard import StandardForm
+from lqdsl.model.data.axes import split_labels
+from lqdsl.model.data.checks import as_tuple, brief, naming, positive_number, real_number
+from lqdsl.model.data.foreign import is_pandas
+from lqdsl.model.data.horizon import END, Free
+from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint, taken_apart
+from lqdsl.model.declarations.cost import Cost
+from lqdsl.model.declarations.hold import Hold
+from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.system import System
+from lqdsl.model.expressions.expression import Parameter, parameter_of
+from lqdsl.model.expressions.relations import Conjunction, Relation, parts_of
+from lqdsl.model.lowering.binding import Template
+from lqdsl.model.lowering.free import Horizons
+from lqdsl.model.lowering.problem import reduce
+from lqdsl.model.lowering.unweighted import require_bounded
 
 # Outside these, squares of times and of rates leave the range of floating point.
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 1e-100, 1e100

@@ -94,3 +94,8 @@ class Piecewise:
             batch = slice(first, first + step)
             values[batch] = chebyshev.basis(local[batch], self.degree) @ flat[pieces[batch]]
         return values.reshape(times.shape + self.shape)
+
+
+def sample(data: Piecewise, starts: Floats, lengths: Floats, s: Floats) -> Floats:
+    """``data.on(...)``, except that a constant keeps the leading shape (1, 1), which broadcasts."""
+    return data.coefficients if data.is_constant else data.on(starts, lengths, s)

@@ -8,10 +8,10 @@ import attrs
 
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
+from lqdsl.check.safety import Report
 from lqdsl.errors import Conflict, InfeasibleError
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 from lqdsl.results.findings import Duals, Representer, Statistics
-from lqdsl.verification.verdict import Report
 
 
 @attrs.frozen(eq=False)

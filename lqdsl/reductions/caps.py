@@ -12,7 +12,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.errors import InfeasibleError, SolverError
-from lqdsl.model.standard import PathRows, PointRows, StandardForm
+from lqdsl.form.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.widening import without

@@ -8,7 +8,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import InfeasibleError, UnboundedError
-from lqdsl.model.standard import PathRows, PointRows, StandardForm
+from lqdsl.form.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome

@@ -2,7 +2,7 @@
 
 import attrs
 
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.reductions.widening import without
 

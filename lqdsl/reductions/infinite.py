@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from lqdsl.model.standard import PointCost, StandardForm, Tail
+from lqdsl.form.standard import PointCost, StandardForm, Tail
 from lqdsl.reductions.base import Outcome, Reduction
 
 

@@ -4,15 +4,15 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.check.safety import Margin
 from lqdsl.errors import ModelError
-from lqdsl.model.standard import TIME_RESOLUTION, ConvexTerm, Integral, PathRows, PointRows, StandardForm
+from lqdsl.form.standard import TIME_RESOLUTION, ConvexTerm, Integral, PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.reductions.widening import Widening, at_zero, stacked, with_faults, within, without
 from lqdsl.results.costs import integral_along
 from lqdsl.results.findings import Duals, Multiplier
-from lqdsl.verification.verdict import Margin
 
 _ACTIVE = 1e-6  # of the cost, for a multiplier times the integral's size
 

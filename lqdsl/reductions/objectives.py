@@ -4,8 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.space import breaks_of
-from lqdsl.model.standard import TIME_RESOLUTION, Squares, StandardForm
+from lqdsl.form.standard import TIME_RESOLUTION, Squares, StandardForm, breaks_of
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
 

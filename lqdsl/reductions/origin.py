@@ -4,16 +4,16 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
-from lqdsl.model.standard import PathRows, PointCost, PointRows, SmoothCost, StandardForm
+from lqdsl.check.gap import measure_gap
+from lqdsl.check.metrics import Metrics
+from lqdsl.check.safety import verify
+from lqdsl.form.standard import PathRows, PointCost, PointRows, SmoothCost, StandardForm
 from lqdsl.numerics.exact import exact_dot
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.pilot import Pilot
 from lqdsl.transcription.instance import Instance
-from lqdsl.verification.gap import measure_gap
-from lqdsl.verification.metrics import Metrics
-from lqdsl.verification.verdict import verify
 
 
 class Origin(Reduction):

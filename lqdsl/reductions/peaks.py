@@ -3,11 +3,11 @@
 import attrs
 import numpy as np
 
-from lqdsl.model.standard import PathRows, PointCost, PointRows, StandardForm
+from lqdsl.check.safety import point_excess
+from lqdsl.form.standard import PathRows, PointCost, PointRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.reductions.widening import Widening, shifted, without
-from lqdsl.verification.verdict import point_excess
 
 
 class Peaks(Reduction):

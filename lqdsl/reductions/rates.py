@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
-from lqdsl.model.standard import TIME_RESOLUTION, HeldInputs, PointRows, StandardForm
+from lqdsl.form.standard import TIME_RESOLUTION, HeldInputs, PointRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.reductions.widening import Widening, at_zero, with_faults

@@ -6,9 +6,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
-from lqdsl.kernel.space import breaks_of
-from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import (
+from lqdsl.form.standard import (
     TIME_RESOLUTION,
     Integral,
     PathRows,
@@ -17,7 +15,9 @@ from lqdsl.model.standard import (
     PointRows,
     SmoothCost,
     StandardForm,
+    breaks_of,
 )
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome

@@ -9,12 +9,12 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine
-from lqdsl.model.checks import brief
-from lqdsl.model.norms import Magnitude
-from lqdsl.model.quadratic import Quadratic
-from lqdsl.model.standard import PathRows, PointRows
-from lqdsl.model.symbolic import grouped
+from lqdsl.form.standard import PathRows, PointRows
+from lqdsl.model.data.checks import brief
+from lqdsl.model.data.symbolic import grouped
+from lqdsl.model.expressions.affine import Affine
+from lqdsl.model.expressions.norms import Magnitude
+from lqdsl.model.expressions.quadratic import Quadratic
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.quantities import Bound, Curve, Mark, Panel, Quantities, Quantity
 from lqdsl.results.rates import Rates

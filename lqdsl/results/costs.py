@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import Integral, PathRows, Squares, StandardForm, Tail
+from lqdsl.form.standard import Integral, PathRows, Squares, StandardForm, Tail
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics import chebyshev, enclosure
 from lqdsl.numerics.piecewise import Piecewise
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lqdsl.arrays import Floats
-from lqdsl.model.standard import PathRows
+from lqdsl.form.standard import PathRows
 from lqdsl.results.quantities import Panel, Quantity, slack
 from lqdsl.results.style import AMBER, GREY, RED, Legends, curve_style, name_curves, wrapped_label
 from lqdsl.results.traces import Trace

@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import naming
-from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows
+from lqdsl.model.data.checks import naming
 from lqdsl.results.catalogue import Catalogue, Signals
 from lqdsl.results.plane import paint_plane
 from lqdsl.results.quantities import Bound, Panel, Quantity

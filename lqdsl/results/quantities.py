@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.model.checks import shorten
-from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows
+from lqdsl.model.data.checks import shorten
 from lqdsl.numerics.piecewise import Piecewise
 
 Curve: TypeAlias = Callable[[Floats, Floats], Floats]  # from times (k,) and [x; u] (k, n + m) to (k,)

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.columns import rate_name
-from lqdsl.model.layout import Rate
-from lqdsl.model.standard import HeldInputs
+from lqdsl.form.standard import HeldInputs
+from lqdsl.form.trajectory import Trajectory
+from lqdsl.model.expressions.layout import Rate
+from lqdsl.model.lowering.columns import rate_name
 from lqdsl.numerics.piecewise import Piecewise
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lqdsl.check.safety import Margin
 from lqdsl.errors import StorageError
-from lqdsl.model.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import MAX_BYTES, write_arrays
 from lqdsl.results.files import FilePath, checked_path, replacing
 from lqdsl.results.findings import Multiplier
 from lqdsl.results.header import encode
 from lqdsl.results.solution import Solution
-from lqdsl.verification.verdict import Margin
 
 FORMAT = "lqdsl-solution"
 VERSION = 2

@@ -7,13 +7,15 @@ from typing import Any, Generic, TypeVar
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Sealed
 from lqdsl.certified.history import Round
+from lqdsl.check.safety import Margin
 from lqdsl.errors import ModelError
-from lqdsl.kernel.trajectory import Trajectory, checked_times
-from lqdsl.model.checks import Sealed, naming
-from lqdsl.model.standard import HeldInputs, PathRows, PointRows
-from lqdsl.model.unknowns import Variable
+from lqdsl.form.standard import HeldInputs, PathRows, PointRows
+from lqdsl.form.trajectory import Trajectory
+from lqdsl.model.data.checks import naming
+from lqdsl.model.data.times import checked_times
+from lqdsl.model.expressions.unknowns import Variable
 from lqdsl.results.catalogue import Signals
 from lqdsl.results.files import FilePath, write_csv, write_json
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
@@ -21,7 +23,6 @@ from lqdsl.results.rates import Rates
 from lqdsl.results.tables import data_frame, distinct
 from lqdsl.results.traces import Trace, export_times, last_time, sample_times, trace_times
 from lqdsl.results.values import Evaluator, Scope, as_symbolic, is_constant
-from lqdsl.verification.verdict import Margin
 
 Value = TypeVar("Value")
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
+from lqdsl.check.safety import Margin
 from lqdsl.errors import StorageError
-from lqdsl.kernel.trajectory import Trajectory
-from lqdsl.model.standard import HeldInputs, PathRows, PointRows, Tail
+from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Tail
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
@@ -19,7 +20,6 @@ from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics, a
 from lqdsl.results.header import Node
 from lqdsl.results.saving import FORMAT, SENSES, VERSION
 from lqdsl.results.solution import Deferred, Internals, Solution
-from lqdsl.verification.verdict import Margin
 
 _MAX_DEGREE = 255  # far above any that lqdsl writes; integrating a series takes its square in memory
 _FIRST_ALLOWANCE = 1e-9  # of a constraint's scale, in every file of version 1

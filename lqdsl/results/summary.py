@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.model.standard import TIME_RESOLUTION, PathRows
+from lqdsl.check.safety import Margin
+from lqdsl.form.standard import TIME_RESOLUTION, PathRows
 from lqdsl.results.display import Stack, as_html, as_list, as_text, paragraph
 from lqdsl.results.quantities import slack
-from lqdsl.verification.verdict import Margin
 
 if TYPE_CHECKING:
     from lqdsl.results.solution import Solution

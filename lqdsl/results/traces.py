@@ -8,9 +8,10 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.kernel.trajectory import Trajectory, checked_times
-from lqdsl.model.checks import naming, positive_number, warn
-from lqdsl.model.standard import TIME_RESOLUTION
+from lqdsl.form.standard import TIME_RESOLUTION
+from lqdsl.form.trajectory import Trajectory
+from lqdsl.model.data.checks import naming, positive_number, warn
+from lqdsl.model.data.times import checked_times
 
 _MOST_SAMPLES = 40_000  # that follow the pieces; no screen or page resolves more
 _MOST_ROWS = 10_000_000  # that a step may ask of an export

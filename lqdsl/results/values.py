@@ -8,13 +8,13 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine, as_affine
-from lqdsl.model.checks import brief
-from lqdsl.model.layout import Extra, Rate, Slot, Unknown
-from lqdsl.model.norms import Magnitude
-from lqdsl.model.quadratic import Fuel, Quadratic, Square, parts_in
-from lqdsl.model.signals import Sampler, Signal, holds
-from lqdsl.model.symbolic import Symbolic
+from lqdsl.model.data.checks import brief
+from lqdsl.model.data.signals import Sampler, Signal, holds
+from lqdsl.model.data.symbolic import Symbolic
+from lqdsl.model.expressions.affine import Affine, as_affine
+from lqdsl.model.expressions.layout import Extra, Rate, Slot, Unknown
+from lqdsl.model.expressions.norms import Magnitude
+from lqdsl.model.expressions.quadratic import Fuel, Quadratic, Square, parts_in
 from lqdsl.results.rates import Rates
 
 

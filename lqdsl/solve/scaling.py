@@ -3,11 +3,11 @@
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.check.metrics import Metrics
 from lqdsl.kernel.space import Space, variance
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Scaling
-from lqdsl.verification.metrics import Metrics
 
 
 def _response(space: Space, states: Floats, slopes: Floats, duration: float) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices
 from lqdsl.conic import ConicResult, Status
 from lqdsl.errors import ModelError
-from lqdsl.model.standard import PointCost, SmoothCost
+from lqdsl.form.standard import PointCost, SmoothCost
 from lqdsl.numerics.intervals import nearest
 from lqdsl.solve.session import Session, Unsolved
 from lqdsl.transcription.iterate import Iterate

@@ -8,16 +8,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, assign
 from lqdsl.errors import ModelError
-from lqdsl.model.affine import Affine
-from lqdsl.model.checks import assign
-from lqdsl.model.constraints import Link, PathConstraint, Waypoint
-from lqdsl.model.horizon import END
-from lqdsl.model.signals import Sampler, Signal
-from lqdsl.model.standard import TIME_RESOLUTION
-from lqdsl.model.tables import is_forecast
-from lqdsl.model.terms import Smooth, Written
+from lqdsl.form.standard import TIME_RESOLUTION
+from lqdsl.model.data.horizon import END
+from lqdsl.model.data.signals import Sampler, Signal
+from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.declarations.terms import Smooth, Written
+from lqdsl.model.expressions.affine import Affine
+from lqdsl.model.expressions.tables import is_forecast
 from lqdsl.problem import Problem
 
 _ROUNDED = 8 * float(np.finfo(float).eps)  # of a run's time, which is a multiple of a rounded step

@@ -7,10 +7,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
-from lqdsl.kernel.trajectory import checked_times
-from lqdsl.model.checks import frozen
-from lqdsl.model.standard import TIME_RESOLUTION, PathRows
+from lqdsl.arrays import Floats, frozen
+from lqdsl.form.standard import TIME_RESOLUTION, PathRows
+from lqdsl.model.data.times import checked_times
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, subdivide
 from lqdsl.numerics.piecewise import Piecewise

@@ -11,7 +11,7 @@ from lqdsl.control.start import require_problem
 from lqdsl.errors import InfeasibleError, ModelError, SolverError, UnboundedError
 from lqdsl.formulations import SOC, Discretized
 from lqdsl.formulations.base import checked_count
-from lqdsl.model.checks import as_tuple, brief, naming
+from lqdsl.model.data.checks import as_tuple, brief, naming
 from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 from lqdsl.results.tables import Column, Table

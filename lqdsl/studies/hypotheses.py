@@ -9,8 +9,8 @@ from lqdsl.conic import Backend, get_backend
 from lqdsl.control.start import require_problem
 from lqdsl.errors import ModelError
 from lqdsl.formulations.base import checked_count, checked_number
-from lqdsl.model.checks import brief, naming, show
-from lqdsl.model.unweighted import require_plain
+from lqdsl.model.data.checks import brief, naming, show
+from lqdsl.model.lowering.unweighted import require_plain
 from lqdsl.problem import Problem
 from lqdsl.results.display import paragraph
 from lqdsl.results.text import for_html

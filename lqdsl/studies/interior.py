@@ -13,8 +13,8 @@ from lqdsl.certified.conflicts import loosened, with_members
 from lqdsl.certified.loop import refine
 from lqdsl.certified.state import Goal
 from lqdsl.conic import Backend
+from lqdsl.form.standard import PathRows, StandardForm
 from lqdsl.kernel.space import Space
-from lqdsl.model.standard import PathRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from lqdsl.arrays import Floats, Mask
-from lqdsl.model.standard import TIME_RESOLUTION, PathRows, StandardForm
+from lqdsl.form.standard import TIME_RESOLUTION, PathRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 
 _ZERO = 1e-9  # of its terms: below this a row's value or rate is zero to rounding

@@ -10,7 +10,7 @@ from scipy import integrate
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError, SolverError
-from lqdsl.model.checks import real_array, show
+from lqdsl.model.data.checks import real_array, show
 from lqdsl.numerics.intervals import add_times
 from lqdsl.results.solution import Solution
 from lqdsl.studies.plants import Plant

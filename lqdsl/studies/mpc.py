@@ -11,9 +11,9 @@ from lqdsl.conic import Backend
 from lqdsl.control.family import require_first_rates
 from lqdsl.control.start import require_problem, start_parameter
 from lqdsl.errors import LqdslError, ModelError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Formulation
-from lqdsl.model.checks import brief, naming, positive_number, real_array, show, warn
-from lqdsl.model.standard import StandardForm
+from lqdsl.model.data.checks import brief, naming, positive_number, real_array, show, warn
 from lqdsl.problem import Problem
 from lqdsl.studies.clock import require_shiftable, timed_part
 from lqdsl.studies.closed_loop import ClosedLoop

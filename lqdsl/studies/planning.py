@@ -12,9 +12,9 @@ from lqdsl.control.controller import Controller
 from lqdsl.control.family import continued, remembers
 from lqdsl.control.start import advice
 from lqdsl.errors import InfeasibleError, ModelError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Formulation
-from lqdsl.model.checks import show, warn
-from lqdsl.model.standard import StandardForm
+from lqdsl.model.data.checks import show, warn
 from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 from lqdsl.studies.clock import seen_from

@@ -7,9 +7,9 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.model.checks import brief, naming
-from lqdsl.model.signals import Sampler
-from lqdsl.model.system import System
+from lqdsl.model.data.checks import brief, naming
+from lqdsl.model.data.signals import Sampler
+from lqdsl.model.declarations.system import System
 
 Plant: TypeAlias = Callable[[float, Floats, Floats], Any]
 

@@ -13,8 +13,8 @@ from lqdsl.conic import Backend
 from lqdsl.control.start import require_problem
 from lqdsl.errors import ModelError
 from lqdsl.formulations import Formulation
-from lqdsl.model.checks import as_tuple, brief, naming, show
-from lqdsl.model.expressions import parameter_value
+from lqdsl.model.data.checks import as_tuple, brief, naming, show
+from lqdsl.model.expressions.expression import parameter_value
 from lqdsl.problem import Problem
 from lqdsl.results.tables import Column, Table
 from lqdsl.studies.running import progress_bar

@@ -15,7 +15,7 @@ from lqdsl.arrays import Floats
 from lqdsl.conic import Backend
 from lqdsl.errors import LqdslError, ModelError, SolverError
 from lqdsl.formulations import Formulation
-from lqdsl.model.checks import brief
+from lqdsl.model.data.checks import brief
 from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 from lqdsl.studies.running import status_of

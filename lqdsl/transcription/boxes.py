@@ -3,7 +3,7 @@
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
-from lqdsl.kernel.constraints import ConstraintRows
+from lqdsl.form.constraints import ConstraintRows
 
 
 class InputBox:

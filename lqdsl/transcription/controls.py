@@ -7,11 +7,11 @@ limit from one side usually does. Where neither need, the control at that instan
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
-from lqdsl.kernel.constraints import ConstraintRows
-from lqdsl.kernel.trajectory import Trajectory
+from lqdsl.check.instants import Instants
+from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.verification.instants import Instants
 
 
 class InstantControls:

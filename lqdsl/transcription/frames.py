@@ -8,7 +8,7 @@ in which the last trajectory's vector keeps its direction, and then they converg
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
-from lqdsl.kernel.constraints import ConstraintRows
+from lqdsl.form.constraints import ConstraintRows
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 

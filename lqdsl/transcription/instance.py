@@ -5,12 +5,13 @@ import functools
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.constraints import ConstraintRows
+from lqdsl.check.instants import find_instants
+from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.standard import StandardForm
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.polynomials import PolynomialBasis
 from lqdsl.kernel.representers import RepresenterBasis
 from lqdsl.kernel.space import Space, running_data
-from lqdsl.model.standard import StandardForm
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
@@ -18,7 +19,6 @@ from lqdsl.transcription.boxes import InputBox
 from lqdsl.transcription.controls import InstantControls
 from lqdsl.transcription.points import FixedState, point_table
 from lqdsl.transcription.presolve import Presolve
-from lqdsl.verification.instants import find_instants
 
 
 def _same(first: Piecewise, second: Piecewise) -> bool:

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.check.metrics import Metrics
+from lqdsl.check.safety import Report, verify
 from lqdsl.errors import SolverError
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.transcription.program import Program
-from lqdsl.verification.metrics import Metrics
-from lqdsl.verification.verdict import Report, verify
 
 
 @attrs.frozen(eq=False)

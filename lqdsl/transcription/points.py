@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 
 _DEPENDENT = 1e-11  # a singular value of rows of unit length
 

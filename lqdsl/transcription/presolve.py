@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
-from lqdsl.kernel.constraints import ConstraintRows
-from lqdsl.model.standard import TIME_RESOLUTION, StandardForm
+from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.standard import TIME_RESOLUTION, StandardForm
 from lqdsl.numerics.intervals import nearest
 from lqdsl.transcription.points import FixedState
 

@@ -9,8 +9,8 @@ from scipy import sparse
 from lqdsl.arrays import Floats, Indices
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.errors import SolverError
+from lqdsl.form.standard import PointCost
 from lqdsl.kernel.mesh import apply_each
-from lqdsl.model.standard import PointCost
 from lqdsl.numerics.intervals import nearest
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.layout import Layout

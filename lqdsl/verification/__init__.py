@@ -1,1 +1,1 @@
-"""Checks on a finished trajectory. They trust neither the solver nor the formulation."""
+"""A documented import path into ``lqdsl.check``."""

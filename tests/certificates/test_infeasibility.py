@@ -8,9 +8,9 @@ from small_problems import first_order, integrators, posed
 
 import lqdsl as lq
 from lqdsl.certificates.infeasibility import energy_form, least_miss, search
+from lqdsl.check.metrics import Metrics
 from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance
-from lqdsl.verification.metrics import Metrics
 
 LINE, CART, PLANE = first_order(0), integrators(2), lq.System(np.zeros((2, 2)), np.eye(2))
 X, U = LINE.x[0], LINE.u[0]

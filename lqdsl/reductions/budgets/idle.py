@@ -9,7 +9,7 @@ from collections.abc import Callable
 import attrs
 
 from lqdsl.errors import LqdslError
-from lqdsl.model.standard import Integral, StandardForm
+from lqdsl.form.standard import Integral, StandardForm
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.integrals import margin_of, multiplier_of
 from lqdsl.results.findings import Duals

@@ -16,16 +16,16 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.certified.history import Round
+from lqdsl.check.gap import measure_gap
+from lqdsl.check.safety import Margin
 from lqdsl.errors import InfeasibleError, LqdslError, SolverError, UnboundedError
-from lqdsl.model.standard import Integral, StandardForm
+from lqdsl.form.standard import Integral, StandardForm
 from lqdsl.reductions.base import Outcome, Solver, without_remedies
 from lqdsl.reductions.budgets.terms import tangent, with_price
 from lqdsl.reductions.integrals import has_exact_epigraph, margin_of, multiplier_of
 from lqdsl.reductions.objectives import without_cost
 from lqdsl.results.findings import Duals
 from lqdsl.solve.session import log
-from lqdsl.verification.gap import measure_gap
-from lqdsl.verification.verdict import Margin
 
 _MOST_STEPS = 40
 _ROUGH = 1e-3  # the gap of the first steps

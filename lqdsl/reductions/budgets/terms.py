@@ -4,9 +4,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.space import breaks_of
-from lqdsl.model.standard import ConvexTerm, Integral, PathRows, PointCost, Squares, StandardForm
-from lqdsl.model.weights import is_singular
+from lqdsl.form.standard import ConvexTerm, Integral, PathRows, PointCost, Squares, StandardForm, breaks_of
+from lqdsl.model.data.weights import is_singular
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise

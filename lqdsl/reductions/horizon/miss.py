@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.model.standard import PointCost, PointRows, StandardForm
+from lqdsl.form.standard import PointCost, PointRows, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.reductions.widening import Widening

@@ -7,7 +7,7 @@ possible has a wide one, and its optimum is safe if that distance is not negativ
 import attrs
 import numpy as np
 
-from lqdsl.model.standard import PointCost, StandardForm
+from lqdsl.form.standard import PointCost, StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Outcome, Reduction
 from lqdsl.reductions.widening import Widening, shifted, with_faults, without

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from lqdsl.errors import InfeasibleError, SolverError
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.base import Chain, Outcome, without_remedies
 from lqdsl.reductions.horizon.edge import Edge

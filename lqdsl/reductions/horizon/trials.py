@@ -11,8 +11,8 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
 from lqdsl.errors import InfeasibleError, SolverError
-from lqdsl.model.free import Horizons
-from lqdsl.model.standard import StandardForm
+from lqdsl.form.standard import StandardForm
+from lqdsl.model.lowering.free import Horizons
 from lqdsl.reductions.base import Outcome, Solver
 from lqdsl.reductions.horizon.miss import Miss
 from lqdsl.reductions.horizon.room import Room

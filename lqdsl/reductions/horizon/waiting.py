@@ -7,7 +7,7 @@ the clock. The test is sufficient, not necessary.
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats, Mask
-from lqdsl.model.standard import PathRows, StandardForm
+from lqdsl.form.standard import PathRows, StandardForm
 
 _PROJECTIONS = 200
 

@@ -1,0 +1,298 @@
+"""The standard form: a problem as checked numbers, with nothing of the DSL left.
+
+With n states and m inputs, rows over time act on ``y = [x; u; 1]`` and rows at an instant on ``[x; 1]``.
+Everything is in the user's units. Functions of t have become piecewise polynomials.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats, Sealed
+from lqdsl.numerics.intervals import add_times
+from lqdsl.numerics.piecewise import Piecewise
+
+# Times closer than this share of the horizon are a rounding error apart, and count as one.
+TIME_RESOLUTION = 2e-12
+
+
+def breaks_of(data: list[Piecewise], horizon: float) -> Floats:
+    """The ends of the horizon, and every break of the data between them."""
+    ends = np.array([0.0, horizon])
+    if not data:
+        return ends
+    inner = np.concatenate([part.breaks for part in data])
+    return add_times(ends, inner[(inner > 0) & (inner < horizon)], TIME_RESOLUTION * horizon)
+
+
+@attrs.frozen(eq=False)
+class PathRows(Sealed):
+    """One path constraint on ``g(t) = rows(t) @ y(t)``.
+
+    Attributes:
+        name: Unique in the problem.
+        window: The closed interval where it holds, inside the horizon.
+        rows: Shape (k, n + m + 1), with k >= 1; meaningful inside the window only.
+        exact: The rows at an array of times inside the window, (times, k, n + m + 1), from the user's own
+            functions. It settles which side holds at a jump.
+        cone: If false, every entry of g is at most 0. If true, ``g[0] + norm(g[1:]) <= 0``.
+        penalty: ``None`` for a hard constraint, else the weight on the integral of each excess.
+        labels: What each row bounds, as the user would write it: ``"rate"`` for ``rate >= -3``. For a cone,
+            ``labels[0]`` is the whole left side, such as ``"norm(thrust)"``.
+        signs: Shape (k,). 1 where the label is bounded above (g = label - bound), -1 where it is bounded
+            below (g = bound - label).
+        added: Whether it stands for a cost or is part of a reduction, so that no conflict names it.
+    """
+
+    name: str
+    window: tuple[float, float]
+    rows: Piecewise
+    exact: Callable[[Floats], Floats]
+    cone: bool
+    penalty: float | None
+    labels: tuple[str, ...]
+    signs: Floats
+    added: bool = False
+
+
+@attrs.frozen(eq=False)
+class PointRows(Sealed):
+    """One waypoint or link, on ``g = offset + sum over j of matrices[j] @ x(times[j])``.
+
+    Attributes:
+        name: Unique in the problem.
+        kind: The class that the user declared.
+        times: Shape (j,), inside the horizon.
+        matrices: Shape (j, k, n), with k >= 1.
+        offset: Shape (k,).
+        sense: ``g == 0``, ``g <= 0``, or ``g[0] + norm(g[1:]) <= 0``.
+        labels: As for ``PathRows``.
+        signs: As for ``PathRows``; 1 for equalities.
+        controls: Shape (k, m), if g also has ``controls @ u(times[0])``. The reduction of rates takes it out.
+        added: As for ``PathRows``.
+    """
+
+    name: str
+    kind: Literal["Waypoint", "Link", "IntegralConstraint"]
+    times: Floats
+    matrices: Floats
+    offset: Floats
+    sense: Literal["equal", "below", "cone"]
+    labels: tuple[str, ...]
+    signs: Floats
+    controls: Floats | None = None
+    added: bool = False
+
+
+@attrs.frozen(eq=False)
+class Peak:
+    """The cost ``weight * p`` for the least p with ``g <= p``, on the window or at the time of ``excess``.
+
+    For a cone, that is ``g[0] + norm(g[1:]) <= p``. ``term`` is as for ``Squares``.
+    """
+
+    excess: PathRows | PointRows
+    weight: float
+    term: str
+
+
+@attrs.frozen(eq=False)
+class ConvexTerm:
+    """``weight * norm(rows @ y)``, or with the square of that norm.
+
+    Attributes:
+        rows: Shape (k, n + m + 1).
+        weight: A number that is not negative, shape ().
+    """
+
+    rows: Piecewise
+    weight: Piecewise
+    squared: bool
+
+
+@attrs.frozen(eq=False)
+class Integral:
+    """Bounds on the integral I of ``linear @ y`` and the convex terms.
+
+    Attributes:
+        linear: Shape (n + m + 1,).
+        limit: Its two times are the ends of the window. Its g lacks the term ``signs * I``.
+        budget: About how large I is; for units only.
+    """
+
+    linear: Piecewise
+    convex: tuple[ConvexTerm, ...]
+    limit: PointRows
+    budget: float
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """Over which it is taken."""
+        return float(self.limit.times[0]), float(self.limit.times[1])
+
+
+@attrs.frozen(eq=False)
+class Squares:
+    """The running cost ``r' weight r`` with ``r = rows @ y``.
+
+    Terms stay unexpanded, because expanding one with a large reference cancels digits. A single term may be
+    indefinite; their sum is convex.
+
+    Attributes:
+        rows: Shape (k, n + m + 1).
+        weight: Symmetric, shape (k, k).
+        term: The part of the user's cost that it belongs to, as ``Solution.costs`` calls it.
+        crossed: Whether it has a cross term N. No other weight can be indefinite.
+    """
+
+    rows: Piecewise
+    weight: Piecewise
+    term: str = ""
+    crossed: bool = False
+
+
+@attrs.frozen(eq=False)
+class PointCost(Sealed):
+    """The cost ``r' weight r + linear @ [x; 1]`` at one time, with ``r = rows @ [x; 1]``.
+
+    Attributes:
+        time: Inside the horizon.
+        rows: Shape (k, n + 1); k may be 0.
+        weight: Symmetric and semidefinite, shape (k, k).
+        linear: Shape (n + 1,).
+        term: As for ``Squares``.
+    """
+
+    time: float
+    rows: Floats
+    weight: Floats
+    linear: Floats
+    term: str = ""
+
+
+@attrs.frozen(eq=False)
+class SmoothCost:
+    """A convex function of the state at one time.
+
+    Both callables take a state of shape (n,), and raise ``ModelError`` if the user's function raises or
+    gives the wrong shape. Values that are not finite pass through: the state is outside the domain.
+    """
+
+    time: float
+    function: Callable[[Floats], float]
+    gradient: Callable[[Floats], Floats]
+    term: str = ""
+
+
+@attrs.frozen(eq=False)
+class Tail(Sealed):
+    """What follows the last event of an infinite horizon: the regulator ``u = -gain @ x``.
+
+    Attributes:
+        value: The stabilising solution P of the algebraic Riccati equation; the tail costs ``x'Px``.
+        gain: Shape (m, n).
+        closed_loop: ``A - B @ gain``.
+    """
+
+    value: Floats
+    gain: Floats
+    closed_loop: Floats
+
+
+@attrs.frozen(eq=False)
+class HeldInputs(Sealed):
+    """Inputs that their samples fix.
+
+    Attributes:
+        times: Of the samples, increasing from 0 to the horizon.
+        order: 0 if the inputs are constant over each period, 1 if they are continuous and linear there.
+    """
+
+    times: Floats
+    order: int
+
+    def samples(self, curve: Piecewise) -> Floats:
+        """The values that fix a held curve: one for each period, or for order 1 one for each time."""
+        return curve(self.times if self.order else (self.times[:-1] + self.times[1:]) / 2)
+
+
+@attrs.frozen(eq=False)
+class StandardForm:
+    """A whole problem, with its parameters set.
+
+    Attributes:
+        states: The names of the n states.
+        inputs: The names of the m inputs.
+        horizon: Finite. An infinite horizon is cut after its last event, and ``tail`` stands for the rest.
+        dynamics: ``[A, B, drift]``, shape (n, n + m + 1).
+        squares: The quadratic part of the running cost.
+        linear: The rest of the running cost, ``linear @ y``; shape (n + m + 1,).
+        point_costs: Linear and quadratic costs at instants.
+        smooth_costs: General convex costs at instants.
+        points: Waypoints and links.
+        paths: Path constraints. One whose sides are all open is left out.
+        tail: ``None`` for a finite horizon.
+        sampled: Descriptions of the data known only through samples of a Python function, such as
+            ``"PathConstraint 'ceiling'"``. Polynomials in ``lq.t``, tables and constant phases are exact.
+        linear_terms: The parts that add up to ``linear``, by term of the user's cost. For reports only.
+        outputs: The rows of the model's outputs by name, each (n + m + 1,); empty if they are the state.
+        parameters: The values that were set, by name, each flat and in the order of its columns.
+        hold: ``None`` if the inputs may be any functions of time.
+        fuels: Running costs on absolute values and norms, each as the soft limit whose penalty it is, by term.
+        peaks: Largest values, and absolute values and norms at instants.
+        integrals: Integral constraints.
+        variables: How many of the last states are the user's ``Variable`` objects.
+        rates: The last inputs are time derivatives: for each, the input that it is the rate of.
+        previous: The control that was applied before time 0, one entry for each input that is no rate; or
+            ``None`` if it is free. The limits and the costs on rates then hold against it: under a hold of
+            order 0 the first sample steps from it, and otherwise an input whose rate is used starts at it.
+        free: The least and the longest horizon, if this one was chosen between them. For reports only.
+        singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
+        origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
+            rounding is still that of the user's numbers.
+    """
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    horizon: float
+    dynamics: Piecewise
+    squares: tuple[Squares, ...]
+    linear: Piecewise
+    point_costs: tuple[PointCost, ...] = ()
+    smooth_costs: tuple[SmoothCost, ...] = ()
+    points: tuple[PointRows, ...] = ()
+    paths: tuple[PathRows, ...] = ()
+    tail: Tail | None = None
+    sampled: tuple[str, ...] = ()
+    linear_terms: Mapping[str, Piecewise] = attrs.field(factory=dict)
+    outputs: Mapping[str, Floats] = attrs.field(factory=dict)
+    parameters: Mapping[str, Floats] = attrs.field(factory=dict)
+    hold: HeldInputs | None = None
+    fuels: Mapping[str, PathRows] = attrs.field(factory=dict)
+    peaks: tuple[Peak, ...] = ()
+    integrals: tuple[Integral, ...] = ()
+    variables: int = 0
+    rates: tuple[int, ...] = ()
+    previous: Floats | None = None
+    free: tuple[float, float] | None = None
+    singular_times: tuple[float, ...] = ()
+    origin: Floats | float = 0.0
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return len(self.inputs)
+
+    @property
+    def never_negative(self) -> bool:
+        """Whether the kinds of the cost's terms show that it cannot be negative."""
+        linear = self.linear.coefficients.any() or any(cost.linear.any() for cost in self.point_costs)
+        crossed = len(self.squares) > 1 and any(term.crossed for term in self.squares)
+        return not (linear or crossed or self.smooth_costs or self.peaks)

@@ -1,0 +1,1 @@
+"""Numbers, names, dates and functions of time, as users give them."""

@@ -1,0 +1,1 @@
+"""From the declarations to the standard form."""

@@ -1,0 +1,80 @@
+"""A problem with a free final time, as one problem for each horizon in its range."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import attrs
+
+from lqdsl.errors import ModelError
+from lqdsl.form.standard import StandardForm
+from lqdsl.model.data.horizon import END, Free
+from lqdsl.model.data.signals import Signal
+from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.declarations.cost import Cost
+from lqdsl.model.declarations.hold import Hold
+from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.system import System
+from lqdsl.model.declarations.terms import Smooth, Written
+from lqdsl.model.lowering.binding import Template
+from lqdsl.model.lowering.columns import forms_in
+from lqdsl.model.lowering.problem import reduce
+
+_OPEN = 1e-6  # of its start: the shortest window of an integral that runs until END
+
+
+@attrs.frozen(eq=False)
+class Horizons:
+    """The declarations, ready to be reduced on any horizon from ``least`` to ``most``."""
+
+    free: Free
+    system: System
+    cost: Cost
+    waypoints: Sequence[Waypoint | Link]
+    constraints: Sequence[PathConstraint | IntegralConstraint]
+    hold: Hold | None
+
+    @property
+    def least(self) -> float:
+        """The declared one, or the last time that a waypoint, a cost or an integral gives as a number."""
+        times = [self.free.least]
+        times += [term.time or 0.0 for term in self.cost._terms() if isinstance(term, Written | Smooth)]
+        for item in self.waypoints:
+            times += [item.t] if isinstance(item, Waypoint) else item._times
+        for integral in self.constraints:
+            if isinstance(integral, IntegralConstraint) and integral.during is not None:
+                times += [integral.during[0] * (1 + _OPEN), integral.during[1]]
+        return max(time for time in times if math.isfinite(time))
+
+    @property
+    def most(self) -> float:
+        """The longest horizon."""
+        return self.free.most
+
+    @property
+    def moving_target(self) -> bool:
+        """Whether what a waypoint asks at END depends on when that is."""
+        last = [item for item in self.waypoints if isinstance(item, Waypoint) and item.t is END]
+        return any(isinstance(form.data, Signal) for form in forms_in(last))
+
+    def reduced(self, horizon: float) -> tuple[Template, tuple[str, ...]]:
+        """What ``reduce`` gives on one horizon. Later samples and later parts of windows are left out."""
+        hold = self.hold
+        if hold is not None and not isinstance(times := hold.period_or_times, float):
+            hold = Hold([*times[times < horizon], horizon], order=hold.order)
+        held = None if hold is None else hold._on(horizon)
+        return reduce(self.system, horizon, self.cost, self.waypoints, self.constraints, held, cut=True)
+
+    def checked(self) -> tuple[Template, tuple[str, ...]]:
+        """The same on the longest horizon, which has all the data."""
+        longest = self.reduced(self.most)
+        if self.least >= self.most:
+            raise ModelError(
+                f"Problem: the range of horizons is empty: {self.free!r} ends at {self.most:g}, and that time is "
+                "given as a number. Write lq.END for the final time"
+            )
+        return longest
+
+    def form(self, horizon: float, values: Mapping[str, object]) -> StandardForm:
+        """The standard form on one horizon. A parameter of a window that comes later is passed over."""
+        template = self.reduced(horizon)[0]
+        return template.bind({slot.name: values[slot.name] for slot in template.slots if slot.name in values})

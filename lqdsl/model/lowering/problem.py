@@ -1,0 +1,203 @@
+"""From the declarations of one problem to its standard form."""
+
+import math
+from collections.abc import Sequence
+
+import attrs
+
+from lqdsl.errors import ModelError
+from lqdsl.form.standard import TIME_RESOLUTION, HeldInputs, PointRows, StandardForm
+from lqdsl.model.data.checks import naming
+from lqdsl.model.data.signals import Signal
+from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.declarations.cost import Cost
+from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.system import System
+from lqdsl.model.declarations.terms import Written
+from lqdsl.model.expressions.expression import Parameter
+from lqdsl.model.expressions.layout import Slot
+from lqdsl.model.expressions.tables import doubt_calendars
+from lqdsl.model.lowering import infinite
+from lqdsl.model.lowering.binding import Template
+from lqdsl.model.lowering.columns import Columns
+from lqdsl.model.lowering.constraints import default_name, path_rows, point_rows, same_point
+from lqdsl.model.lowering.context import Context
+from lqdsl.model.lowering.costs import ReducedCost
+from lqdsl.model.lowering.integrals import integral_rows
+
+_SLIVER = 1e-9  # of the horizon
+
+
+def _unique_names(
+    items: Sequence[PathConstraint | IntegralConstraint | Waypoint | Link], taken: set[str], system: System
+) -> list[str]:
+    """The name of each item. Default names avoid those in ``taken``, and are added to it."""
+    names = []
+    counts: dict[str, int] = {}
+    for position, item in enumerate(items):
+        name = item.name
+        if name is None:
+            name = base = default_name(item, position, system)
+            while name in taken:
+                counts[base] = counts.get(base, 1) + 1
+                name = f"{base} #{counts[base]}"
+            taken.add(name)
+        names.append(name)
+    return names
+
+
+def _duplicate(name: str) -> ModelError:
+    return ModelError(f"Problem: duplicate name {name!r}; each constraint and waypoint needs its own")
+
+
+def reduce(
+    system: System,
+    horizon: float,
+    cost: Cost,
+    waypoints: Sequence[Waypoint | Link],
+    constraints: Sequence[PathConstraint | IntegralConstraint],
+    hold: HeldInputs | None = None,
+    *,
+    cut: bool = False,
+) -> tuple[Template, tuple[str, ...]]:
+    """Check and fit everything. Also give the name of each path constraint, open ones included.
+
+    With ``cut``, the window of a path constraint may reach past the horizon, and counts as far as that.
+    """
+    taken = {item.name for item in (*constraints, *waypoints) if item.name is not None}
+    path_names = _unique_names(constraints, taken, system)
+    point_names = _unique_names(waypoints, taken, system)
+    seen = set(point_names)
+    for name in path_names:
+        if name in seen:
+            raise _duplicate(name)
+        seen.add(name)
+
+    cost = cost._on(system._space)
+    endless = math.isinf(horizon)
+    if endless:
+        _require_constant(system, cost)
+        horizon = infinite.last_event(cost, waypoints, constraints, path_names)
+    context = Context(system, horizon, (cost, waypoints, constraints))
+    _require_supported(context.names, hold, endless=endless)
+    with naming("System"):
+        dynamics = context.fit(context.names.dynamics(), "System")
+    terms = ReducedCost(cost, context, held=hold is not None)
+    if endless and terms.singular_times:
+        raise ModelError("Problem: on an infinite horizon, the total R of the cost must be positive definite")
+    tail = infinite.regulator(dynamics, terms.squares, terms.linear) if endless else None
+    if tail is not None and horizon == 0:
+        context.horizon = infinite.time_constant(tail)
+    points = _points(waypoints, point_names, context)
+    named = list(zip(constraints, path_names, strict=True))
+    limits = [
+        (_until(item, horizon) if cut else item, name)
+        for item, name in named
+        if isinstance(item, PathConstraint)
+    ]
+    paths = [path_rows(item, name, context) for item, name in limits if item is not None]
+    integrals = [
+        integral_rows(item, name, context) for item, name in named if isinstance(item, IntegralConstraint)
+    ]
+    form = StandardForm(
+        states=context.names.states,
+        inputs=context.names.inputs,
+        horizon=context.horizon,
+        dynamics=dynamics,
+        squares=tuple(terms.squares),
+        linear=terms.linear,
+        point_costs=tuple(terms.point_costs),
+        smooth_costs=tuple(terms.smooth_costs),
+        points=points,
+        paths=tuple(path for path, _ in paths if path is not None),
+        tail=tail,
+        sampled=context.sampled,
+        linear_terms=terms.linear_terms,
+        outputs=system._output_rows(),
+        fuels=terms.fuels,
+        peaks=tuple(terms.peaks),
+        integrals=tuple(integrals),
+        variables=context.n - len(context.space.states),
+        rates=context.names.rates,
+        singular_times=terms.singular_times,
+        hold=hold,
+    )
+    doubt_calendars(context.sampler)
+    meanings = _meanings(system, cost, waypoints)
+    slots = tuple(
+        _named(extra, meanings, system) for extra in context.layout.extras if isinstance(extra, Slot)
+    )
+    return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(
+        path_names
+    )
+
+
+def _until(constraint: PathConstraint, horizon: float) -> PathConstraint | None:
+    """The constraint up to the horizon. A window that opens just then is kept, as a sliver."""
+    if constraint.during is None or constraint.during[1] <= horizon:
+        return constraint
+    if (start := constraint.during[0]) > horizon * (1 + TIME_RESOLUTION):
+        return None
+    return attrs.evolve(constraint, during=(min(start, horizon * (1 - _SLIVER)), horizon))
+
+
+def _require_supported(names: Columns, hold: HeldInputs | None, *, endless: bool) -> None:
+    if endless and not names.plain:
+        raise ModelError("Problem: a Variable or the rate of an input needs a finite horizon")
+    first = len(names.inputs) - len(names.rates)
+    if hold is not None and hold.order and max(names.rates, default=0) >= first:
+        raise ModelError(
+            f"Problem: {names.inputs[-1]} does not exist under a hold of order 1, whose slope jumps at each sample"
+        )
+
+
+def _meanings(system: System, cost: Cost, waypoints: Sequence[Waypoint | Link]) -> dict[str, tuple[str, ...]]:
+    """The names of the entries of each parameter that stands for a whole state or a whole input."""
+    space = system._space
+    uses = [(item.target, space.states) for item in waypoints if isinstance(item, Waypoint)]
+    for term in cost._terms():
+        if isinstance(term, Cost):
+            uses += [(term.x_ref, space.states), (term.xf_ref, space.states), (term.u_ref, space.inputs)]
+    return {value.name: names for value, names in uses if isinstance(value, Parameter)}
+
+
+def _named(slot: Slot, meanings: dict[str, tuple[str, ...]], system: System) -> Slot:
+    """The slot, ready to take values by name, and plain vectors in the system's order."""
+    variables, meant = system._space.states + system._space.inputs, meanings.get(slot.name, ())
+    labels = slot.labels or (meant if slot.value.shape == (len(meant),) else ())
+    order = tuple(sorted(labels, key=variables.index)) if set(labels) <= set(variables) else labels
+    return attrs.evolve(slot, labels=labels, order=order)
+
+
+def _require_constant(system: System, cost: Cost) -> None:
+    data: list[tuple[str, object]] = [(name, getattr(system, name)) for name in ("A", "B", "drift")]
+    for term in cost._terms():
+        if isinstance(term, Cost):
+            data += [(name, getattr(term, name)) for name in ("Q", "R", "N", "x_ref", "u_ref")]
+        elif isinstance(term, Written) and term.time is None:
+            parts = [part for s in term.expression.squares for part in (s.form.data, s.weight)]
+            rest = term.expression.rest
+            data += [(repr(term), part) for part in (*parts, rest.data if rest else None)]
+    for name, part in data:
+        if isinstance(part, Signal):
+            raise ModelError(
+                "Problem: an infinite horizon needs a constant system and running cost, "
+                f"but {name} varies with time"
+            )
+
+
+def _points(
+    waypoints: Sequence[Waypoint | Link], names: Sequence[str], context: Context
+) -> tuple[PointRows, ...]:
+    """The rows of the waypoints. One that repeats a name must repeat the waypoint, and is then left out."""
+    points: dict[str, PointRows | None] = {}
+    seen = set()
+    for item, name in zip(waypoints, names, strict=True):
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        point = point_rows(item, name, context)
+        earlier = points.setdefault(name, point)
+        if earlier is not point and not (earlier and point and same_point(earlier, point, context.horizon)):
+            raise _duplicate(name)
+    return tuple(point for point in points.values() if point is not None)

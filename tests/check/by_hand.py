@@ -1,0 +1,46 @@
+"""Trajectories written down by hand, and the verifier's report on them."""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from lqdsl.check.instants import find_instants
+from lqdsl.check.metrics import Metrics
+from lqdsl.check.safety import verify
+from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.trajectory import Trajectory
+from lqdsl.kernel.space import Space
+from lqdsl.numerics.piecewise import Piecewise
+
+ROUNDING = 256 * np.finfo(float).eps
+
+
+def drawn(breaks, values, degree=8):
+    """The curve through ``values(t)``, a list of states and inputs. It may jump at a break."""
+    breaks, nodes = np.array(breaks, float), chebyshev.chebpts1(degree + 1)
+    series = []
+    for start, end in itertools.pairwise(breaks):
+        samples = np.array([values(t) for t in start + (end - start) * (nodes + 1) / 2], float)
+        series.append(chebyshev.chebfit(nodes, samples - samples[0], degree))
+        series[-1][0] += samples[0]
+    return Piecewise(breaks, np.array(series))
+
+
+def checked(problem, curve, knots=None, controls=None):
+    """The report. The knots are by default the curve's breaks; ``controls`` maps instants to inputs of their own."""
+    form = problem.standard_form() if hasattr(problem, "standard_form") else problem
+    own = (
+        ()
+        if controls is None
+        else (np.array(list(controls), float), np.array(list(controls.values()), float))
+    )
+    constraints = ConstraintRows(form)
+    return verify(
+        Trajectory(curve, form.n, None, *own),
+        Metrics(form, curve),
+        curve.breaks if knots is None else np.array(knots, float),
+        constraints,
+        find_instants(form, constraints),
+        Space(form).fastest,
+    )
