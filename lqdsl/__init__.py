@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from lqdsl.model import (
         END,
         Cost,
+        Disturbance,
         Free,
         Hold,
         IntegralConstraint,
         Link,
         Parameter,
         PathConstraint,
+        Sensor,
         System,
         Variable,
         Varying,
@@ -51,7 +53,7 @@ else:
         "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError "
         "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
-        "model": "Cost Hold Link Parameter PathConstraint System Varying Waypoint "
+        "model": "Cost Disturbance Hold Link Parameter PathConstraint Sensor System Varying Waypoint "
         "END Free IntegralConstraint Variable norm phases rate sum_squares t table",
         "problem": "Problem",
         "results.solution": "Solution",
@@ -82,6 +84,7 @@ __all__ = [
     "Controller",
     "Cost",
     "Discretized",
+    "Disturbance",
     "EpsilonTightened",
     "Free",
     "Hold",
@@ -93,6 +96,7 @@ __all__ = [
     "Parameter",
     "PathConstraint",
     "Problem",
+    "Sensor",
     "Solution",
     "SolverError",
     "StorageError",

@@ -15,6 +15,7 @@ from lqdsl.formulations.steps import Steps
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
 from lqdsl.model.lowering.free import Horizons
+from lqdsl.model.lowering.uncertainty import require_certain
 from lqdsl.model.lowering.unweighted import require_gridded, require_plain
 from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.budgets.idle import may_idle
@@ -51,6 +52,7 @@ class CompiledProblem:
         self._problem, self._formulation = problem, formulation
         self._backend = None if backend is None else get_backend(backend)
         form, certified = problem._default, isinstance(formulation, Certified)
+        require_certain(form, type(formulation).__name__)
         if not certified and form.hold is None:
             require_gridded(form, type(formulation).__name__)
         if priced := certified and needs_pricing(form):

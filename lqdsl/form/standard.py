@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Sealed
+from lqdsl.form.uncertainty import DisturbanceSet, SensorRows
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -208,10 +209,12 @@ class HeldInputs(Sealed):
     Attributes:
         times: Of the samples, increasing from 0 to the horizon.
         order: 0 if the inputs are constant over each period, 1 if they are continuous and linear there.
+        delay: Each control acts this long after its sample, and the inputs are 0 until the first arrives.
     """
 
     times: Floats
     order: int
+    delay: float = 0.0
 
     def samples(self, curve: Piecewise) -> Floats:
         """The values that fix a held curve: one for each period, or for order 1 one for each time."""
@@ -252,6 +255,9 @@ class StandardForm:
         singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
+        disturbances: What may be added to the dynamics. The limits hold for all of it.
+        feedback: The user's K of ``u = plan - K (x - plan)``, shape (m, n); ``None`` leaves it to lqdsl.
+        sensor: What a controller measures; ``None`` if it is given the exact state.
     """
 
     states: tuple[str, ...]
@@ -279,6 +285,9 @@ class StandardForm:
     free: tuple[float, float] | None = None
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
+    disturbances: tuple[DisturbanceSet, ...] = ()
+    feedback: Floats | None = None
+    sensor: SensorRows | None = None
 
     @property
     def n(self) -> int:

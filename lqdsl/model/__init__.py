@@ -9,6 +9,7 @@ from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.system import System
+from lqdsl.model.declarations.uncertainty import Disturbance, Sensor
 from lqdsl.model.expressions.expression import Parameter, norm, sum_squares
 from lqdsl.model.expressions.tables import table
 from lqdsl.model.expressions.unknowns import Variable, rate
@@ -17,12 +18,14 @@ __all__ = [
     "END",
     "Cost",
     "Declaration",
+    "Disturbance",
     "Free",
     "Hold",
     "IntegralConstraint",
     "Link",
     "Parameter",
     "PathConstraint",
+    "Sensor",
     "System",
     "Variable",
     "Varying",

@@ -1,5 +1,6 @@
 """A whole problem, as declared and checked."""
 
+import copy
 import html
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -18,6 +19,7 @@ from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.system import System
+from lqdsl.model.declarations.uncertainty import Disturbance, Sensor, checked_uncertainty
 from lqdsl.model.expressions.expression import Parameter, parameter_of
 from lqdsl.model.expressions.relations import Conjunction, Relation, parts_of
 from lqdsl.model.lowering.binding import Template
@@ -42,6 +44,9 @@ class Declaration:
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
         constraints: Path constraints, integral constraints, or bare relations, which hold at all times.
         hold: A ``Hold``, or its period or times. Without one, the inputs may be any functions of time.
+        disturbances: ``Disturbance`` objects. The limits hold for all that they allow.
+        feedback: The K of ``u = plan - K (x - plan)``, shape (m, n). 0 is open loop, and ``None`` lets lqdsl choose.
+        sensor: What a ``Controller`` measures. Without one, it is given the exact state.
     """
 
     system: System
@@ -50,6 +55,9 @@ class Declaration:
     waypoints: Sequence[Waypoint | Link] = attrs.field(default=(), kw_only=True)
     constraints: Sequence[Any] = attrs.field(default=(), kw_only=True)
     hold: Any = attrs.field(default=None, kw_only=True)
+    disturbances: Sequence[Disturbance] = attrs.field(default=(), kw_only=True)
+    feedback: Any = attrs.field(default=None, kw_only=True)
+    sensor: Sensor | None = attrs.field(default=None, kw_only=True)
     _template: Template = attrs.field(init=False, repr=False, eq=False)
     _default: StandardForm = attrs.field(init=False, repr=False, eq=False)
     _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
@@ -72,15 +80,19 @@ class Declaration:
             constraints = _items(self.constraints, "constraints", (PathConstraint, IntegralConstraint))
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
             held = None if hold is None or isinstance(horizon, Free) else hold._on(horizon)
+            uncertainty = checked_uncertainty(self.disturbances, self.feedback, self.sensor)
         if isinstance(horizon, Free):
-            horizons = Horizons(horizon, self.system, self.cost, waypoints, constraints, hold)
+            horizons = Horizons(horizon, self.system, self.cost, waypoints, constraints, hold, uncertainty)
             template, names = horizons.checked()
         else:
             horizons = None
-            template, names = reduce(self.system, horizon, self.cost, waypoints, constraints, held)
+            template, names = reduce(
+                self.system, horizon, self.cost, waypoints, constraints, held, uncertainty
+            )
         assign(
             self, horizon=horizon, waypoints=waypoints, constraints=constraints, hold=hold, _horizons=horizons
         )
+        assign(self, disturbances=uncertainty.disturbances, feedback=copy.deepcopy(self.feedback))
         assign(self, _template=template, _default=template.bind({}), _constraint_names=names)
         require_bounded(self._default)
 
@@ -133,6 +145,9 @@ class Declaration:
     def __repr__(self) -> str:
         lists = f"waypoints={list(self.waypoints)}, constraints={list(self.constraints)}"
         lists += "" if self.hold is None else f", hold={self.hold!r}"
+        lists += f", disturbances={list(self.disturbances)}" if self.disturbances else ""
+        lists += "" if self.feedback is None else f", feedback={brief(self.feedback)}"
+        lists += "" if self.sensor is None else f", sensor={self.sensor!r}"
         return f"Problem({self.system!r}, horizon={self._horizon_text}, cost={self.cost!r}, {lists})"
 
     def _repr_html_(self) -> str:
@@ -143,6 +158,9 @@ class Declaration:
             "Waypoints": self.waypoints,
             "Constraints": self.constraints,
             "Hold": [] if self.hold is None else [self.hold],
+            "Disturbances": self.disturbances,
+            "Feedback": [] if self.feedback is None else [self.feedback],
+            "Sensor": [] if self.sensor is None else [self.sensor],
             "Parameters": list(self.parameters.values()),
         }
         rows = "".join(

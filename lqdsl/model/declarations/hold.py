@@ -10,7 +10,7 @@ from lqdsl.arrays import Floats, Sealed, assign, frozen
 from lqdsl.errors import ModelError
 from lqdsl.form.standard import HeldInputs
 from lqdsl.limits import MAX_PERIODS
-from lqdsl.model.data.checks import brief, naming, positive_number, real_array, show
+from lqdsl.model.data.checks import brief, naming, positive_number, real_array, real_number, show
 
 _WHOLE = 1e-9  # a remainder below this share of a period is a rounding error, and no period of its own
 
@@ -23,6 +23,7 @@ class Hold(Sealed):
         period_or_times: The period, of which the last may be cut short by the horizon. Or the increasing
             times of the samples, to which 0 and the horizon are added if they are missing.
         order: 0 keeps each sample until the next one. 1 joins the samples with straight lines.
+        delay: Each control acts this long after its sample. The inputs are 0 until the first one arrives.
 
     Examples:
         >>> held = lq.Problem(cart, horizon=2, cost=lq.Cost(R=1), waypoints=ends, hold=lq.Hold(1))
@@ -33,6 +34,7 @@ class Hold(Sealed):
 
     period_or_times: Any
     order: int = attrs.field(default=0, kw_only=True)
+    delay: float = attrs.field(default=0.0, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         with naming("Hold"):
@@ -43,19 +45,29 @@ class Hold(Sealed):
             checked = (
                 _increasing(given) if given.ndim else positive_number(self.period_or_times, "the period")
             )
-        assign(self, period_or_times=checked, order=int(order))
+            delay = real_number(self.delay, "the delay")
+            if delay < 0:
+                raise ModelError(f"the delay must not be negative, but is {delay:g}")
+            if delay and order:
+                raise ModelError(
+                    "a delay needs the order 0, since the inputs jump when the first control arrives"
+                )
+        assign(self, period_or_times=checked, order=int(order), delay=delay)
 
     def _on(self, horizon: float) -> HeldInputs:
         """The samples from 0 to the horizon."""
         with naming(repr(self)):
             if math.isinf(horizon):
                 raise ModelError("a hold needs a finite horizon; stand for the rest with a final cost Qf")
+            if self.delay >= horizon * (1 - _WHOLE):
+                raise ModelError(f"no control would arrive before the horizon {horizon:g}")
             given = self.period_or_times
             times = _regular(given, horizon) if isinstance(given, float) else _listed(given, horizon)
-        return HeldInputs(frozen(times), self.order)
+        return HeldInputs(frozen(times), self.order, self.delay)
 
     def __repr__(self) -> str:
-        return f"Hold({show(np.asarray(self.period_or_times))}{', order=1' if self.order else ''})"
+        options = (", order=1" if self.order else "") + (f", delay={self.delay:g}" if self.delay else "")
+        return f"Hold({show(np.asarray(self.period_or_times))}{options})"
 
 
 def _increasing(times: Floats) -> Floats:

@@ -15,6 +15,7 @@ from lqdsl.model.declarations.hold import Hold
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Smooth, Written
+from lqdsl.model.declarations.uncertainty import Uncertainty
 from lqdsl.model.lowering.binding import Template
 from lqdsl.model.lowering.columns import forms_in
 from lqdsl.model.lowering.problem import reduce
@@ -32,6 +33,7 @@ class Horizons:
     waypoints: Sequence[Waypoint | Link]
     constraints: Sequence[PathConstraint | IntegralConstraint]
     hold: Hold | None
+    uncertainty: Uncertainty
 
     @property
     def least(self) -> float:
@@ -60,9 +62,18 @@ class Horizons:
         """What ``reduce`` gives on one horizon. Later samples and later parts of windows are left out."""
         hold = self.hold
         if hold is not None and not isinstance(times := hold.period_or_times, float):
-            hold = Hold([*times[times < horizon], horizon], order=hold.order)
+            hold = attrs.evolve(hold, period_or_times=[*times[times < horizon], horizon])
         held = None if hold is None else hold._on(horizon)
-        return reduce(self.system, horizon, self.cost, self.waypoints, self.constraints, held, cut=True)
+        return reduce(
+            self.system,
+            horizon,
+            self.cost,
+            self.waypoints,
+            self.constraints,
+            held,
+            self.uncertainty,
+            cut=True,
+        )
 
     def checked(self) -> tuple[Template, tuple[str, ...]]:
         """The same on the longest horizon, which has all the data."""

@@ -14,6 +14,7 @@ from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Written
+from lqdsl.model.declarations.uncertainty import Uncertainty
 from lqdsl.model.expressions.expression import Parameter
 from lqdsl.model.expressions.layout import Slot
 from lqdsl.model.expressions.tables import doubt_calendars
@@ -24,6 +25,7 @@ from lqdsl.model.lowering.constraints import default_name, path_rows, point_rows
 from lqdsl.model.lowering.context import Context
 from lqdsl.model.lowering.costs import ReducedCost
 from lqdsl.model.lowering.integrals import integral_rows
+from lqdsl.model.lowering.uncertainty import disturbance_sets, feedback_gain, sensor_rows
 
 _SLIVER = 1e-9  # of the horizon
 
@@ -56,7 +58,8 @@ def reduce(
     cost: Cost,
     waypoints: Sequence[Waypoint | Link],
     constraints: Sequence[PathConstraint | IntegralConstraint],
-    hold: HeldInputs | None = None,
+    hold: HeldInputs | None,
+    uncertainty: Uncertainty,
     *,
     cut: bool = False,
 ) -> tuple[Template, tuple[str, ...]]:
@@ -99,6 +102,7 @@ def reduce(
     integrals = [
         integral_rows(item, name, context) for item, name in named if isinstance(item, IntegralConstraint)
     ]
+    disturbances = disturbance_sets(uncertainty.disturbances, context, endless=endless)
     form = StandardForm(
         states=context.names.states,
         inputs=context.names.inputs,
@@ -121,6 +125,9 @@ def reduce(
         rates=context.names.rates,
         singular_times=terms.singular_times,
         hold=hold,
+        disturbances=disturbances,
+        feedback=feedback_gain(uncertainty.feedback, context),
+        sensor=sensor_rows(uncertainty.sensor, context),
     )
     doubt_calendars(context.sampler)
     meanings = _meanings(system, cost, waypoints)

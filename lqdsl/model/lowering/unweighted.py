@@ -6,6 +6,7 @@ from lqdsl.arrays import Floats, Mask
 from lqdsl.errors import ModelError
 from lqdsl.form.standard import PathRows, StandardForm
 from lqdsl.model.data.weights import is_singular
+from lqdsl.model.lowering.uncertainty import require_certain
 from lqdsl.numerics.piecewise import Piecewise
 
 Rows = list[tuple[tuple[float, float], Piecewise]]  # each with the window in which it counts
@@ -34,6 +35,7 @@ def require_gridded(form: StandardForm, who: str) -> None:
 def require_plain(form: StandardForm, who: str) -> None:
     """Refuse, too, what the paper's kernel of the system's own states has no place for."""
     require_definite(form, who)
+    require_certain(form, who)
     if form.variables or form.rates:
         raise ModelError(f"{who} is for problems without a Variable and without the rate of an input")
 
