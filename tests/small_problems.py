@@ -16,7 +16,7 @@ def first_order(pole):
     return lq.System([[pole]], [[1]])
 
 
-def posed(system, horizon, states, *limits, cost=EFFORT):
+def posed(system, horizon, states, *limits, cost=EFFORT, **options):
     """``states`` maps times to waypoints. A limit is a PathConstraint, or a relation for the whole horizon."""
     return lq.Problem(
         system,
@@ -26,6 +26,7 @@ def posed(system, horizon, states, *limits, cost=EFFORT):
         constraints=[
             limit if isinstance(limit, lq.PathConstraint) else lq.PathConstraint(limit) for limit in limits
         ],
+        **options,
     )
 
 

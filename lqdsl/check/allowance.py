@@ -54,8 +54,10 @@ class Allowances:
         late = ROUNDING / 16 * knots[-1] * moves / lengths  # a rounded time moves the state along its way
         # Far down a chain, a state leaves zero like a higher power of t than any piece has. So every link counts.
         passed = lasting * (times(A, moves[:, :n]) + times(rest[..., :-1], moves[:, n:]))
-        for _ in range(n):
+        far = np.zeros_like(passed)
+        for link in range(n):
             moves[:, :n] += passed
+            far += passed * (link >= _COUPLINGS)
             if ((passed := lasting / 2 * times(A, passed)) <= moves[:, :n]).all():
                 break
         errors = ROUNDING * np.maximum(self._sizes, _LEFT_IN_DYNAMICS * so_far) + TRUNCATION * moves + late
@@ -68,6 +70,10 @@ class Allowances:
         self.dynamics: Floats = self._errors[:, :n].copy()
         self.dynamics[1:] += ROUNDING * self._cell_sizes[:-1]  # a cell starts from the end of the one before
         self.inputs: Floats = (ROUNDING * np.maximum(sizes, _LEFT_IN_DYNAMICS * so_far) + late)[:, n:]
+        # No polynomial leaves zero as flatly as such a state, so it dips below a limit at zero. It may dip by the
+        # truncation of what reaches it, but never by more than it could once it has come to rest again.
+        unreached = np.minimum(TRUNCATION / ROUNDING * far, _LEFT_OVER * so_far[-1, :n])
+        self._sizes[:, :n] = np.maximum(self._sizes[:, :n], unreached)
         self.limits = self._of_limits(constraints)
 
     def _of_limits(self, constraints: ConstraintRows) -> Floats:

@@ -5,12 +5,12 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
 from lqdsl.form.constraints import ConstraintRows
-from lqdsl.form.standard import StandardForm
+from lqdsl.form.standard import TIME_RESOLUTION, StandardForm
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.intervals import nearest
 
-_SEAM = (
-    1e-11  # of a row's change over an interval: a smaller step is the error of its fit, or of a rounded time
-)
+# Of a row's change over an interval: a smaller step is the error of its fit, or of a rounded time.
+_SEAM = 1e-11
 
 
 @attrs.frozen(eq=False)
@@ -23,6 +23,7 @@ class Instants:
         limits: Its limit.
         rows: On [x; u; 1], in the order of ``ConstraintRows.expand(limits)``.
         continued: Whether the entry is what the limit tends to from the left, and from the right; (entries, 2).
+        held: Whether a hold leaves the inputs no jump at its time, and so no value of their own.
     """
 
     times: Floats
@@ -30,6 +31,7 @@ class Instants:
     limits: Indices
     rows: Floats
     continued: Mask
+    held: Mask
 
     def excess(self, constraints: ConstraintRows, values: Floats) -> Floats:
         """Each entry's excess, given [x; u] at its time; ``values`` has shape (entries, n + m)."""
@@ -37,6 +39,15 @@ class Instants:
         g = np.einsum("rv,rv->r", self.rows[:, :-1], values[entry]) + self.rows[:, -1]
         head = constraints.heads[self.limits[entry]] == sources
         return np.asarray(g[head] + np.sqrt(np.bincount(entry, g * g * ~head)))
+
+    def worst_values(self, constraints: ConstraintRows, trajectory: Trajectory) -> Floats:
+        """[x; u] at each entry's time. Where the hold fixes u, a value of its own counts only if it is worse."""
+        values = trajectory(self.times)
+        if not (self.held.any() and len(trajectory.instants)):
+            return values
+        held = trajectory.curve(self.times)
+        worse = self.held & (self.excess(constraints, held) > self.excess(constraints, values))
+        return np.where(worse[:, None], held, values)
 
 
 def find_instants(form: StandardForm, constraints: ConstraintRows) -> Instants | None:
@@ -74,9 +85,17 @@ def find_instants(form: StandardForm, constraints: ConstraintRows) -> Instants |
                 np.tile(first + np.arange(count), len(own)),
                 rows.reshape(-1, rows.shape[2]),
                 same.mT.reshape(-1, 2),
+                np.repeat(_is_held(form, own), count),
             )
         )
     return Instants(*map(np.concatenate, zip(*found, strict=True))) if found else None
+
+
+def _is_held(form: StandardForm, times: Floats) -> Mask:
+    if form.hold is None or form.hold.order:
+        return np.full(len(times), form.hold is not None)
+    samples = form.hold.times
+    return np.asarray(np.abs(samples[nearest(samples, times)] - times) > TIME_RESOLUTION * form.horizon)
 
 
 def _is_steady(rows: Floats) -> bool:

@@ -194,7 +194,7 @@ def _at_instants(
     trajectory: Trajectory, constraints: ConstraintRows, instants: Instants, allowances: Allowances
 ) -> _Peaks:
     """The excess over the user's own rows, at the instants where the limits on the pieces may not imply them."""
-    values = trajectory(instants.times)
+    values = instants.worst_values(constraints, trajectory)
     excess, allowed = instants.excess(constraints, values), allowances.instants(constraints, instants, values)
     return _Peaks(instants.paths, excess, instants.times, allowed, excess - allowed, np.zeros(len(allowed)))
 

@@ -5,8 +5,7 @@ import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats
-from lqdsl.form.standard import Tail
-from lqdsl.numerics.intervals import nearest
+from lqdsl.form.standard import TIME_RESOLUTION, Tail
 from lqdsl.numerics.piecewise import Piecewise
 
 
@@ -20,6 +19,7 @@ class Trajectory:
         tail: The regulator that takes over after the last knot of an infinite horizon.
         instants: Sorted times at which the control has a value of its own. Where a window ends or a bound
             jumps, the limit from the right may break a constraint that still holds at that instant.
+            Between two that are a rounding error apart, the control keeps its value at the first.
         instant_controls: Those values, (instants, m).
     """
 
@@ -44,8 +44,9 @@ class Trajectory:
         flat = times.ravel()
         values = self.curve(flat)
         if len(self.instants):
-            index = nearest(self.instants, flat)
-            hit = self.instants[index] == flat
+            index = np.maximum(np.searchsorted(self.instants, flat, "right") - 1, 0)
+            bridged = np.diff(self.instants, append=np.inf) <= 2 * TIME_RESOLUTION * self.end
+            hit = (self.instants[index] == flat) | (bridged[index] & (self.instants[index] < flat))
             values[hit, self.n :] = self.instant_controls[index[hit]]
         if self.tail is not None and (later := flat > self.end).any():
             flows = linalg.expm((flat[later] - self.end)[:, None, None] * self.tail.closed_loop)

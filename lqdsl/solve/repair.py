@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from lqdsl.arrays import ROUNDING, Floats, Indices
+from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
@@ -82,11 +82,22 @@ def _waiting(layout: Layout, z: Floats, idle: Indices) -> Floats:
     mesh, z = layout.mesh, z.copy()
     waiting = np.logical_and.accumulate(np.abs(z[layout.states]) <= 1e-15 * layout.unit[layout.states])
     z[idle], z[layout.states[0, waiting[0]]], z[layout.one] = 0.0, 0.0, 1.0
-    waiting &= z[layout.states].any(axis=0)
+    never = ~z[layout.states].any(axis=0)
+    waiting &= ~never | _driven(layout, z, never)
     for cell in np.flatnonzero(waiting[1:].any(axis=1)):
         step, still = mesh.models.step[mesh.kinds[cell]], waiting[cell + 1]
         z[layout.states[cell + 1, still]] = step[still] @ z[layout.local[cell]]
     return z
+
+
+def _driven(layout: Layout, z: Floats, asked: Mask) -> Mask:
+    """Which of the asked states are moved by the others, however little, by terms that do not cancel."""
+    if not asked.any():
+        return asked
+    mesh, local = layout.mesh, z[layout.local[:-1]]
+    ends = apply_each(mesh.models.step, mesh.kinds, local)
+    terms = apply_each(np.abs(mesh.models.step), mesh.kinds, np.abs(local))
+    return np.asarray(asked & (np.abs(ends) > SETTINGS.noise * terms).any(axis=0))
 
 
 def _worst_jump(layout: Layout, z: Floats) -> float:

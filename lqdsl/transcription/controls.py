@@ -1,12 +1,13 @@
 """The control at the instants where a window ends or a bound jumps.
 
 Its value at one instant changes neither the states nor the cost, but must keep the limits that hold then. The
-limit from one side usually does. Where neither need, the control at that instant is a variable of its own.
+limit from one side usually does. Where neither need, the control at that instant is a variable of its own,
+unless a hold fixes it.
 """
 
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.check.instants import Instants
 from lqdsl.form.constraints import ConstraintRows
 from lqdsl.form.trajectory import Trajectory
@@ -20,28 +21,35 @@ class InstantControls:
     Attributes:
         imposed: The entries of the ``Instants`` that no limit over an interval implies.
         variables: For each of those, which of the instants' controls it involves, or -1.
+        held: For each of those, whether it involves the held inputs instead.
         count: The number of those controls.
     """
 
     def __init__(self, instants: Instants | None, constraints: ConstraintRows) -> None:
         self.imposed: Indices = np.zeros(0, np.intp)
         self.variables, self.count, self._times = self.imposed, 0, np.zeros(0)
+        self.held: Mask = np.zeros(0, bool)
         self._instants, self._constraints = instants, constraints
         if instants is None:
             return
-        steered = ~constraints.on_state[instants.limits]
+        on_inputs = ~constraints.on_state[instants.limits]
+        steered = on_inputs & ~instants.held
         times, which = np.unique(instants.times, return_inverse=True)
         serves = np.ones((len(times), 2), bool)
         np.logical_and.at(serves, which[steered], instants.continued[steered])
         own = ~(serves[:, 0] | serves[:, 1])
         (self.imposed,) = np.nonzero(np.where(steered, own[which], ~instants.continued.any(axis=1)))
         self.variables = np.where(steered, (np.cumsum(own) - 1)[which], -1)[self.imposed]
-        self.count = int(own.sum())
+        self.held, self.count = (on_inputs & instants.held)[self.imposed], int(own.sum())
         # The curve itself is continuous from the right, but for its end.
-        breaks = constraints.breaks[nearest(constraints.breaks, times)]
+        breaks = constraints.breaks[cluster := nearest(constraints.breaks, times)]
         usual = ((times >= breaks) & (breaks < constraints.breaks[-1])).astype(np.intp)
-        special = ~serves[np.arange(len(times)), usual]
-        self._times, self._own, self._sides = times[special], own[special], 1 - usual[special]
+        unusual = ~serves[np.arange(len(times)), usual]
+        # An instant's control lasts until the next that is a rounding error later, so list those in between too.
+        before, so_far = np.cumsum(unusual) - unusual, np.cumsum(unusual)
+        first, last = cluster.searchsorted(cluster), cluster.searchsorted(cluster, "right") - 1
+        listed = (so_far > before[first]) & (before < so_far[last])
+        self._times, self._own, self._sides = times[listed], own[listed], (usual ^ unusual)[listed]
 
     def trajectory(self, curve: Piecewise, n: int, values: Floats) -> Trajectory:
         """The curve, with its control at those instants. ``values`` has the variables, (count, m)."""
@@ -57,7 +65,8 @@ class InstantControls:
         controls = limit_from(self._sides)
         controls[self._own] = values
         # A limit from either side is the more natural value, where it happens to keep the constraints.
-        which, steered = nearest(times, instants.times), ~self._constraints.on_state[instants.limits]
+        which = times.searchsorted(instants.times).clip(max=len(times) - 1)
+        steered = ~self._constraints.on_state[instants.limits]
         for side in (0, 1) if self.count else ():
             trial, keeps = limit_from(np.full(len(times), side)), self._own.copy()
             excess = instants.excess(

@@ -151,9 +151,12 @@ def instant_rows(layout: Layout) -> Rows | None:
     limits, knots = instants.limits[plan.imposed], nearest(layout.mesh.knots, instants.times[plan.imposed])
     entry = constraints.expand(limits)[1]
     controls = np.vstack([layout.controls, np.full(instance.form.m, layout.one)])[plan.variables]
+    cells = np.minimum(knots, layout.mesh.cells - 1)
+    if (hold := instance.form.hold) is not None:  # the first coefficient of a cell, or the last of the last
+        first = layout.local[cells, layout.n + 1] + (knots - cells) * hold.order * instance.form.m
+        controls = np.where(plan.held[:, None], first[:, None] + np.arange(instance.form.m), controls)
     columns = np.column_stack([layout.states[knots], controls, np.full(len(limits), layout.one)])[entry]
     values = instants.rows[np.isin(constraints.expand(instants.limits)[1], plan.imposed)]
-    cells = np.minimum(knots, layout.mesh.cells - 1)
     return Rows(
         columns, values, constraints.sizes[limits], sources=Sources(cells, limits, knots - cells, cells)
     )

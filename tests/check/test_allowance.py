@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 import pytest
 from by_hand import ROUNDING, checked, drawn
+from scipy import special
 from small_problems import first_order, integrators, posed
 
 import lqdsl as lq
@@ -209,3 +210,19 @@ def test_the_slack_is_from_the_bound_and_the_scale_is_at_least_a_billion_allowan
     (margin,) = checked(posed(LINE, 1, {}, X <= 1), resting(1)).margins.values()
     assert abs(margin.slack) < margin.allowance / 100
     assert margin.scale == pytest.approx(1e9 * margin.allowance)
+
+
+def test_a_state_far_down_a_chain_may_dip_by_less_than_it_could_at_rest():
+    """No piece follows t^15 from zero. A nearer state is held to its own rounding, whatever it grows to."""
+    chain, breaks = integrators(15), np.append(0, 2.0 ** np.arange(-7, 0.1, 0.25))
+    powers = np.arange(15, -1, -1)
+    curve = drawn(breaks, lambda t: t**powers / special.factorial(powers), degree=12)
+
+    def allowance(state):
+        limit = lq.PathConstraint(chain.x[state] >= 0, during=(0, breaks[1]))
+        (margin,) = checked(posed(chain, 1, {}, limit), curve).margins.values()
+        return margin.holds, margin.slack, margin.allowance
+
+    holds, slack, allowed = allowance(0)
+    assert holds and slack < 0 and allowed <= 1e-6 * ROUNDING / special.factorial(15)
+    assert allowance(12)[2] < 10 * ROUNDING * breaks[1] ** 3

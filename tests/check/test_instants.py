@@ -124,3 +124,13 @@ def test_a_fitted_bound_continues_at_its_ends():
     ceiling = lq.PathConstraint.from_matrices([[1]], upper=lambda t: np.sin(np.pi * t / 2) + 0.01 * t)
     found = instants(LINE, ceiling)
     assert (found[0, 0], found[2, 0]) == ((False, True), (True, False))
+
+
+@pytest.mark.parametrize(
+    ("order", "end", "holds"), [(1, 2, False), (1, 1, False), (0, 1.5, False), (0, 1, True)]
+)
+def test_a_held_input_has_a_value_of_its_own_only_where_its_hold_may_jump(order, end, holds):
+    limit = lq.PathConstraint(lq.phases({0: 3, end: 0.1}) >= U, during=(0, end))
+    problem = posed(LINE, 2, {}, limit, hold=lq.Hold(1, order=order))
+    ramp = drawn([0, 1, 1.5, 2], lambda t: [t, 1])
+    assert checked(problem, ramp, controls={end: [0]}).guaranteed == holds
