@@ -1,6 +1,5 @@
 """Clarabel, the embedded interior-point solver for QPs and cone programs."""
 
-import functools
 import threading
 import types
 from collections.abc import Callable
@@ -114,7 +113,7 @@ class Clarabel(BackendOptions):
             if value is not None:
                 try:
                     setattr(settings, key, value)
-                except (AttributeError, TypeError, OverflowError) as error:
+                except (AttributeError, TypeError, ValueError, OverflowError) as error:
                     raise ModelError(f"Clarabel: cannot set option {key!r} to {value!r}: {error}") from None
         return settings
 
@@ -127,9 +126,15 @@ class Clarabel(BackendOptions):
         # P is symmetric, so its rows are its columns. Clarabel drops the lower triangle itself.
         P, A = _by_columns(program.P), _by_columns(program.A.tocsc())
         settings = self._settings(program, overrides)
-        build = functools.partial(
-            clarabel.DefaultSolver, P, program.q.data, A, program.b.data, cones, settings
-        )
+
+        def build() -> Any:
+            try:
+                return clarabel.DefaultSolver(P, program.q.data, A, program.b.data, cones, settings)
+            except Exception as error:  # it checks the settings' values here, and raises a bare Exception
+                if not self.options or type(error) is not Exception:
+                    raise
+                raise ModelError(f"Clarabel: cannot use the options {self.options}: {error}") from None
+
         if program.A.nnz > _LONG_SOLVE:
             # Rust ends the process when an allocation fails, where NumPy raises MemoryError. No page is touched.
             np.empty(_BYTES_PER_NONZERO * program.A.nnz, np.uint8)

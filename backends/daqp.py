@@ -31,6 +31,7 @@ _AT_UPPER, _AT_LOWER, _EQUALITY = 1, 3, 5  # its flags for an active row
 _MANY_ENTRIES = 40_000  # from which it pays to leave rows out
 _NEAR = 0.5  # of the worst excess: rows with less slack are taken in along with the broken ones
 _OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
+_INEXACT = 4  # the exit flag of a solution that breaks a row by more than the tolerance
 _STATUSES = {-1: Status.INFEASIBLE, -3: Status.UNBOUNDED, -4: Status.LIMIT, -7: Status.LIMIT}
 
 
@@ -70,7 +71,8 @@ class Daqp(BackendOptions):
 
     def _settings(self, budget: Budget) -> dict[str, Any]:
         own = {"primal_tol": self.tolerance or _TOLERANCE, "iter_limit": budget.iterations(_ITERATIONS)}
-        return {**own, "time_limit": budget.seconds or 0.0, **self.options}
+        # DAQP's automatic choice never eliminates the equalities of a Model.
+        return {**own, "eq_reduction": 1, "time_limit": budget.seconds or 0.0, **self.options}
 
     def _attempts(self, program: ConicProgram, budget: Budget) -> Iterator[Attempt]:
         yield _Workspace(program, self._settings(budget)).attempt(log=self.log)
@@ -127,7 +129,7 @@ class _Workspace:
         self._model, self._rows = daqp.Model(), np.flatnonzero(self._taken)
         try:
             self._model.settings = self._settings
-        except (TypeError, OverflowError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise ModelError(f"Daqp: cannot set the options {self._settings}: {error}") from None
         # DAQP keeps pointers into the arrays that it is given.
         self._given = (self._P, self._q, *(part[self._rows] for part in (self._A, upper, lower, senses)))
@@ -137,6 +139,10 @@ class _Workspace:
         upper, lower = self._bounds(b)
         if q is not None:
             self._q = q = q.copy()
+        # Once it has eliminated equalities, DAQP's update no longer notices bounds that cross.
+        if self._zero and (lower - upper).max() > self._settings["primal_tol"]:
+            self._flag = -1
+            return ConicResult(Status.INFEASIBLE, message="a row's bounds cross")
         if self._flag < 0:  # a failure may leave a singular active set, which is no start for the next solve
             flag = self._set_up(upper, lower)
         else:
@@ -149,7 +155,7 @@ class _Workspace:
                 break
             if not (self._lazy and self._take_in(x, upper, lower)):
                 self._flag = flag
-                return ConicResult(_OPTIMAL, x)
+                return ConicResult(Status.INACCURATE if flag == _INEXACT else _OPTIMAL, x)
             flag = self._set_up(upper, lower, np.asarray(info["lam"]))
         return ConicResult(_STATUSES.get(flag, Status.FAILED), message=f"exit flag {flag}")
 

@@ -63,17 +63,17 @@ class Piqp(BackendOptions):
         solver.setup(*data.arguments)
         wanted = solver.settings.max_iter
         allowed = _affordable(solver, budget, large=program.A.nnz + program.P.nnz > _LARGE)
-        if allowed == 0:
+        if allowed is None:
             return ConicResult(Status.LIMIT, message=f"time limit of {self.time_limit:g} s reached")
         solver.settings.max_iter = allowed
-        word, found = solver.solve().name, solver.result
+        word, found = _run(solver, self), solver.result
         x, z, iterations = np.array(found.x), data.duals(found), found.info.iter
         if word == "PIQP_SOLVED":
             return ConicResult(Status.OPTIMAL, x, z, iterations, word)
         if word == "PIQP_MAX_ITER_REACHED" and allowed < wanted:
             message = f"time limit of {self.time_limit:g} s reached, after {iterations} iterations"
             return ConicResult(Status.LIMIT, iterations=iterations, message=message)
-        if word == "PIQP_MAX_ITER_REACHED" and self.max_iterations is not None:
+        if word == "PIQP_MAX_ITER_REACHED" and (self.max_iterations or "max_iter" in self.options):
             return ConicResult(Status.LIMIT, iterations=iterations, message=word)
         result = _settled(program, x, z, self.tolerance or _TOLERANCE, word, budget)
         return attrs.evolve(result, iterations=iterations)
@@ -87,7 +87,7 @@ class Piqp(BackendOptions):
         solver = piqp.SparseSolver()
         self._configure(solver.settings, program)
         solver.setup(*PiqpData.of(program, bounds=False).arguments)
-        return _Updated(solver, program.cones.zero)
+        return _Updated(solver, program.cones.zero, self)
 
     def _configure(self, settings: Any, program: ConicProgram) -> None:
         import piqp
@@ -108,44 +108,65 @@ class Piqp(BackendOptions):
         for key, value in {**chosen, **self.options}.items():
             try:
                 setattr(settings, key, value)
-            except (AttributeError, TypeError) as error:
+            except (AttributeError, TypeError, ValueError) as error:
                 raise ModelError(f"Piqp: cannot set option {key!r} to {value!r}: {error}") from None
 
 
-@attrs.frozen
-class _Updated:
-    """A solver that is set up, and the number of its equalities."""
+def _run(solver: Any, backend: Piqp) -> str:
+    """Solve, and give the name of PIQP's status."""
+    word = str(solver.solve().name)
+    if word == "PIQP_INVALID_SETTINGS":
+        raise ModelError(f"Piqp: PIQP refuses a value among the options {backend.options}")
+    return word
 
-    solver: Any
-    zero: int
+
+class _Updated:
+    """A solver that is set up. Under a time limit, each solve gets the iterations that fit at the best pace seen."""
+
+    def __init__(self, solver: Any, zero: int, backend: Piqp) -> None:
+        self._solver, self._zero, self._backend = solver, zero, backend
+        self._wanted, self._pace = int(solver.settings.max_iter), np.inf  # seconds for each factorisation
+        if backend.time_limit is not None:
+            self._timed(min(1, self._wanted))
+
+    def _timed(self, iterations: int) -> str:
+        self._solver.settings.max_iter, began = iterations, time.perf_counter()
+        word = _run(self._solver, self._backend)
+        self._pace = min(self._pace, (time.perf_counter() - began) / (self._solver.result.info.iter + 1))
+        return word
 
     def solve(self, q: Floats | None, b: Floats) -> ConicResult:
-        vectors = {"c": q, "b": b[: self.zero], "h_u": b[self.zero :]}
-        self.solver.update(**{name: v for name, v in vectors.items() if v is not None and v.size})
-        word, found = self.solver.solve().name, self.solver.result
+        vectors = {"c": q, "b": b[: self._zero], "h_u": b[self._zero :]}
+        self._solver.update(**{name: v for name, v in vectors.items() if v is not None and v.size})
+        limit = self._backend.time_limit
+        allowed = self._wanted if limit is None else int(min(self._wanted, max(1, limit / self._pace - 1)))
+        word, found = self._timed(allowed), self._solver.result
         if word == "PIQP_SOLVED":
             return ConicResult(Status.OPTIMAL, np.array(found.x), None, found.info.iter, word)
+        if word == "PIQP_MAX_ITER_REACHED":
+            message = f"time limit of {limit:g} s reached" if allowed < self._wanted else word
+            return ConicResult(Status.LIMIT, iterations=found.info.iter, message=message)
         status = Status.INFEASIBLE if word == "PIQP_PRIMAL_INFEASIBLE" else Status.FAILED
         return ConicResult(status, iterations=found.info.iter, message=word)
 
 
-def _affordable(solver: Any, budget: Budget, *, large: bool) -> int:
-    """How many of its iterations a solver that is set up has time for.
+def _affordable(solver: Any, budget: Budget, *, large: bool) -> int | None:
+    """How many of its iterations a solver that is set up has time for; ``None`` if not even one.
 
     PIQP has no clock and no callback, holds the interpreter's lock, and starts afresh at every call. So the only
     way to stop it is a count of iterations, chosen beforehand from the time of a run of one.
     """
     wanted, left = int(solver.settings.max_iter), budget.seconds
     if left == 0:
-        return 0
+        return None
     began = time.perf_counter()
-    if left is None or not large or left > _SET_UPS * (began - budget.started):
+    if left is None or not large or wanted < 1 or left > _SET_UPS * (began - budget.started):
         return wanted
     solver.settings.max_iter = 1
     solver.solve()
     took = time.perf_counter() - began
     # The starting point takes a factorisation too, so k iterations last (k + 1) / 2 times as long as that run.
-    return max(0, min(wanted, int(2 * (left - took) / took) - 1))
+    return max(0, min(wanted, int(2 * (left - took) / took) - 1)) or None
 
 
 def _is_staged(program: ConicProgram) -> bool:

@@ -92,6 +92,9 @@ def _positive(options: object, field: "attrs.Attribute[Any]", value: object) -> 
 def _copied(options: Mapping[str, Any]) -> Mapping[str, Any]:
     if not isinstance(options, Mapping):
         raise ModelError(f"a backend's options must be a dict of the solver's settings, not {options!r}")
+    for key, value in options.items():
+        if not isinstance(key, str) or (isinstance(value, float) and math.isnan(value)):
+            raise ModelError(f"a backend's options are settings by name, and cannot have {key!r}: {value!r}")
     return dict(options)
 
 
