@@ -10,6 +10,7 @@ import attrs
 from lqdsl.arrays import assign
 from lqdsl.errors import ModelError
 from lqdsl.form.standard import StandardForm
+from lqdsl.limits import MAX_INTEGRALS
 from lqdsl.model.data.axes import split_labels
 from lqdsl.model.data.checks import as_tuple, brief, naming, positive_number, real_number
 from lqdsl.model.data.foreign import is_pandas
@@ -78,6 +79,8 @@ class Declaration:
             horizon = _checked_horizon(self.horizon)
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
             constraints = _items(self.constraints, "constraints", (PathConstraint, IntegralConstraint))
+            if (count := sum(isinstance(item, IntegralConstraint) for item in constraints)) > MAX_INTEGRALS:
+                raise ModelError(f"it has {count} integral constraints, above the limit of {MAX_INTEGRALS}")
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
             held = None if hold is None or isinstance(horizon, Free) else hold._on(horizon)
             uncertainty = checked_uncertainty(self.disturbances, self.feedback, self.sensor)

@@ -256,3 +256,10 @@ def test_any_input_gives_a_sound_form_or_an_error_of_ours(use, a, b):
             problem = use(*pair)
             assert repr(problem).startswith("Problem(")
             assert_well_formed(problem.standard_form())
+
+
+def test_integral_constraints_have_a_stated_limit():
+    system = lq.System(0, 1)
+    caps = [lq.IntegralConstraint(system.u[0], upper=1)] * 2001
+    with pytest.raises(ModelError, match="2001 integral constraints, above the limit of 2000"):
+        lq.Declaration(system, horizon=1, cost=lq.Cost(R=1), constraints=caps)
