@@ -16,7 +16,7 @@ from lqdsl.results.header import encode
 from lqdsl.results.solution import Solution
 
 FORMAT = "lqdsl-solution"
-VERSION = 2
+VERSION = 3
 SENSES = {"equal": "==", "below": "<=", "cone": "cone"}
 
 _NPY_HEADER_BYTES = 128

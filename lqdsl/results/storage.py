@@ -193,9 +193,9 @@ class _Reader:
         coefficients = self._archive.floats("representer.coefficients", len(times), self._n)
         return Representer(times, coefficients, node["norm_weight"].number())
 
-    def _optional(self, key: str) -> Node | None:
-        """An entry that version 1 lacks, and that is ``null`` once such a file has been saved again."""
-        return None if self._version == 1 or self._header[key].is_null else self._header[key]
+    def _optional(self, key: str, since: int = 2) -> Node | None:
+        """An entry that earlier versions lack, and that is ``null`` once such a file has been saved again."""
+        return None if self._version < since or self._header[key].is_null else self._header[key]
 
     def _named(self, key: str, array: str, length: int | None) -> dict[str, Floats] | None:
         if (node := self._optional(key)) is None:

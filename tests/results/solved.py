@@ -97,3 +97,21 @@ def readings(solution):
         found["representer"] = np.column_stack([representer.times, representer.coefficients])
         found["norm weight"] = representer.norm_weight
     return {key: np.ravel(value).tolist() for key, value in found.items()}
+
+
+def readings_of_version_2(solution):
+    """The same with all that version 2 holds beyond version 1."""
+    times = np.linspace(0, min(solution.horizon, 3), 7)
+    found = {"assumptions": solution.assumptions, "y": solution.y(times), "horizon": solution.horizon}
+    found |= {f"term {name}": value for name, value in solution.costs.items()}
+    found |= {f"allowance of {name}": margin.allowance for name, margin in solution.margins.items()}
+    found |= {f"variable {name}": solution.value(name) for name in solution._internals.variables}
+    found |= {f"parameter {name}": value for name, value in solution._internals.parameters.items()}
+    found |= {f"first {name}": value for name, value in solution._internals.first_rates.items()}
+    found |= {
+        "range": solution._internals.free or [],
+        "waypoints": [p.name for p in solution._internals.points],
+    }
+    if solution.samples is not None:
+        found |= dict(zip(("sample times", "samples"), solution.samples, strict=True))
+    return readings(solution) | {key: np.ravel(value).tolist() for key, value in found.items()}

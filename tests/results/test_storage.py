@@ -14,13 +14,13 @@ import attrs
 import numpy as np
 import pytest
 from numpy.lib import format as npy
-from solved import NAMES, additions, readings, solved
+from solved import NAMES, additions, readings, readings_of_version_2, solved
 
 import lqdsl as lq
 from lqdsl.results.catalogue import Catalogue
 
 DATA = Path(__file__).parent / "data"
-KEPT = sorted(DATA.glob("version1_*.npz"))
+KEPT = sorted(DATA.glob("version*_*.npz"))
 REGULATED = DATA / "version1_regulated.npz"
 
 
@@ -64,9 +64,13 @@ def test_solutions_pickle(name):
 
 
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: path.stem)
-def test_version_1_files_still_load(path):
-    expected = json.loads((DATA / "version1.json").read_text())[path.name]
-    found = readings(lq.load_solution(path))
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_files_of_earlier_versions_still_load(path, saved_again, tmp_path):
+    version = path.stem.partition("_")[0]
+    expected = json.loads((DATA / f"{version}.json").read_text())[path.name]
+    if saved_again:
+        lq.load_solution(path).save(path := tmp_path / "again.npz")
+    found = (readings if version == "version1" else readings_of_version_2)(lq.load_solution(path))
     assert found.keys() == expected.keys()
     for key, values in expected.items():
         close = [pytest.approx(v, rel=1e-12, abs=1e-12) if isinstance(v, float) else v for v in values]
@@ -141,7 +145,7 @@ def test_paths_that_are_no_files_are_refused(tmp_path):
     ("changes", "message"),
     [
         ({"format": None}, "not an lqdsl solution"),
-        ({"version": np.array(3)}, "version 3, is newer than version 2.*upgrade"),
+        ({"version": np.array(4)}, "version 4, is newer than version 3.*upgrade"),
         ({"version": np.array(0)}, "no version 0"),
         ({"header": np.array(b"[" * 100_000)}, "not JSON"),
         ({"tail.gain": None}, "'tail.gain' is missing"),
