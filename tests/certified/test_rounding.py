@@ -62,7 +62,8 @@ def test_the_last_sample_of_a_first_order_hold_keeps_the_limit_at_the_horizon(fo
     times, unit = np.linspace(0, 2, 9), np.eye(9)
     mass = (4 * unit + np.eye(9, k=1) + np.eye(9, k=-1) - 2 * np.diag(unit[0] + unit[8])) / 24
     rows, targets = np.array([mass @ (2 - times), mass.sum(axis=0), unit[8]]), [1, 0, -0.1]
-    assert solution.guaranteed and solution.u(2) == pytest.approx(solution.samples[1][-1], abs=1e-12)
+    assert solution.guaranteed
+    assert solution.u(2) == pytest.approx(solution.samples[1][-1], abs=1e-12)
     assert solution.cost == pytest.approx(targets @ linalg.solve(rows @ linalg.solve(mass, rows.T), targets))
 
 

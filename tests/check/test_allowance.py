@@ -224,5 +224,7 @@ def test_a_state_far_down_a_chain_may_dip_by_less_than_it_could_at_rest():
         return margin.holds, margin.slack, margin.allowance
 
     holds, slack, allowed = allowance(0)
-    assert holds and slack < 0 and allowed <= 1e-6 * ROUNDING / special.factorial(15)
+    assert holds
+    assert slack < 0
+    assert allowed <= 1e-6 * ROUNDING / special.factorial(15)
     assert allowance(12)[2] < 10 * ROUNDING * breaks[1] ** 3
