@@ -8,12 +8,12 @@ import typer
 
 from lqdsl.cli import commands
 from lqdsl.cli.choices import Kind, formulations
-from lqdsl.cli.commands import Destination, Report
+from lqdsl.cli.commands import CommandOutput, Destination
 from lqdsl.cli.failures import Exit, Failure
 from lqdsl.cli.streams import logged
 from lqdsl.studies.comparison import DEFAULT_POINTS
 
-Job: TypeAlias = Callable[[], Report]
+Job: TypeAlias = Callable[[], CommandOutput]
 
 # Typer does not export the base of its usage errors, and where that lives depends on Typer's version.
 _UsageError: Any = next(base for base in typer.BadParameter.__mro__ if base.__name__ == "UsageError")

@@ -31,7 +31,7 @@ _ROW_CODES = {
 
 
 @attrs.frozen
-class Report:
+class CommandOutput:
     """What a command has to say, as text and as data for JSON, and why it failed if it did."""
 
     text: str = ""
@@ -89,7 +89,7 @@ def solve(
     backend: str | None,
     plot: Destination | None,
     output: Destination | None,
-) -> Report:
+) -> CommandOutput:
     """``lqdsl solve``."""
     with running(name) as script:
         try:
@@ -99,7 +99,7 @@ def solve(
             message = str(error).partition(" The best safe solution")[0]
             raise SolverError(message, error.solution) from error
         _write(solution, plot, output)
-    return Report(str(solution), plain_summary(solution))
+    return CommandOutput(str(solution), plain_summary(solution))
 
 
 def compare(
@@ -108,7 +108,7 @@ def compare(
     backends: Sequence[str] | None,
     plot: Destination | None,
     output: Destination | None,
-) -> Report:
+) -> CommandOutput:
     """``lqdsl compare``. It fails, after showing the table, only if no row is solved."""
     with running(name) as script:
         chosen: Any = script.formulations if formulations is None else formulations
@@ -119,7 +119,7 @@ def compare(
         else:
             row = next(statuses[status] for status in _ROW_CODES if status in statuses)
             failure = Failure(_ROW_CODES[row.status], f"no row is solved. {row.formulation}: {row.message}")
-    return Report(str(table), {"rows": table._records()}, failure)
+    return CommandOutput(str(table), {"rows": table._records()}, failure)
 
 
 class _Backends(Table[BackendInfo]):
@@ -146,13 +146,13 @@ class _Backends(Table[BackendInfo]):
         ]
 
 
-def backends() -> Report:
+def backends() -> CommandOutput:
     """``lqdsl backends``."""
     table = _Backends(list_backends())
-    return Report(str(table), {"backends": table._records()})
+    return CommandOutput(str(table), {"backends": table._records()})
 
 
-def version() -> Report:
+def version() -> CommandOutput:
     """``lqdsl --version``."""
     number = importlib.metadata.version("lqdsl")
-    return Report(f"lqdsl {number}", {"version": number})
+    return CommandOutput(f"lqdsl {number}", {"version": number})

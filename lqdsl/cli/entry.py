@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Sequence
 
 from lqdsl.cli.arguments import parse
-from lqdsl.cli.commands import Report
+from lqdsl.cli.commands import CommandOutput
 from lqdsl.cli.failures import Exit, Failure, explain
 from lqdsl.cli.streams import flush_stdout, reserved_stdout, say
 from lqdsl.results.files import strict_json
@@ -32,12 +32,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return int(Exit.OK if failure is None else failure.code)
 
 
-def _run(arguments: list[str]) -> Report:
+def _run(arguments: list[str]) -> CommandOutput:
     try:
         job = parse(arguments)
-        return Report() if job is None else job()
+        return CommandOutput() if job is None else job()
     except (Exception, KeyboardInterrupt) as error:
         failure = explain(error, Exit.INTERNAL)
         if failure.code is Exit.INTERNAL:
             traceback.print_exc()
-        return Report(failure=failure)
+        return CommandOutput(failure=failure)

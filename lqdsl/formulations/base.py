@@ -18,7 +18,8 @@ from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.declared import Declared
 from lqdsl.results.costs import cost_terms, smooth_terms
 from lqdsl.results.findings import Statistics, assumed
-from lqdsl.results.solution import Deferred, Internals, Solution
+from lqdsl.results.record import Deferred, Internals
+from lqdsl.results.solution import Solution
 from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
 

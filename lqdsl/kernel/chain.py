@@ -42,7 +42,7 @@ def _elements(mesh: Mesh, size: int) -> tuple[Floats, Floats, Floats]:
     return E[mesh.kinds], G[mesh.kinds], mesh.models.value[mesh.kinds, :size, :size]
 
 
-class Chain:
+class MarkovKernel:
     """The kernel of the norm |x(0)|² / start_variance + running cost.
 
     Attributes:

@@ -14,7 +14,7 @@ from lqdsl import limits
 from lqdsl.arrays import BATCH, Floats, Indices
 from lqdsl.errors import SolverError
 from lqdsl.form.constraints import ConstraintRows
-from lqdsl.kernel.chain import Chain, find_offset
+from lqdsl.kernel.chain import MarkovKernel, find_offset
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.panels import integrate
 from lqdsl.kernel.space import Space, hamiltonian_matrix
@@ -88,7 +88,7 @@ def variation(
     """η and ω of these rows of ``constraints``, around each point and over its interval in ``covers``."""
     space, n = library.space, library.space.n
     mesh = library.mesh(_stations(space, np.concatenate([points, covers.ravel()]), constraints.breaks))
-    chain, knots = Chain(mesh, norm_weight, space.form.tail), mesh.knots
+    chain, knots = MarkovKernel(mesh, norm_weight, space.form.tail), mesh.knots
     coordinates = find_offset(mesh).coordinates
     offset = mesh.curve(coordinates[:-1]) if mesh.models.shapes[..., n].any() else None
     anchors, ends = nearest(knots, points), nearest(knots, covers)
@@ -121,7 +121,7 @@ def variation(
 
 
 def _variances(
-    chain: Chain, stations: Indices, anchors: Indices, signs: Indices, c: Floats, moved: Floats
+    chain: MarkovKernel, stations: Indices, anchors: Indices, signs: Indices, c: Floats, moved: Floats
 ) -> Floats:
     """The variance of c(t)'z(t) - c'z(anchor); (steps, points, rows).
 
@@ -156,10 +156,10 @@ def largest_deviation(library: CellLibrary, start_variance: float) -> float:
     space, n = library.space, library.space.n
     if space.constant and start_variance == 0 and space.form.tail is None:  # then K(t, t) <= K(T, T)
         return float(
-            np.sqrt(np.linalg.eigvalsh(Chain(library.mesh(space.breaks), 0.0, None).variance[-1])[-1])
+            np.sqrt(np.linalg.eigvalsh(MarkovKernel(library.mesh(space.breaks), 0.0, None).variance[-1])[-1])
         )
     mesh = library.mesh(_stations(space, np.linspace(0.0, space.horizon, 17), space.breaks))
-    chain, lengths = Chain(mesh, start_variance, space.form.tail), np.diff(mesh.knots)
+    chain, lengths = MarkovKernel(mesh, start_variance, space.form.tail), np.diff(mesh.knots)
     samples = 8 * _DEGREE
     largest = 0.0
     for batch in _batches(space, mesh.cells, 8 * n):

@@ -10,7 +10,7 @@ from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
 from lqdsl.form.constraints import ConstraintRows
 from lqdsl.form.standard import StandardForm
-from lqdsl.kernel.chain import Chain, find_offset
+from lqdsl.kernel.chain import MarkovKernel, find_offset
 from lqdsl.kernel.increments import Variation, largest_deviation, variation
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.representers import RepresenterBasis
@@ -67,7 +67,7 @@ class Kernel:
 
     def _chain(
         self, s: Any, t: Any, start_variance: float
-    ) -> tuple[Chain, Indices, Indices, tuple[int, ...]]:
+    ) -> tuple[MarkovKernel, Indices, Indices, tuple[int, ...]]:
         """A chain with knots at these times, the knot of each, and their common shape."""
         first, second = checked_times(s, self._horizon, "Kernel"), checked_times(t, self._horizon, "Kernel")
         try:
@@ -88,9 +88,9 @@ class Kernel:
         cells = self._reaching(times)
         mesh = cells.mesh(add_times(cells.space.breaks, times, _SAME_TIME * cells.space.horizon))
         knots = [np.broadcast_to(nearest(mesh.knots, part), shape).ravel() for part in (first, second)]
-        return Chain(mesh, start_variance, self._form.tail), knots[0], knots[1], shape
+        return MarkovKernel(mesh, start_variance, self._form.tail), knots[0], knots[1], shape
 
-    def _values(self, chain: Chain, s: Indices, t: Indices) -> Floats:
+    def _values(self, chain: MarkovKernel, s: Indices, t: Indices) -> Floats:
         earlier, later = np.minimum(s, t), np.maximum(s, t)
         values = chain.carry(chain.variance[earlier], earlier, later) / self._weight
         return np.where((s < t)[:, None, None], values.mT, values)

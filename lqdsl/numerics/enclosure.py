@@ -24,7 +24,7 @@ _SUPREMUM_ACCURACY = 1e-10  # of `suprema`, against the range of each function
 
 
 @attrs.frozen(eq=False)
-class Peaks:
+class Suprema:
     """For each group of polynomials: the largest value seen, where, and a bound on the true supremum."""
 
     value: Floats
@@ -54,7 +54,7 @@ def curvature(coefficients: Floats) -> Floats:
     return excess(np.arange(coefficients.shape[1]) ** 2.0 @ np.abs(coefficients))
 
 
-def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Peaks:
+def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Suprema:
     """The supremum of ``excess`` over [0, 1], by group.
 
     Args:
@@ -63,7 +63,9 @@ def peaks(coefficients: Floats, groups: Indices, tolerance: Floats) -> Peaks:
         tolerance: For each group, how far its bound may lie above its value.
     """
     count, terms = len(tolerance), coefficients.shape[1]
-    found = Peaks(np.full(count, -np.inf), np.full(count, -np.inf), np.zeros(count, np.intp), np.zeros(count))
+    found = Suprema(
+        np.full(count, -np.inf), np.full(count, -np.inf), np.zeros(count, np.intp), np.zeros(count)
+    )
     bend = curvature(coefficients)
     rounding = _ROUNDING * np.abs(coefficients).sum(axis=(1, 2))
     to_bernstein = chebyshev.to_bernstein(terms - 1)
@@ -126,7 +128,9 @@ def _flattened(coefficients: Floats) -> Floats:
     return flat
 
 
-def signed_peaks(coefficients: Floats, groups: Indices, count: int, accuracy: float) -> tuple[Peaks, Floats]:
+def signed_peaks(
+    coefficients: Floats, groups: Indices, count: int, accuracy: float
+) -> tuple[Suprema, Floats]:
     """The peaks of ``count`` groups, and about how far each group ranges.
 
     They are found to this share of that range, and to rounding where that leaves their sign in doubt.

@@ -13,7 +13,7 @@ from lqdsl.results.archive import MAX_BYTES, write_arrays
 from lqdsl.results.files import FilePath, checked_path, replacing
 from lqdsl.results.findings import Multiplier
 from lqdsl.results.header import encode
-from lqdsl.results.solution import Solution
+from lqdsl.results.record import SolutionRecord
 
 FORMAT = "lqdsl-solution"
 VERSION = 3
@@ -22,7 +22,7 @@ SENSES = {"equal": "==", "below": "<=", "cone": "cone"}
 _NPY_HEADER_BYTES = 128
 
 
-def save_solution(solution: Solution, path: FilePath) -> None:
+def save_solution(solution: SolutionRecord, path: FilePath) -> None:
     """Write the solution to exactly this path."""
     name, writer = checked_path(path), _Writer(solution)
     header = writer.header()
@@ -44,7 +44,7 @@ def save_solution(solution: Solution, path: FilePath) -> None:
 class _Writer:
     """Each method returns a part of the header, and adds the arrays that belong to that part."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: SolutionRecord) -> None:
         self._solution = solution
         self.arrays: dict[str, NDArray[Any]] = {}
 

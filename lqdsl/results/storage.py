@@ -18,8 +18,9 @@ from lqdsl.results.archive import Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics, assumed
 from lqdsl.results.header import Node
+from lqdsl.results.record import Deferred, Internals
 from lqdsl.results.saving import FORMAT, SENSES, VERSION
-from lqdsl.results.solution import Deferred, Internals, Solution
+from lqdsl.results.solution import Solution
 
 _MAX_DEGREE = 255  # far above any that lqdsl writes; integrating a series takes its square in memory
 _FIRST_ALLOWANCE = 1e-9  # of a constraint's scale, in every file of version 1

@@ -1,6 +1,6 @@
 """A solution in words, and as plain data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,16 +10,14 @@ from lqdsl.check.safety import Margin
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows
 from lqdsl.results.display import Stack, as_html, as_list, as_text, paragraph
 from lqdsl.results.quantities import slack
-
-if TYPE_CHECKING:
-    from lqdsl.results.solution import Solution
+from lqdsl.results.record import SolutionRecord
 
 _MOST_INTERVALS = 4  # named for one soft limit
 _MOST_TERMS = 8  # of the cost, listed one by one
 _ROUNDING = 1e-9  # in the projection of a unit vector
 
 
-def _facts(solution: "Solution") -> list[tuple[str, str]]:
+def _facts(solution: SolutionRecord) -> list[tuple[str, str]]:
     statistics = solution.statistics
     facts = [("cost", f"{solution.cost:.9g}")]
     facts += _terms(solution._internals.costs() or {})
@@ -69,7 +67,7 @@ def _terms(costs: dict[str, float]) -> list[tuple[str, str]]:
     return [("" if index else "of which", line) for index, line in enumerate(lines)]
 
 
-def _free_at_start(solution: "Solution") -> str:
+def _free_at_start(solution: SolutionRecord) -> str:
     """The initial values of the states that no equality of the waypoints and links determines."""
     n, points = len(solution.states), [p for p in solution._internals.points if p.sense == "equal"]
     close = TIME_RESOLUTION * solution.knots[-1]
@@ -96,7 +94,7 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def _exceeded(solution: "Solution", path: PathRows, margin: Margin) -> str:
+def _exceeded(solution: SolutionRecord, path: PathRows, margin: Margin) -> str:
     text = f"{path.name!r} is exceeded by up to {-margin.slack:.3g}, at t = {margin.time:.6g}"
     trace = solution._trace()
     spans = _spans(trace.times, slack(path, trace.times, trace.values) < -margin.allowance)
@@ -111,7 +109,7 @@ def _spans(times: Floats, inside: Any) -> list[tuple[float, float]]:
     return list(zip(times[edges[::2]].tolist(), times[edges[1::2] - 1].tolist(), strict=True))
 
 
-def _margins(solution: "Solution") -> list[Stack]:
+def _margins(solution: SolutionRecord) -> list[Stack]:
     margins = list(solution.margins.values())
     states = [("holds" if m.holds else "exceeded") + (" (soft)" if m.soft else "") for m in margins]
     return [
@@ -123,24 +121,24 @@ def _margins(solution: "Solution") -> list[Stack]:
     ]
 
 
-def _title(solution: "Solution") -> str:
+def _title(solution: SolutionRecord) -> str:
     return f"Solution of {solution.formulation} by {solution.backend}"
 
 
-def text_summary(solution: "Solution") -> str:
+def text_summary(solution: SolutionRecord) -> str:
     """What ``print`` shows."""
     lines = [paragraph(_title(solution)), as_list(_facts(solution))]
     return "\n".join([*lines, "", as_text(_margins(solution))] if solution.margins else lines)
 
 
-def html_summary(solution: "Solution") -> str:
+def html_summary(solution: SolutionRecord) -> str:
     """What a notebook shows."""
     labels, texts = zip(*_facts(solution), strict=True)
     facts = as_html([Stack("", labels, numeric=False), Stack(_title(solution), texts, numeric=False)])
     return facts + (f"\n{as_html(_margins(solution))}" if solution.margins else "")
 
 
-def plain_summary(solution: "Solution") -> dict[str, Any]:
+def plain_summary(solution: SolutionRecord) -> dict[str, Any]:
     """The figures of a solution, under the names that its JSON gives them."""
     statistics = solution.statistics
     return {

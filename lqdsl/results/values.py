@@ -14,7 +14,7 @@ from lqdsl.model.data.symbolic import Symbolic
 from lqdsl.model.expressions.affine import Affine, as_affine
 from lqdsl.model.expressions.layout import Extra, Rate, Slot, Unknown
 from lqdsl.model.expressions.norms import Magnitude
-from lqdsl.model.expressions.quadratic import Fuel, Quadratic, Square, parts_in
+from lqdsl.model.expressions.quadratic import NormTerm, Quadratic, Square, parts_in
 from lqdsl.results.rates import Rates
 
 
@@ -127,7 +127,7 @@ class Evaluator:
             weight * (r**2).sum(axis=1) if weight.ndim == 1 else np.einsum("ti,tij,tj->t", r, weight, r)
         )
 
-    def _fuel(self, fuel: Fuel) -> Floats:
+    def _fuel(self, fuel: NormTerm) -> Floats:
         size = (
             np.abs(self._affine(fuel.form))
             if fuel.entrywise

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.kernel.chain import Chain
+from lqdsl.kernel.chain import MarkovKernel
 from lqdsl.numerics.intervals import nearest
 from lqdsl.transcription.instance import Instance
 
@@ -24,7 +24,7 @@ def flat_direction(instance: Instance) -> Floats | None:
     """
     form, n = instance.form, instance.form.n
     units = instance.space.units[:n]
-    chain = Chain(instance.representers().mesh(instance.events), 1.0, form.tail)
+    chain = MarkovKernel(instance.representers().mesh(instance.events), 1.0, form.tail)
 
     def felt(matrices: Floats, times: Floats) -> Floats:
         """The rows sum of matrices[j] @ x(times[j]), as rows on x(0), each against the size of its terms."""

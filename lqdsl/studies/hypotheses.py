@@ -15,7 +15,7 @@ from lqdsl.problem import Problem
 from lqdsl.results.display import paragraph
 from lqdsl.results.text import for_html
 from lqdsl.studies.curvature import flat_direction, least_control_weight
-from lqdsl.studies.interior import MarginSearch, Scope, split_scope
+from lqdsl.studies.interior import Coverage, MarginSearch, split_scope
 from lqdsl.studies.inward import BoundaryPoint, Sampling, sample_boundary
 from lqdsl.transcription.instance import Instance
 
@@ -163,7 +163,7 @@ def _start(margins: MarginSearch) -> _Finding:
     return _Finding(None, "It is partly free, and no trajectory that keeps a margin was found.")
 
 
-def _margin(margins: MarginSearch, scope: Scope) -> _Finding:
+def _margin(margins: MarginSearch, scope: Coverage) -> _Finding:
     pin, trouble = margins.pinned, f" The search ended early: {margins.trouble}." * bool(margins.trouble)
     if margins.feasible is False:
         return _Finding(False, "The problem is infeasible even without one; problem.solve() says why.")
@@ -212,7 +212,7 @@ def _convexity(instance: Instance) -> _Finding:
     return _Finding(direction is None, basis)
 
 
-def _inward(sampling: Sampling, scope: Scope) -> _Finding:
+def _inward(sampling: Sampling, scope: Coverage) -> _Finding:
     if not scope.covered:
         return _Finding(True, "No constraint on the state alone makes a boundary.")
     ball = f"within |x| <= {sampling.radius:.4g}"

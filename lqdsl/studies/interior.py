@@ -27,7 +27,7 @@ _TRIAL = Goal(None, cells=4000, rounds=30)
 
 
 @attrs.frozen(eq=False)
-class Scope:
+class Coverage:
     """A problem's path constraints, split by whether the paper covers them.
 
     Attributes:
@@ -41,7 +41,7 @@ class Scope:
     reasons: dict[str, str]
 
 
-def split_scope(form: StandardForm) -> Scope:
+def split_scope(form: StandardForm) -> Coverage:
     """Sort the rows of the path constraints."""
     covered, others, reasons = [], [], {}
     for path in form.paths:
@@ -57,7 +57,7 @@ def split_scope(form: StandardForm) -> Scope:
             others.append(attrs.evolve(_rows_of(path, controlled), name=f"{path.name} (control)"))
         else:
             covered.append(path)
-    return Scope(tuple(covered), tuple(others), reasons)
+    return Coverage(tuple(covered), tuple(others), reasons)
 
 
 def _rows_of(path: PathRows, kept: Mask) -> PathRows:
@@ -93,7 +93,7 @@ class MarginSearch:
         trouble: Why the bracket is not as narrow as was asked for, if it is not.
     """
 
-    def __init__(self, form: StandardForm, scope: Scope, backend: Backend | None, seconds: float) -> None:
+    def __init__(self, form: StandardForm, scope: Coverage, backend: Backend | None, seconds: float) -> None:
         self._scope, self._deadline = scope, time.perf_counter() + seconds
         self._form, self._backend = energy_form(form, Space(form).input_weights), backend
         self._instance = instance = Instance(self._tightened(0.0), shared=False)

@@ -18,7 +18,7 @@ from lqdsl.model.expressions.expression import parameter_value
 from lqdsl.problem import Problem
 from lqdsl.results.tables import Column, Table
 from lqdsl.studies.running import progress_bar
-from lqdsl.studies.workers import Case, Recipe, Values, checked_executor, solve_case, solve_on
+from lqdsl.studies.workers import Case, Values, WorkerSetup, checked_executor, solve_case, solve_on
 
 _MOST_CASES = 1_000_000
 _MOST_MESSAGES = 5  # displayed below the table
@@ -107,7 +107,7 @@ def sweep(
                 cases.append(solve_case(compiled, values, keep=keep_solutions))
                 advance()
         else:
-            recipe = Recipe(problem, formulation, backend)
+            recipe = WorkerSetup(problem, formulation, backend)
             cases = solve_on(pool, recipe, combinations, keep=keep_solutions, advance=advance)
     return Sweep(list(grid), cases)
 

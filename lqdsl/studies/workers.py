@@ -83,7 +83,7 @@ def _crashed(values: Values, error: BaseException) -> Case:
 
 
 @attrs.frozen(eq=False)
-class Recipe:
+class WorkerSetup:
     """What a worker needs to compile the problem."""
 
     problem: Problem
@@ -94,7 +94,7 @@ class Recipe:
 class _Job:
     """One sweep's recipe on its way to the workers. It is pickled once at most, and never for threads."""
 
-    def __init__(self, token: str, recipe: Recipe | bytes, keep: bool) -> None:
+    def __init__(self, token: str, recipe: WorkerSetup | bytes, keep: bool) -> None:
         self.token, self.recipe, self.keep = token, recipe, keep
 
     @functools.cached_property
@@ -141,7 +141,7 @@ def checked_executor(executor: Any) -> concurrent.futures.Executor:
 
 def solve_on(
     executor: concurrent.futures.Executor,
-    recipe: Recipe,
+    recipe: WorkerSetup,
     grid: Sequence[Values],
     *,
     keep: bool,

@@ -19,7 +19,7 @@ from lqdsl.model.declarations.constraints import refuse_inputs, refuse_negative
 from lqdsl.model.declarations.terms import Elapsed, Largest, Smooth, Written
 from lqdsl.model.expressions.affine import as_affine
 from lqdsl.model.expressions.expression import Expression
-from lqdsl.model.expressions.layout import Space
+from lqdsl.model.expressions.layout import Symbols
 from lqdsl.model.expressions.quadratic import parts_in, scalar_cost, scaled
 
 # What each axis of a weight stands for.
@@ -100,7 +100,7 @@ class Cost(Sealed):
         assign(changed, **changes)
         return changed
 
-    def _on(self, space: Space) -> "Cost":
+    def _on(self, space: Symbols) -> "Cost":
         """The same with every labelled weight in the order of the system's variables."""
         weights = {}
         with naming("Cost"):

@@ -20,7 +20,7 @@ from lqdsl.model.data.signals import Data, Sampler, combine, describe, sealed
 from lqdsl.model.data.symbolic import Symbolic
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.expression import Expression
-from lqdsl.model.expressions.layout import Layout, Space
+from lqdsl.model.expressions.layout import ColumnOrder, Symbols
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -55,7 +55,7 @@ class System(Sealed):
     inputs: Sequence[str] | None = attrs.field(default=None, kw_only=True)
     x: Expression = attrs.field(init=False)
     u: Expression = attrs.field(init=False)
-    _space: Space = attrs.field(init=False)
+    _space: Symbols = attrs.field(init=False)
     _y: Expression | None = attrs.field(init=False, default=None)
 
     def __attrs_post_init__(self) -> None:
@@ -67,7 +67,7 @@ class System(Sealed):
             m = sampler.at(_shaped(shaped, control.data), 0.0).shape[1]
             rows, columns = control.axes if len(control.axes) == 2 else (control.axis(0), Axis())
             labels = dynamics.axis(0).names or (rows.names if len(rows.names) == n else ())
-            space = Space(
+            space = Symbols(
                 _names(self.states, "states", "x", n, labels),
                 _names(self.inputs, "inputs", "u", m, columns.names),
             )
@@ -80,7 +80,7 @@ class System(Sealed):
                 sampler.at(drift, 0.0)
             _refuse_repeats(space.states + space.inputs)
         hand_over_products(Symbolic)
-        layout, units = Layout(space), frozen(np.eye(n + m, n + m + 1))
+        layout, units = ColumnOrder(space), frozen(np.eye(n + m, n + m + 1))
         assign(self, A=A, B=B, drift=drift, states=space.states, inputs=space.inputs, _space=space)
         assign(self, x=Expression(Affine(layout, units[:n], "x", Axis(space.states)), space.states))
         assign(self, u=Expression(Affine(layout, units[n:], "u", Axis(space.inputs)), space.inputs))

@@ -15,7 +15,7 @@ from lqdsl.model.data.checks import TABLE_ADVICE, brief, real_array, shorten
 from lqdsl.model.data.labelled import Labelled, as_labelled
 from lqdsl.model.data.signals import Data, Derived, Signal, combine, degree_of, describe, holds
 from lqdsl.model.data.symbolic import Symbolic, grouped
-from lqdsl.model.expressions.layout import CONSTANT, Layout, Rate
+from lqdsl.model.expressions.layout import CONSTANT, ColumnOrder, Rate
 
 
 @attrs.frozen(eq=False)
@@ -26,7 +26,7 @@ class Affine(Sealed):
         axis: The names of its entries, by which labelled data are matched with it.
     """
 
-    layout: Layout
+    layout: ColumnOrder
     data: Data
     text: str = attrs.field(converter=shorten)
     axis: Axis = UNNAMED
@@ -36,7 +36,7 @@ class Affine(Sealed):
         """Whether it involves no variable and no parameter."""
         return self.layout.space is None and not self.layout.extras
 
-    def within(self, layout: Layout) -> Data:
+    def within(self, layout: ColumnOrder) -> Data:
         """The data with the columns of a wider layout."""
         if layout is self.layout or layout == self.layout:
             return self.data
@@ -52,7 +52,7 @@ class Affine(Sealed):
             return self
         rates = {extra: layout.columns(extra)[0] for extra in layout.extras if isinstance(extra, Rate)}
         idle = {extra: column for extra, column in rates.items() if not data[..., column].any()}
-        kept = Layout(layout.space, tuple(extra for extra in layout.extras if extra not in idle))
+        kept = ColumnOrder(layout.space, tuple(extra for extra in layout.extras if extra not in idle))
         return Affine(kept, np.delete(data, list(idle.values()), -1), self.text, self.axis) if idle else self
 
     def arranged(self, axis: Axis, what: str = "") -> "Affine":
@@ -177,7 +177,7 @@ def as_affine(value: Any, what: str, *, infinite: bool = False) -> Affine:
 
 def stacked(parts: Sequence[Affine]) -> Affine:
     """The vector of all the entries of the parts."""
-    layout = functools.reduce(Layout.joined, (part.layout for part in parts))
+    layout = functools.reduce(ColumnOrder.joined, (part.layout for part in parts))
     data = combine(_concatenate, *(part.within(layout) for part in parts))
     named = all(part.axis and not part.axis.movable for part in parts)
     axis = Axis(tuple(name for part in parts for name in part.axis.names)) if named else UNNAMED

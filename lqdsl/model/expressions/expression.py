@@ -16,7 +16,7 @@ from lqdsl.model.data.labelled import Labelled, as_labelled
 from lqdsl.model.data.signals import Sampler, Signal, holds, means_matrix, shape_of
 from lqdsl.model.data.symbolic import NotAVector, Symbolic, grouped
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine
-from lqdsl.model.expressions.layout import Layout, Rate, Slot
+from lqdsl.model.expressions.layout import ColumnOrder, Rate, Slot
 from lqdsl.model.expressions.norms import Magnitude, absolute, euclidean
 from lqdsl.model.expressions.quadratic import Quadratic, product, squared
 from lqdsl.model.expressions.relations import Relation
@@ -230,7 +230,7 @@ class Expression(_Operators):
         if data[..., n : form.layout.one].any():
             raise ModelError(f"{form.text} involves an input, which has no value at a single instant")
         pinned = np.concatenate([np.zeros_like(data[..., :n]), data[..., n:], data[..., :n]], axis=-1)
-        layout = Layout(space, (*form.layout.extras, time))
+        layout = ColumnOrder(space, (*form.layout.extras, time))
         return Expression(Affine(layout, pinned, f"{grouped(form.text)}({time:g})", form.axis))
 
 
@@ -265,7 +265,7 @@ class Parameter(_Operators, Sealed):
                 f"Parameter {name!r} must be a number, a vector or a plain matrix, but has shape {value.shape}"
             )
         columns = np.eye(value.size, value.size + 1, 1)
-        layout = Layout(None, (Slot(name, value, labels=axis.names, order=axis.names),))
+        layout = ColumnOrder(None, (Slot(name, value, labels=axis.names, order=axis.names),))
         form = Affine(layout, frozen(columns if value.ndim else columns[0]), name, axis)
         assign(self, name=name, value=value, _flat=form)
 
@@ -298,7 +298,7 @@ def parameter_of(slot: Slot) -> Parameter:
     parameter = Parameter(slot.name, slot.value[places] if slot.value.ndim else slot.value)
     form = parameter._flat
     rows = np.eye(slot.value.size, slot.value.size + 1, 1)[places] if slot.value.ndim else form.data
-    assign(parameter, _flat=Affine(Layout(None, (slot,)), rows, form.text, Axis(slot.order, "labels")))
+    assign(parameter, _flat=Affine(ColumnOrder(None, (slot,)), rows, form.text, Axis(slot.order, "labels")))
     return parameter
 
 

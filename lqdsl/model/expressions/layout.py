@@ -17,7 +17,7 @@ def _identity() -> bytes:
 
 
 @attrs.frozen(unsafe_hash=True)
-class Space:
+class Symbols:
     """The variables of one system."""
 
     states: tuple[str, ...] = attrs.field(eq=False)
@@ -62,10 +62,10 @@ Extra: TypeAlias = Slot | Unknown | Rate | float
 
 
 @attrs.frozen
-class Layout:
+class ColumnOrder:
     """The order of the columns: states, inputs, the constant 1, then the extras."""
 
-    space: Space | None = None
+    space: Symbols | None = None
     extras: tuple[Extra, ...] = ()
 
     @property
@@ -95,12 +95,12 @@ class Layout:
         first = self.one + 1 + sum(map(self._size, self.extras[: self.extras.index(extra)]))
         return range(first, first + self._size(extra))
 
-    def places(self, wider: "Layout") -> Indices:
+    def places(self, wider: "ColumnOrder") -> Indices:
         """Where each column goes in a layout that includes this one."""
         extras = [column for extra in self.extras for column in wider.columns(extra)]
         return np.array([*range(self.one), wider.one, *extras])
 
-    def joined(self, other: "Layout") -> "Layout":
+    def joined(self, other: "ColumnOrder") -> "ColumnOrder":
         """The layout that includes both."""
         if other is self or other is CONSTANT:
             return self
@@ -116,7 +116,7 @@ class Layout:
         for extra in new:
             if isinstance(extra, Slot) and extra.name in names:
                 raise ModelError(f"two different Parameters are named {extra.name!r}; use one, or rename one")
-        return Layout(self.space or other.space, self.extras + new) if new or not self.space else self
+        return ColumnOrder(self.space or other.space, self.extras + new) if new or not self.space else self
 
 
-CONSTANT = Layout()
+CONSTANT = ColumnOrder()

@@ -14,7 +14,7 @@ from lqdsl.model.data.symbolic import Symbolic, grouped
 from lqdsl.model.data.weights import checked_multiple
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine, known, reciprocal, stacked
 from lqdsl.model.expressions.layout import Unknown
-from lqdsl.model.expressions.quadratic import MAX_BRANCHES, Fuel, Quadratic, as_quadratic, squared
+from lqdsl.model.expressions.quadratic import MAX_BRANCHES, NormTerm, Quadratic, as_quadratic, squared
 from lqdsl.model.expressions.relations import Relation
 from lqdsl.model.expressions.samples import refuse_series, term_beside
 
@@ -163,7 +163,7 @@ def absolute(form: Affine) -> Magnitude:
     """The absolute value of each entry."""
     text = f"abs({form.text})"
     terms, square = (
-        Quadratic((), None, text, (Fuel(form, True, text),)),
+        Quadratic((), None, text, (NormTerm(form, True, text),)),
         squared(form, f"{text}**2", entrywise=True),
     )
     return Magnitude((form, form.negated()), None, text, terms, argument=square)
@@ -172,7 +172,7 @@ def absolute(form: Affine) -> Magnitude:
 def euclidean(form: Affine) -> Magnitude:
     """The Euclidean norm. That of one entry is an absolute value, which needs no cone."""
     text = f"norm({form.text})"
-    terms = Quadratic((), None, text, (Fuel(form, False, text),))
+    terms = Quadratic((), None, text, (NormTerm(form, False, text),))
     square = squared(form, f"{text}**2", entrywise=False)
     if not isinstance(form.data, Signal) and form.data.size == form.layout.width:
         return Magnitude((form, form.negated()), None, text, terms, argument=square)

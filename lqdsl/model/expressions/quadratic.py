@@ -51,7 +51,7 @@ class Square(Sealed):
 
 
 @attrs.frozen(eq=False)
-class Fuel(Sealed):
+class NormTerm(Sealed):
     """``weight * norm(form)``, or ``weight * abs(form)`` if it is ``entrywise``."""
 
     form: Affine
@@ -67,7 +67,7 @@ class Quadratic(Symbolic):
     squares: tuple[Square, ...]
     rest: Affine | None
     text: str = attrs.field(converter=shorten)
-    fuels: tuple[Fuel, ...] = ()
+    fuels: tuple[NormTerm, ...] = ()
 
     _rank: ClassVar[int] = 3
 
@@ -173,7 +173,7 @@ class Quadratic(Symbolic):
     __hash__ = Symbolic.__hash__
 
 
-def _heavier(fuel: Fuel, factor: Data) -> Fuel:
+def _heavier(fuel: NormTerm, factor: Data) -> NormTerm:
     text = f"{grouped(describe(factor))}*{fuel.text}"
     if isinstance(factor, Signal):
         return attrs.evolve(fuel, weight=combine(scaled, factor, fuel.weight, product=True), text=text)

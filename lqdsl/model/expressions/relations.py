@@ -8,7 +8,7 @@ import attrs
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import brief
 from lqdsl.model.expressions.affine import Affine, stacked
-from lqdsl.model.expressions.layout import Layout, Unknown
+from lqdsl.model.expressions.layout import ColumnOrder, Unknown
 
 
 class _Condition:
@@ -108,7 +108,7 @@ def checked_relation(value: object) -> Relation:
     return value
 
 
-def refuse_pins(layout: Layout, text: str) -> None:
+def refuse_pins(layout: ColumnOrder, text: str) -> None:
     """Refuse a pinned state anywhere but in a link."""
     if layout.extras and layout.pins:
         raise ModelError(f"{text} pins the state to a time with .at(), which only a Link may do")

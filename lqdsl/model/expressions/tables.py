@@ -17,7 +17,7 @@ from lqdsl.model.data.foreign import as_pandas, counts_positions, is_pandas
 from lqdsl.model.data.signals import Sampler, Signal, holds
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine
 from lqdsl.model.expressions.expression import Expression, Parameter
-from lqdsl.model.expressions.layout import Layout, Slot
+from lqdsl.model.expressions.layout import ColumnOrder, Slot
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -129,7 +129,7 @@ def _forecast(times: Floats, calendar: Calendar | None, values: Any, *, linear: 
         ]
     whole = isinstance(values, AffineLike)
     parts = [as_affine(part, "each of the values") for part in ([values] if whole else values)]
-    layout = functools.reduce(Layout.joined, (part.layout for part in parts))
+    layout = functools.reduce(ColumnOrder.joined, (part.layout for part in parts))
     text = parts[0].text if whole else f"[{', '.join(part.text for part in parts)}]"
     rows = [part.arranged(parts[0].axis).within(layout) for part in parts]
     arrays = [row for row in rows if isinstance(row, np.ndarray)]

@@ -11,7 +11,7 @@ from lqdsl.model.data.checks import checked_name
 from lqdsl.model.data.signals import Signal
 from lqdsl.model.expressions.affine import Affine, as_affine
 from lqdsl.model.expressions.expression import Expression, _Operators
-from lqdsl.model.expressions.layout import Layout, Rate, Unknown
+from lqdsl.model.expressions.layout import ColumnOrder, Rate, Unknown
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -35,7 +35,7 @@ class Variable(_Operators, Sealed):
 
     def __attrs_post_init__(self) -> None:
         name = checked_name(self.name, "Variable: the name")
-        form = Affine(Layout(None, (Unknown(name),)), frozen(np.array([0.0, 1.0])), name)
+        form = Affine(ColumnOrder(None, (Unknown(name),)), frozen(np.array([0.0, 1.0])), name)
         assign(self, name=name, _affine=form)
 
     def __repr__(self) -> str:
@@ -71,4 +71,4 @@ def derivative(form: Affine) -> Affine:
     data = np.concatenate(
         [np.zeros((*form.data.shape[:-1], layout.one + 1)), form.data[..., columns]], axis=-1
     )
-    return Affine(Layout(layout.space, tuple(rates)), data, text, form.axis).pruned()
+    return Affine(ColumnOrder(layout.space, tuple(rates)), data, text, form.axis).pruned()

@@ -13,7 +13,7 @@ from lqdsl.errors import ModelError
 from lqdsl.model.data.signals import Data, Signal, combine
 from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.affine import Affine
-from lqdsl.model.expressions.layout import Layout, Rate, Slot, Unknown
+from lqdsl.model.expressions.layout import ColumnOrder, Rate, Slot, Unknown
 from lqdsl.model.expressions.unknowns import derivative
 
 
@@ -82,7 +82,7 @@ class Columns:
                 operation = functools.partial(_substituted, layout.columns(extra)[0])
                 data = combine(operation, form.within(layout), slope.within(layout), product=True)
                 rest = tuple(other for other in layout.extras if other != extra)
-                form = Affine(Layout(layout.space, rest), data, form.text, form.axis)
+                form = Affine(ColumnOrder(layout.space, rest), data, form.text, form.axis)
         return form
 
     def _slope(self, rate: Rate, text: str) -> Affine:
@@ -95,7 +95,7 @@ class Columns:
             slope = self.by_dynamics(derivative(slope))
         return slope
 
-    def placed(self, form: Affine, slots: Layout) -> Data:
+    def placed(self, form: Affine, slots: ColumnOrder) -> Data:
         """The data on ``[states; inputs; 1; parameters; pinned states]``, with the parameters of ``slots``."""
         n, one, layout = len(self.states), len(self.states) + len(self.inputs), form.layout
         places = [*(self.own if layout.space else ()), one]
@@ -123,7 +123,7 @@ class Columns:
         if self.plain:
             return data
         rows = Affine(self._system.x._affine.layout, data, "the dynamics")
-        return combine(functools.partial(_padded, len(self._unknowns)), self.placed(rows, Layout()))
+        return combine(functools.partial(_padded, len(self._unknowns)), self.placed(rows, ColumnOrder()))
 
 
 def _substituted(column: int, data: Floats, slope: Floats) -> Floats:

@@ -13,7 +13,7 @@ from lqdsl.model.data.horizon import END
 from lqdsl.model.data.signals import Data, Sampler, Signal
 from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.affine import Affine
-from lqdsl.model.expressions.layout import Layout, Slot
+from lqdsl.model.expressions.layout import ColumnOrder, Slot
 from lqdsl.model.lowering.columns import Columns
 from lqdsl.numerics.approximation import approximate
 from lqdsl.numerics.piecewise import Piecewise
@@ -50,8 +50,8 @@ class Context:
         if not layout.extras and self.names.plain:
             return form.within(self.plain)
         slots = tuple(extra for extra in layout.extras if isinstance(extra, Slot))
-        self.layout = self.layout.joined(Layout(None, slots))
-        return self.names.placed(self.names.by_dynamics(form), Layout(None, self.layout.extras))
+        self.layout = self.layout.joined(ColumnOrder(None, slots))
+        return self.names.placed(self.names.by_dynamics(form), ColumnOrder(None, self.layout.extras))
 
     def time(self, time: float, what: str = "the time") -> float:
         """A time inside the horizon; one that is a rounding error outside is moved onto its end."""

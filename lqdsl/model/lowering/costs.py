@@ -20,7 +20,7 @@ from lqdsl.model.declarations.system import as_vector
 from lqdsl.model.declarations.terms import Largest, Smooth, Written
 from lqdsl.model.expressions.affine import Affine, as_affine, as_rows, stacked
 from lqdsl.model.expressions.norms import absolute, euclidean
-from lqdsl.model.expressions.quadratic import Fuel, Quadratic, parts_in
+from lqdsl.model.expressions.quadratic import NormTerm, Quadratic, parts_in
 from lqdsl.model.expressions.relations import Relation
 from lqdsl.model.lowering.constraints import path_rows, point_rows
 from lqdsl.model.lowering.context import Context, finite
@@ -209,7 +209,7 @@ class ReducedCost:
         )
 
 
-def _excess(fuel: Fuel) -> Relation:
+def _excess(fuel: NormTerm) -> Relation:
     """The relation whose excess the fuel is."""
     form = fuel.form.times(fuel.weight)
     magnitude = absolute(form) if fuel.entrywise else euclidean(form)

@@ -1,0 +1,143 @@
+"""What a solution holds, apart from the ways to show and to store it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats, Sealed
+from lqdsl.certified.history import Round
+from lqdsl.check.safety import Margin
+from lqdsl.form.standard import HeldInputs, PathRows, PointRows
+from lqdsl.form.trajectory import Trajectory
+from lqdsl.model.data.times import checked_times
+from lqdsl.results.findings import Duals, Representer, Statistics
+from lqdsl.results.traces import Trace, trace_times
+
+Value = TypeVar("Value")
+
+
+class Deferred(Generic[Value]):
+    """A value that is computed when first asked for. It pickles as the value, without what computed it."""
+
+    def __init__(self, compute: Callable[[], Value]) -> None:
+        self._compute: Callable[[], Value] | None = compute
+        self._value: Value
+
+    @classmethod
+    def of(cls, value: Value) -> "Deferred[Value]":
+        """A value that is known already."""
+        return cls(lambda: value)
+
+    def __call__(self) -> Value:
+        if self._compute is not None:
+            self._value, self._compute = self._compute(), None
+        return self._value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred.of, (self(),)
+
+
+@attrs.frozen(eq=False)
+class Internals:
+    """What stands behind a solution's methods. Nothing in it calls the user's functions.
+
+    Attributes:
+        paths: The problem's path constraints, for plots.
+        points: Its waypoints and links, for plots.
+        outputs: As for ``Scope``.
+        parameters: Likewise.
+        hold: The problem's, if it has one.
+        variables: The value of each ``Variable``.
+        first_rates: As for ``Rates``.
+        free: The range that the horizon was chosen from, if it was free.
+    """
+
+    trajectory: Trajectory
+    paths: tuple[PathRows, ...]
+    points: tuple[PointRows, ...]
+    duals: Deferred[Duals | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    distance_bound: Deferred[float | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    representer: Deferred[Representer | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    costs: Deferred[dict[str, float] | None] = attrs.field(factory=functools.partial(Deferred.of, None))
+    outputs: Mapping[str, Floats] | None = None
+    parameters: Mapping[str, Floats] | None = None
+    hold: HeldInputs | None = None
+    variables: Mapping[str, float] = attrs.field(factory=dict)
+    first_rates: Mapping[str, float] = attrs.field(factory=dict)
+    free: tuple[float, float] | None = None
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class SolutionRecord(Sealed):
+    """The data of a ``Solution``, which describes them. The summaries and the writer read nothing else."""
+
+    cost: float
+    lower_bound: float | None
+    gap: float | None
+    faults: tuple[str, ...]
+    margins: dict[str, Margin]
+    sampled: tuple[str, ...]
+    assumptions: tuple[str, ...]
+    knots: Floats
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    formulation: str
+    backend: str
+    statistics: Statistics
+    history: tuple[Round, ...]
+    _internals: Internals
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the dynamics, the waypoints and each hard constraint were shown to hold at all times."""
+        return not self.faults
+
+    @property
+    def horizon(self) -> float:
+        """The problem's horizon; of a free one, that which was chosen."""
+        return self._internals.trajectory.horizon
+
+    @property
+    def samples(self) -> tuple[Floats, Floats] | None:
+        """The times and the values of the held inputs; ``None`` without a hold.
+
+        N periods have N + 1 times. The values have shape (N, m), or (N + 1, m) under a hold of order 1.
+        """
+        if (hold := self._internals.hold) is None:
+            return None
+        return hold.times.copy(), hold.samples(self._internals.trajectory.curve)[:, len(self.states) :]
+
+    def x(self, t: Any) -> Floats:
+        """The state: shape (n,) for one time, (len(t), n) for an array."""
+        return self._internals.trajectory(checked_times(t, self.horizon, "x(t)"))[..., : len(self.states)]
+
+    def u(self, t: Any) -> Floats:
+        """The control: shape (m,) for one time, (len(t), m) for an array. It may jump at a knot."""
+        return self._internals.trajectory(checked_times(t, self.horizon, "u(t)"))[..., len(self.states) :]
+
+    @property
+    def distance_bound(self) -> float | None:
+        """A bound on the largest Euclidean distance from x(t) to the optimal trajectory.
+
+        It needs a fixed start, a guarantee and a lower bound, and is ``None`` without them.
+        """
+        return self._internals.distance_bound()
+
+    @property
+    def representer(self) -> Representer | None:
+        """The times and coefficients of the representer theorem; ``None`` for ``Certified``."""
+        return self._internals.representer()
+
+    def _trace(self, label: str | None = None) -> Trace:
+        """Samples for a drawing, with the windows' ends and the worst instant of each constraint."""
+        trajectory = self._internals.trajectory
+        special = [margin.time for margin in self.margins.values()]
+        special += [time for point in self._internals.points for time in point.times.tolist()]
+        special += [end for path in self._internals.paths for end in path.window if np.isfinite(end)]
+        times = np.union1d(trace_times(trajectory), special)
+        holds = frozenset(name for name, margin in self.margins.items() if margin.holds)
+        allowances = {name: margin.allowance for name, margin in self.margins.items()}
+        return Trace(times, trajectory(times), label, holds, allowances, self.samples)
