@@ -27,6 +27,14 @@ class Origin(Reduction):
             spread = (metrics.highest.max(axis=0) - metrics.lowest.min(axis=0))[:n] + ROUNDING * np.abs(
                 centre
             )
+        if pilot.scaling.reference is None:  # the spread is a guess, and a heavy weight may allow far less
+            weights, at_rest = (
+                instance.space.sampled_weights[:, :n],
+                np.append(start, np.zeros(instance.form.m)),
+            )
+            slopes = weights[..., :-1] @ at_rest + weights[..., -1]
+            held = (SETTINGS.far_origin * np.abs(slopes) < np.abs(weights[..., -1])).any(axis=0)
+            centre, spread = np.where(held, start, centre), np.where(held, 0.0, spread)
         # The start is the better point if it is near, since the differences from it are then exact.
         near = np.abs(start - centre) <= 2 * spread
         self._origin = np.where(

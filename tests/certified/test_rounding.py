@@ -71,3 +71,12 @@ def test_a_sample_keeps_a_limit_that_holds_for_one_instant_of_its_period():
     limit = lq.PathConstraint(lq.phases({0: 3, 0.3: 0.1}) >= FORCE, during=(0, 0.3))
     solution = move(limit, hold=0.25).solve(FEW_ROUNDS)
     assert solution.samples[1][1, 0] == pytest.approx(0.1, abs=1e-6)
+
+
+@pytest.mark.parametrize("hold", [None, 0.1])
+def test_a_heavy_weight_holds_a_state_at_a_reference_away_from_the_origin(hold):
+    """The state stays at 1 if the inputs add up to 1, which costs least when they are equal."""
+    plant = lq.System(np.diag([-1, -0.5]), [[1, 1], [0.2, 1]])
+    cost = lq.Cost(Q=np.diag([1e6, 0]), R=1e-9, x_ref=[1, 0])
+    solution = posed(plant, 5, {0: [1, 0]}, abs(plant.u) <= 2, cost=cost, hold=hold).solve()
+    assert solution.cost == pytest.approx(5 * 0.5e-9, rel=1e-5)
