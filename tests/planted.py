@@ -1,8 +1,9 @@
 """Random problems built around a trajectory that is known to be feasible.
 
 ``python tests/planted.py COUNT [FIRST_SEED] [PROCESSES]`` solves that many, checks every claim, and counts how each
-ended. Half have the random matrices of this module, and half are the real plants of ``campaigns``.
-Half of those plants get a price, fuel, a peak, a size, a budget, a rate or a free time.
+ended. Every other one mixes prices, fuel, peaks, sizes, budgets, rates, holds and a free time on a real plant
+of ``campaigns``. Of the rest, half have the random matrices of this module, a quarter are those plants, and a
+quarter are those plants with one such addition. Many have their cost multiplied by 1e-6 or 1e6.
 """
 
 import attrs
@@ -144,7 +145,20 @@ def outcome(seed):
 
 
 def drawn(seed):
-    """The campaign's problem for a seed: the matrices and the real plants take turns, six at a time."""
+    """The campaign's problem for a seed."""
+    if seed % 2:
+        return costs.drawn(seed)
+    case, scale = _unmixed(seed // 2), (1e-6, 1e6, 1, 1, 1)[seed // 2 % 5]
+    if isinstance(case, costs.Extended) or scale == 1:
+        return case
+    features = (*case.features, f"cost times {scale:g}")
+    return attrs.evolve(
+        case, plain=case.plain.in_units(cost=scale), cost=scale * case.cost, features=features
+    )
+
+
+def _unmixed(seed):
+    """The matrices and the real plants take turns, six at a time."""
     kinds = (*KINDS, *plants.PLANTS)
     kind = kinds[seed % len(kinds)]
     if kind in KINDS:

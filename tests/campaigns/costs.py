@@ -1,4 +1,4 @@
-"""Planted problems on real plants, each with a price, fuel, a peak, a size, a budget, a rate or a free time.
+"""Planted problems on real plants, with one or several of: price, fuel, peak, size, budget, rate, free time.
 
 ``python tests/campaigns/costs.py COUNT [FIRST_SEED] [PROCESSES]`` solves these alone; ``planted.py`` mixes them in.
 """
@@ -37,35 +37,40 @@ class Addition:
 
 @attrs.frozen(eq=False)
 class Extended:
-    """A planted problem with an addition. Unless it is ``weighted``, its R is left out."""
+    """A planted problem with additions of these kinds. Unless it is ``weighted``, its R is left out.
 
-    kind: str
+    ``order`` is that of its hold, if it has one.
+    """
+
+    kinds: tuple
     base: planting.Planted
-    addition: Addition
+    additions: tuple
     weighted: bool
-    held: bool
+    order: int | None
+
+    @property
+    def kind(self):
+        return "mixed" if len(self.kinds) > 1 else self.kinds[0]
 
     @property
     def description(self):
-        notes = [
-            self.base.kind,
-            self.base.description,
-            *["R = 0"] * (not self.weighted),
-            *["held"] * self.held,
-        ]
-        return ", ".join(notes)
+        notes = [self.base.kind, self.base.description, *["R = 0"] * (not self.weighted)]
+        notes += [f"hold of order {self.order}"] * (self.order is not None)
+        return ", ".join([*notes, *self.kinds * (len(self.kinds) > 1)])
 
     def declare(self):
         plain = self.base.plain
         problem = attrs.evolve(plain, R=plain.R * self.weighted).declare()
-        costs, constraints = self.addition.declare(problem.system)
-        changes = {"cost": sum(costs, problem.cost), "constraints": [*problem.constraints, *constraints]}
-        if self.held:  # the planted control is linear between these times
-            times = self.base.path.u.times
-            changes["hold"] = lq.Hold(
-                np.linspace(times[:-1], times[1:], 4, endpoint=False).T.ravel(), order=1
-            )
-        if self.kind == "time":
+        changes = {"cost": problem.cost, "constraints": list(problem.constraints)}
+        for addition in self.additions:
+            costs, constraints = addition.declare(problem.system)
+            changes = {
+                "cost": sum(costs, changes["cost"]),
+                "constraints": changes["constraints"] + constraints,
+            }
+        if self.order is not None:
+            changes["hold"] = lq.Hold(_sample_times(self.base), order=self.order)
+        if "time" in self.kinds:
             ends = [attrs.evolve(w, t=lq.END) if w.t == plain.T else w for w in problem.waypoints]
             changes |= {"horizon": lq.Free(plain.T / 10, plain.T), "waypoints": ends}
         return attrs.evolve(problem, **changes)
@@ -85,7 +90,7 @@ class Extended:
         """What a trajectory costs here, less what it costs in the plain problem."""
         R, plain = self.base.plain.R, self.plain_until(path.knots[-1])
         effort = _integral(plain, path, lambda t, x, u: np.sum(u @ R * u, axis=1))
-        return self.addition.cost(path) - (not self.weighted) * effort
+        return sum(addition.cost(path) for addition in self.additions) - (not self.weighted) * effort
 
     @property
     def cost(self):
@@ -101,13 +106,24 @@ class Extended:
         )
         negligible = 1e-7 * (abs(added) + abs(solution.cost)) + 1e-12 * self.base.cost
         found = unsound(self.plain_until(solution.horizon), seen, negligible, motion=self.base.motion)
-        if (excess := self.addition.excess(solution)) > 1e-7:
-            found.append(f"it exceeds the added constraint by {excess:.1e}")
+        if (excess := max(addition.excess(solution) for addition in self.additions)) > 1e-7:
+            found.append(f"it exceeds an added constraint by {excess:.1e}")
         return found + false_bounds(solution, self.cost)
 
 
+def _sample_times(case):
+    """Four to each piece of the planted control."""
+    times = case.path.u.times
+    return np.linspace(times[:-1], times[1:], 4, endpoint=False).T.ravel()
+
+
+def _until(plain, path):
+    """For what an addition measures: the problem on the path's own horizon."""
+    return attrs.evolve(plain, T=path.knots[-1])
+
+
 def _integral(plain, path, integrand, breaks=()):
-    edges = np.union1d(steps(plain, path.knots), breaks)
+    edges = np.union1d(steps(_until(plain, path), path.knots), np.minimum(breaks, path.knots[-1]))
     times, weights = (part.ravel() for part in gauss(edges[:-1], np.diff(edges)))
     return float(weights @ integrand(times, path.x(times), path.u(times)))
 
@@ -124,14 +140,14 @@ def _size(case, rng, *, outputs=False):
 
 
 def _area(plain, limit):
-    return lambda path: excess_integral(plain, limit, path, steps(plain, path.knots))
+    return lambda path: excess_integral(own := _until(plain, path), limit, path, steps(own, path.knots))
 
 
 def _largest(plain, limit):
     def measure(path):
-        edges = steps(plain, path.knots)
+        edges = steps(own := _until(plain, path), path.knots)
         inner = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(1e-9, 1 - 1e-9, 9)
-        return worst_excess(plain, limit, path, inner.ravel(), lambda values, bounds: 1.0)
+        return worst_excess(own, limit, path, inner.ravel(), lambda values, bounds: 1.0)
 
     return measure
 
@@ -193,7 +209,7 @@ def volume(case, rng):
         return _integral(plain, path, lambda t, x, u: u[:, -1] * (window[0] < t) * (t < window[1]), window)
 
     middle, room = amount(case.path), size * between(rng, 1e-3, 3e-2)
-    bounds = {"lower": middle - room, "upper": middle + room, "during": window}
+    bounds = {"lower": middle - room, "upper": middle + room, "during": window if window[0] else None}
     return Addition(
         lambda system: ([], [lq.IntegralConstraint(system.u[-1], **bounds)]),
         excess=lambda path: (abs(amount(path) - middle) - room) / size,
@@ -228,12 +244,15 @@ def budget(case, rng):
 def rate(case, rng):
     """A slew limit on every input. It is checked on differences, so a jump would show too."""
     control = case.path.u
-    most = np.abs(np.diff(control.values, axis=0).T / np.diff(control.times)).max(axis=1)
+    stepped = control.interpolation == "hold"  # then a step takes the last of its piece's four periods
+    most = np.abs(np.diff(control.values, axis=0).T / np.diff(control.times)).max(axis=1) * (1 + 3 * stepped)
     most = most * (1 + between(rng, 3e-3, 0.3))
 
     def excess(path):
-        times = np.linspace(0, case.plain.T, 4001)
-        return (np.abs(np.diff(path.u(times), axis=0)) / times[1] / most).max() - 1
+        times = _sample_times(case) if stepped else np.linspace(0, path.knots[-1], 4001)
+        times = times[times < path.knots[-1] * (1 - 1e-9)]
+        changes = np.diff(path.u(times + 1e-10 * stepped * path.knots[-1]), axis=0)
+        return (np.abs(changes) / np.diff(times)[:, None] / most).max(initial=0.0) - 1
 
     return Addition(lambda system: ([], [abs(lq.rate(system.u)) <= most]), excess=excess)
 
@@ -246,24 +265,46 @@ def time(case, rng):
 KINDS = {kind.__name__: kind for kind in (price, fuel, peak, variable, volume, budget, rate, time)}
 
 
-def extended(kind, plant, rng):
-    """A problem of one kind on a plant. Its inputs have a box, so that they need no weight."""
-    features = () if kind == "time" else tuple(f for f in planting.some_features(rng) if f != "soft")
+def _boxed(plant, rng, features, scale=1.0):
+    """A planted problem whose inputs have a box, so that they need no weight, with its cost times ``scale``."""
     case = planting.planted_on(plant, rng, features, most_breaks=40)
     most = np.abs(case.path.u.values).max(axis=0) * (1 + between(rng, 3e-3, 1))
-    box = Band(D=np.eye(len(most)), lower=-most, upper=most)
-    plain = attrs.evolve(case.plain, bands=(*case.plain.bands, box))
-    case = attrs.evolve(case, plain=plain, cost=total_cost(plain, case.path))
-    # Without tracking, these would leave no cost at all.
-    weighted = rng.random() < 0.5 or (kind in ("volume", "rate") and plain.Q is None)
-    return Extended(kind, case, KINDS[kind](case, rng), weighted, held=rng.random() < 0.25)
+    box, plain = Band(D=np.eye(len(most)), lower=-most, upper=most), case.plain
+    Q = None if plain.Q is None else scale * plain.Q
+    plain = attrs.evolve(plain, bands=(*plain.bands, box), Q=Q, R=scale * plain.R)
+    return attrs.evolve(case, plain=plain, cost=total_cost(plain, case.path))
+
+
+def _is_weighted(kinds, case, rng):
+    """Without tracking, some kinds would leave no cost at all."""
+    return rng.random() < 0.5 or ({*kinds} <= {"volume", "rate"} and case.plain.Q is None)
+
+
+def extended(kind, plant, rng):
+    """A problem of one kind on a plant."""
+    features = () if kind == "time" else tuple(f for f in planting.some_features(rng) if f != "soft")
+    case = _boxed(plant, rng, features)
+    weighted, addition = _is_weighted([kind], case, rng), KINDS[kind](case, rng)
+    return Extended((kind,), case, (addition,), weighted, 1 if rng.random() < 0.25 else None)
+
+
+def mixed(plant, rng):
+    """Two to four additions at once, budgets more than once, under any hold and with the cost in any unit."""
+    kinds = tuple(rng.choice([*KINDS, "volume", "budget"], rng.integers(2, 5), replace=False).tolist())
+    order, scale = (None, 0, 1)[rng.integers(3)], rng.choice([1e-6, 1, 1e6])
+    unsuited = {"soft", *["link", "last jump"] * ("time" in kinds)}  # these name the end by its number
+    features = tuple(f for f in planting.some_features(rng) if f not in unsuited) + ("steps",) * (order == 0)
+    case = _boxed(plant, rng, features, scale)
+    case = attrs.evolve(case, features=(*features, f"cost times {scale:g}"))
+    additions = tuple(KINDS[kind](case, rng) for kind in kinds)
+    return Extended(kinds, case, additions, _is_weighted(kinds, case, rng), order)
 
 
 def drawn(seed):
-    """The kinds take turns, and the plant is drawn."""
+    """Every other problem is mixed; among the rest the kinds take turns. The plant is drawn."""
     rng = np.random.default_rng(seed)
     plant = plants.PLANTS[rng.choice(list(plants.PLANTS))](rng)
-    return extended(list(KINDS)[seed % len(KINDS)], plant, rng)
+    return mixed(plant, rng) if seed % 2 else extended(list(KINDS)[seed // 2 % len(KINDS)], plant, rng)
 
 
 def judged(case, watch):

@@ -45,7 +45,10 @@ def some_features(rng):
 
 
 def planted_on(plant, rng, features, most_breaks=500):
-    """A problem with these features, in which limits lie close to the trajectory and the cost pulls away from it."""
+    """A problem with these features, in which limits lie close to the trajectory and the cost pulls away from it.
+
+    With the further feature "steps", the control is constant between its breaks.
+    """
     breaks = _breaks(plant, rng, int(between(rng, 3, most_breaks + 1)))
     forecast = Table([0, plant.T], [0, 0])
     if "forecast" in features:
@@ -94,6 +97,8 @@ def _trajectory(plant, rng, features, forecast):
     elif plant.one_way:
         levels = 0.55 + 0.45 * levels
     control = Table(times, levels * plant.push)
+    if "steps" in features:
+        control = Table(times, np.vstack([levels[:-1], levels[-2]]) * plant.push, "hold")
     start = plant.stray * rng.normal(size=n) * (rng.random() < 0.75)
     if "link" in features:
         # The start that the trajectory returns to, unless an integrator or a resonance rules that out.

@@ -58,7 +58,7 @@ def run(trial, seed, announce=lambda report: None):
         report.kind, report.description = kind, description
         announce(report)
         logger, handler = logging.getLogger("lqdsl"), _Attempts(report.attempts)
-        level, began = logger.level, time.perf_counter()
+        level, began = logger.level, time.process_time()
         logger.addHandler(handler)
         logger.setLevel(logging.DEBUG)
         with warnings.catch_warnings(record=True) as caught:
@@ -66,7 +66,7 @@ def run(trial, seed, announce=lambda report: None):
             try:
                 yield
             finally:
-                report.seconds = time.perf_counter() - began
+                report.seconds = time.process_time() - began
                 report.warned = [
                     f"{w.category.__name__} at {w.filename}:{w.lineno}: {w.message}" for w in caught
                 ]

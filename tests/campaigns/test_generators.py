@@ -49,13 +49,13 @@ def test_the_planted_cost_is_that_of_a_simulation(kind):
 def test_a_planted_problem_of_each_added_kind_is_solved_and_audited(kind):
     rng = np.random.default_rng(1)
     case = costs.extended(kind, plants.chain(rng, most=2), rng)
-    assert case.addition.excess(case.base.path) <= 0
+    assert case.additions[0].excess(case.base.path) <= 0
     report = runner.run(lambda seed, watch: costs.judged(case, watch), 0)
     assert report.verdict in (runner.PASSED, "late"), report.reason
 
 
 @pytest.mark.parametrize(
-    "seed", [1439, 2133], ids=["a peak whose margins are dear", "a ramped hold that a repair bends"]
+    "seed", [2878, 4266], ids=["a peak whose margins are dear", "a ramped hold that a repair bends"]
 )
 def test_a_planted_problem_that_needs_a_late_step_is_certified(seed):
     report = runner.run(planted.trial, seed)
@@ -63,11 +63,22 @@ def test_a_planted_problem_that_needs_a_late_step_is_certified(seed):
 
 
 def test_the_campaign_draws_every_added_kind():
-    assert {planted.drawn(seed).kind for seed in (*range(18, 24), 46, 47, 71)} == set(costs.KINDS)
+    assert {planted.drawn(2 * seed).kind for seed in (*range(18, 24), 46, 47, 71)} == set(costs.KINDS)
+
+
+def test_mixed_problems_have_every_kind_hold_and_unit_and_their_planted_trajectory_is_feasible():
+    rng = np.random.default_rng(0)
+    cases = [costs.mixed(plants.chain(rng, most=2), rng) for _ in range(16)]
+    assert {kind for case in cases for kind in case.kinds} == set(costs.KINDS)
+    assert {case.order for case in cases} == {None, 0, 1}
+    assert len({case.base.features[-1] for case in cases}) == 3
+    for case in cases:
+        assert max(addition.excess(case.base.path) for addition in case.additions) <= 0
+        assert audit(case.base.plain, case.base.path, motion=case.base.motion).excess <= 1e-15
 
 
 def test_the_campaign_draws_the_same_matrices_as_planted():
-    case = planted.drawn(13)
+    case = planted.drawn(26)
     assert (case.kind, case.cost) == ("unstable", planted.planted(13)[1])
 
 
@@ -143,6 +154,6 @@ def test_a_campaign_goes_on_after_a_crash_or_a_false_claim():
 
 
 def test_a_budget_whose_price_starts_far_too_low_does_not_double_the_mesh_at_each_step():
-    solution = planted.drawn(1127).declare().solve()
+    solution = planted.drawn(2254).declare().solve()
     assert solution.gap <= 1e-6
     assert max(step.cells for step in solution.history) < 500
