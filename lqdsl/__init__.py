@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lqdsl.formulations import SOC, Certified, Discretized, EpsilonTightened
     from lqdsl.model import (
         END,
+        Calendar,
         Cost,
         Disturbance,
         Free,
@@ -53,7 +54,7 @@ else:
         "errors": "BackendUnavailableError InfeasibleError LqdslError ModelError SolverError StorageError "
         "UnboundedError",
         "formulations": "SOC Certified Discretized EpsilonTightened",
-        "model": "Cost Disturbance Hold Link Parameter PathConstraint Sensor System Varying Waypoint "
+        "model": "Calendar Cost Disturbance Hold Link Parameter PathConstraint Sensor System Varying Waypoint "
         "END Free IntegralConstraint Variable norm phases rate sum_squares t table",
         "problem": "Problem",
         "results.solution": "Solution",
@@ -80,6 +81,7 @@ __all__ = [
     "END",
     "SOC",
     "BackendUnavailableError",
+    "Calendar",
     "Certified",
     "Controller",
     "Cost",

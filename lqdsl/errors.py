@@ -1,9 +1,26 @@
 """Everything that lqdsl raises."""
 
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
+
+# Controls, lone surrogates, unassigned code points, and line and paragraph separators.
+_UNPRINTABLE = frozenset({"Cc", "Cs", "Cn", "Zl", "Zp"})
+_DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+def printable(text: str) -> str:
+    """One line that a terminal shows as it is: control characters become escapes such as ``\\x1b``."""
+    if text.isprintable():
+        return text
+    return "".join(
+        ascii(character)[1:-1]
+        if unicodedata.category(character) in _UNPRINTABLE or character in _DIRECTION_OVERRIDES
+        else character
+        for character in text
+    )
 
 
 class LqdslError(Exception):
@@ -14,6 +31,9 @@ class LqdslError(Exception):
     """
 
     closed_loop: Any = None
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, super().__str__().split("\n")))
 
 
 class ModelError(LqdslError, ValueError):

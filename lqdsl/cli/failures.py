@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from lqdsl import errors
-from lqdsl.results.text import printable
+from lqdsl.errors import printable
 
 
 class Exit(enum.IntEnum):

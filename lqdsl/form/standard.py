@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Sealed
+from lqdsl.form.dates import Calendar
 from lqdsl.form.uncertainty import DisturbanceSet, SensorRows
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
@@ -252,6 +253,7 @@ class StandardForm:
             ``None`` if it is free. The limits and the costs on rates then hold against it: under a hold of
             order 0 the first sample steps from it, and otherwise an input whose rate is used starts at it.
         free: The least and the longest horizon, if this one was chosen between them. For reports only.
+        calendar: For messages and reports only.
         singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
@@ -283,6 +285,7 @@ class StandardForm:
     rates: tuple[int, ...] = ()
     previous: Floats | None = None
     free: tuple[float, float] | None = None
+    calendar: Calendar | None = None
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
     disturbances: tuple[DisturbanceSet, ...] = ()

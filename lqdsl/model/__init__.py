@@ -1,5 +1,6 @@
 """Declarations, their checks, and the standard form that they reduce to."""
 
+from lqdsl.form.dates import Calendar
 from lqdsl.model.data.horizon import END, Free
 from lqdsl.model.data.schedules import phases, t
 from lqdsl.model.data.signals import Varying
@@ -16,6 +17,7 @@ from lqdsl.model.expressions.unknowns import Variable, rate
 
 __all__ = [
     "END",
+    "Calendar",
     "Cost",
     "Declaration",
     "Disturbance",

@@ -1,6 +1,7 @@
 """A whole problem, as declared and checked."""
 
 import copy
+import functools
 import html
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -8,13 +9,15 @@ from typing import Any, Self
 import attrs
 
 from lqdsl.arrays import assign
-from lqdsl.errors import ModelError
+from lqdsl.errors import ModelError, printable
+from lqdsl.form.dates import Calendar, speaking
 from lqdsl.form.standard import StandardForm
 from lqdsl.limits import MAX_INTEGRALS
 from lqdsl.model.data.axes import split_labels
-from lqdsl.model.data.checks import as_tuple, brief, naming, positive_number, real_number
+from lqdsl.model.data.checks import as_tuple, brief, naming, real_number
 from lqdsl.model.data.foreign import is_pandas
-from lqdsl.model.data.horizon import END, Free
+from lqdsl.model.data.horizon import END, Free, length
+from lqdsl.model.data.settling import Settler
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint, taken_apart
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
@@ -48,6 +51,7 @@ class Declaration:
         disturbances: ``Disturbance`` objects. The limits hold for all that they allow.
         feedback: The K of ``u = plan - K (x - plan)``, shape (m, n). 0 is open loop, and ``None`` lets lqdsl choose.
         sensor: What a ``Controller`` measures. Without one, it is given the exact state.
+        calendar: The date of t = 0 and the unit of time. With it, dates and durations stand for times.
     """
 
     system: System
@@ -59,6 +63,7 @@ class Declaration:
     disturbances: Sequence[Disturbance] = attrs.field(default=(), kw_only=True)
     feedback: Any = attrs.field(default=None, kw_only=True)
     sensor: Sensor | None = attrs.field(default=None, kw_only=True)
+    calendar: Calendar | None = attrs.field(default=None, kw_only=True)
     _template: Template = attrs.field(init=False, repr=False, eq=False)
     _default: StandardForm = attrs.field(init=False, repr=False, eq=False)
     _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
@@ -76,33 +81,45 @@ class Declaration:
                     f"the cost must be a Cost, but is {brief(self.cost)}; "
                     "wrap an expression in Cost.integral or Cost.at"
                 )
-            horizon = _checked_horizon(self.horizon)
+            if not isinstance(self.calendar, Calendar | None):
+                raise ModelError(
+                    f"the calendar must be lq.Calendar(start, unit), but is {brief(self.calendar)}"
+                )
+            place = Settler(self.calendar)
+            horizon = _checked_horizon(self.horizon, place)
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
             constraints = _items(self.constraints, "constraints", (PathConstraint, IntegralConstraint))
             if (count := sum(isinstance(item, IntegralConstraint) for item in constraints)) > MAX_INTEGRALS:
                 raise ModelError(f"it has {count} integral constraints, above the limit of {MAX_INTEGRALS}")
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
+            hold = hold and attrs.evolve(place(hold))
             held = None if hold is None or isinstance(horizon, Free) else hold._on(horizon)
             uncertainty = checked_uncertainty(self.disturbances, self.feedback, self.sensor)
+            declared = (self.system, self.cost, waypoints, constraints, uncertainty)
+            system, cost, waypoints, constraints, uncertainty = place(declared) if self.calendar else declared
         if isinstance(horizon, Free):
-            horizons = Horizons(horizon, self.system, self.cost, waypoints, constraints, hold, uncertainty)
+            horizons = Horizons(
+                horizon, system, cost, waypoints, constraints, hold, uncertainty, self.calendar
+            )
             template, names = horizons.checked()
         else:
             horizons = None
             template, names = reduce(
-                self.system, horizon, self.cost, waypoints, constraints, held, uncertainty
+                system, horizon, cost, waypoints, constraints, held, uncertainty, calendar=self.calendar
             )
         assign(
             self, horizon=horizon, waypoints=waypoints, constraints=constraints, hold=hold, _horizons=horizons
         )
         assign(self, disturbances=uncertainty.disturbances, feedback=copy.deepcopy(self.feedback))
-        assign(self, _template=template, _default=template.bind({}), _constraint_names=names)
-        require_bounded(self._default)
+        assign(self, system=system, cost=cost, _template=template, _constraint_names=names)
+        with speaking(self.calendar):
+            assign(self, _default=template.bind({}))
+            require_bounded(self._default)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The parameters, by name."""
-        return {slot.name: parameter_of(slot) for slot in self._template.slots}
+        return {name: parameter_of(slot) for name, slot in self._template.parameters.items()}
 
     def standard_form(self, /, **parameter_values: object) -> StandardForm:
         """The problem as numbers. A parameter that is not given keeps its default."""
@@ -151,7 +168,10 @@ class Declaration:
         lists += f", disturbances={list(self.disturbances)}" if self.disturbances else ""
         lists += "" if self.feedback is None else f", feedback={brief(self.feedback)}"
         lists += "" if self.sensor is None else f", sensor={self.sensor!r}"
-        return f"Problem({self.system!r}, horizon={self._horizon_text}, cost={self.cost!r}, {lists})"
+        lists += "" if self.calendar is None else f", calendar={self.calendar!r}"
+        return printable(
+            f"Problem({self.system!r}, horizon={self._horizon_text}, cost={self.cost!r}, {lists})"
+        )
 
     def _repr_html_(self) -> str:
         sections: dict[str, Sequence[object]] = {
@@ -164,11 +184,12 @@ class Declaration:
             "Disturbances": self.disturbances,
             "Feedback": [] if self.feedback is None else [self.feedback],
             "Sensor": [] if self.sensor is None else [self.sensor],
+            "Calendar": [] if self.calendar is None else [self.calendar],
             "Parameters": list(self.parameters.values()),
         }
         rows = "".join(
             f'<tr><th style="text-align: left">{heading}</th><td style="text-align: left">'
-            + "<br>".join(f"<code>{html.escape(str(item))}</code>" for item in items)
+            + "<br>".join(f"<code>{html.escape(printable(str(item)))}</code>" for item in items)
             + "</td></tr>"
             for heading, items in sections.items()
             if items
@@ -176,12 +197,13 @@ class Declaration:
         return f"<table><caption>Problem</caption>{rows}</table>"
 
 
-def _checked_horizon(given: object) -> float | Free:
+def _checked_horizon(given: object, place: Settler) -> float | Free:
     if given is END or (isinstance(given, tuple | list) and len(given) == 2):
         raise ModelError(
             f"the horizon is {given!r}; for one that the solver chooses, write lq.Free(least, most)"
         )
-    horizon = given if isinstance(given, Free) else positive_number(given, "the horizon", infinite=True)
+    checked = functools.partial(length, what="the horizon", dates=True, infinite=True)
+    horizon = attrs.evolve(place(given)) if isinstance(given, Free) else checked(place(checked(given)))
     for end in (horizon.least, horizon.most) if isinstance(horizon, Free) else (horizon,):
         if end < _SHORTEST_HORIZON or _LONGEST_HORIZON < end < float("inf"):
             raise ModelError(

@@ -10,7 +10,8 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from lqdsl.results.text import for_html, printable
+from lqdsl.errors import printable
+from lqdsl.results.text import for_html
 
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)  # a line below the headings
 _GAP = 2  # between columns: the box's divider and one of padding

@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from lqdsl.errors import printable
 from lqdsl.results.quantities import Quantity
-from lqdsl.results.text import for_plot, printable
+from lqdsl.results.text import for_plot
 from lqdsl.results.traces import Trace
 
 # No red and no amber: those mean a broken hard limit and a soft one.

@@ -1,24 +1,10 @@
 """Users' names as plain text, wherever they are shown."""
 
 import html
-import unicodedata
 
-# Controls, lone surrogates, unassigned code points, and line and paragraph separators.
-_UNPRINTABLE = frozenset({"Cc", "Cs", "Cn", "Zl", "Zp"})
-_DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+from lqdsl.errors import printable
+
 _FORMULA_STARTS = ("=", "+", "-", "@")
-
-
-def printable(text: str) -> str:
-    """One line that a terminal shows as it is: control characters become escapes such as ``\\x1b``."""
-    if text.isprintable():
-        return text
-    return "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in _UNPRINTABLE or character in _DIRECTION_OVERRIDES
-        else character
-        for character in text
-    )
 
 
 def for_html(text: str) -> str:

@@ -16,7 +16,7 @@ from lqdsl.model.data.signals import Sampler, Signal
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.terms import Smooth, Written
 from lqdsl.model.expressions.affine import Affine
-from lqdsl.model.expressions.tables import is_forecast
+from lqdsl.model.expressions.factors import is_forecast
 from lqdsl.problem import Problem
 
 _ROUNDED = 8 * float(np.finfo(float).eps)  # of a run's time, which is a multiple of a rounded step

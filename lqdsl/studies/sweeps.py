@@ -115,7 +115,7 @@ def sweep(
 def _combinations(problem: Problem, grid: Mapping[str, Iterable[Any]]) -> list[Values]:
     if not isinstance(grid, Mapping) or not grid:
         raise ModelError(f"grid must be a dict from parameter names to lists of values, but is {brief(grid)}")
-    slots = {slot.name: slot for slot in problem._template.slots}
+    slots = problem._template.parameters
     axes: list[list[float | Floats]] = []
     for name, given in grid.items():
         if name not in slots:

@@ -129,7 +129,7 @@ REFUSED = [
     (lambda: lq.table([1, 2]), "give times and values"),
     (lambda: lq.table([0, 1, 2], np.ones((2, 3))), "transpose"),
     (lambda: lq.table([0, 1], [1, 2])[0](0), "no entry 0"),
-    (lambda: lq.Waypoint(np.timedelta64(1, "h"), [0, 0]), "dates or durations"),
+    (lambda: lq.Waypoint(0, [np.timedelta64(1, "h")] * 2), "dates or durations"),
     (lambda: np.where(lq.t < 1, 0.7, 0.6), "lq.phases"),
     (lambda: np.where(lq.t >= 1, 0.7, 0.6), "lq.phases"),
     (lambda: 0.7 if lq.t == 1 else 0.6, "lq.phases"),

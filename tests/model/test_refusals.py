@@ -46,7 +46,7 @@ CASES = [
     (lambda: x + np.ones(3), "x has shape (2,), but [1, 1, 1] has shape (3,)"),
     (lambda: p * v, "p*v is not affine"),
     (lambda: p * (p + 1), "not affine"),
-    (lambda: p * lq.Parameter("k", 1), "not affine"),
+    (lambda: p * (p + lq.Parameter("k", 1)), "not affine"),
     (lambda: 1 / p, "not affine"),
     (lambda: p**3, "not affine"),
     (lambda: np.sin(p), "numpy.sin is not affine"),

@@ -32,8 +32,8 @@ class Calls:
     def __init__(self) -> None:
         # The function is held so that its id stays its own.
         self._calls: dict[int, tuple[object, dict[float, Floats | float]]] = {}
-        # The tables of dates that were read, each with the latest time asked of it.
-        self.dated: dict[Any, float] = {}
+        # The tables that were read, each with the earliest and the latest time asked of it.
+        self.tables: dict[Any, tuple[float, float]] = {}
 
     def saw_single_precision(self) -> bool:
         """Whether some function has an entry that varies, and whose every value so far is a float32."""

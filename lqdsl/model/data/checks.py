@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from lqdsl.arrays import Floats, frozen
-from lqdsl.errors import ModelError
+from lqdsl.errors import ModelError, printable
 from lqdsl.model.data.foreign import as_pandas, counts_positions, is_pandas
 
 TABLE_ADVICE = "for samples over time, use lq.table"
@@ -46,7 +46,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("lqdsl."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(printable(message), UserWarning, stacklevel=level)
 
 
 def brief(value: object) -> str:
@@ -55,7 +55,8 @@ def brief(value: object) -> str:
 
 
 def shorten(text: str) -> str:
-    """The text, with its middle cut out if it is long."""
+    """The text as a terminal can show it, with its middle cut out if it is long."""
+    text = printable(text)
     return text if len(text) <= _MAX_TEXT else f"{text[: _MAX_TEXT // 2]}...{text[-_MAX_TEXT // 4 :]}"
 
 
@@ -128,9 +129,7 @@ def to_floats(value: Any, what: str) -> Floats:
     if kind == "c":
         raise ModelError(f"{what} must be real, but is complex: {brief(value)}")
     if kind in "mM":
-        raise ModelError(
-            f"{what} must be made of real numbers, not of dates or durations; only lq.table takes those"
-        )
+        raise ModelError(f"{what} must be made of real numbers, not of dates or durations")
     if kind == "O" and not any(isinstance(entry, str | bytes | complex) for entry in array.flat):
         for index, entry in np.ndenumerate(array):
             if index and (entry is None or type(entry).__name__ == "NAType"):

@@ -1,13 +1,18 @@
-"""A final time that the solver chooses, and the name of that time."""
+"""Times as users give them: numbers, dates, durations, and a final time that the solver chooses."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import attrs
+import numpy as np
 
 from lqdsl.arrays import assign
 from lqdsl.errors import ModelError
-from lqdsl.model.data.checks import naming, positive_number, real_number
+from lqdsl.form.dates import is_stamp
+from lqdsl.model.data.checks import naming, positive_number, real_array, real_number, to_floats
+from lqdsl.model.data.settling import Moment, is_waiting
+from lqdsl.model.data.symbolic import Symbolic
 
 
 class _End(float):
@@ -33,9 +38,48 @@ class _End(float):
 END: float = _End(math.inf)
 
 
-def instant(value: object, what: str) -> float:
-    """A finite time, or ``END``."""
-    return END if value is END else real_number(value, what)
+def instant(value: object, what: str, *, infinite: bool = False) -> float:
+    """A time, ``END``, or a date or a duration as a ``Moment``."""
+    if value is END or isinstance(value, Moment):
+        return value
+    if type(value) is not float and is_stamp(value):
+        return Moment.read(value, what)
+    return real_number(value, what, infinite=infinite)
+
+
+def length(value: object, what: str, *, dates: bool = False, infinite: bool = False) -> float:
+    """A positive number; or a duration, or perhaps a date, as a ``Moment`` that waits for its calendar."""
+    if not (is_stamp(value) or is_waiting(value)):
+        if isinstance(value, Moment) and value <= 0:
+            raise ModelError(
+                f"{what} must be positive, but {value!r} is {float(value):g} in {value.calendar!r}"
+            )
+        return positive_number(value, what, infinite=infinite)
+    moment: Any = instant(value, what)
+    if moment.is_date and not dates:
+        raise ModelError(f"{what} must be a duration, but is the date {moment!r}")
+    return moment  # type: ignore[no-any-return]
+
+
+def has_stamps(values: Any) -> bool:
+    """Whether a time, or some among a list of times, is a date or a duration."""
+    if is_stamp(values) or is_waiting(values):
+        return True
+    if (kind := getattr(getattr(values, "dtype", None), "kind", "")) in ("m", "M", "U"):
+        return True
+    listed = isinstance(values, list | tuple) or (kind == "O" and values.ndim > 0)
+    return listed and any(type(value) is not float and has_stamps(value) for value in values)
+
+
+def listed_times(values: Any, what: str) -> list[float]:
+    """One time or many, each as ``instant`` gives it."""
+    if isinstance(values, Iterable) and not isinstance(values, np.ndarray | str | Symbolic):
+        values = list(values)
+    if has_stamps(values) or (isinstance(values, list) and any(isinstance(v, Moment) for v in values)):
+        entries = values if isinstance(values, list) else values.flat if np.ndim(values) else [values]
+        return [instant(value, what) for value in entries]
+    times = to_floats(values, what).ravel()
+    return list(real_array(times, what).tolist()) if times.size else []
 
 
 @attrs.frozen(repr=False)
@@ -55,14 +99,14 @@ class Free:
         2.0
     """
 
-    least: float
-    most: float
+    least: Any
+    most: Any
 
     def __attrs_post_init__(self) -> None:
         with naming("Free"):
-            least = positive_number(self.least, "the least horizon")
-            most = positive_number(self.most, "the longest horizon")
-            if least >= most:
+            least = length(self.least, "the least horizon", dates=True)
+            most = length(self.most, "the longest horizon", dates=True)
+            if least >= most and not (is_waiting(least) or is_waiting(most)):
                 advice = f"; for that one horizon, write horizon={least:g}" if least == most else ""
                 raise ModelError(f"the range of horizons from {least:g} to {most:g} is empty{advice}")
         assign(self, least=least, most=most)

@@ -9,7 +9,17 @@ import attrs
 from lqdsl.arrays import Sealed, assign
 from lqdsl.model.data.arithmetic import reordered
 from lqdsl.model.data.axes import UNNAMED, Axis, split_labels
-from lqdsl.model.data.signals import Data, Signal, Varying, as_data, combine, describe, sealed, shape_of
+from lqdsl.model.data.signals import (
+    Data,
+    Signal,
+    Varying,
+    as_data,
+    combine,
+    describe,
+    given_data,
+    sealed,
+    shape_of,
+)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -72,7 +82,7 @@ def as_labelled(value: Any, what: str, *, infinite: bool = False) -> Labelled:
     """Whatever ``as_data`` takes, a dict by name, a Series or a DataFrame."""
     if isinstance(value, Labelled):
         return value
-    if isinstance(value, Signal):
+    if isinstance(value := given_data(value), Signal):
         return Labelled(value, value.axes)
     entries, axes = split_labels(value, what)
     return Labelled(as_data(entries, what, infinite=infinite), axes)

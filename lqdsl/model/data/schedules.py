@@ -8,10 +8,22 @@ import numpy as np
 
 from lqdsl.arrays import Floats, assign
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import when
 from lqdsl.form.standard import TIME_RESOLUTION
-from lqdsl.model.data.checks import brief, naming, real_number, shorten
+from lqdsl.model.data.checks import brief, naming, shorten
+from lqdsl.model.data.horizon import END, instant
 from lqdsl.model.data.labelled import as_labelled
-from lqdsl.model.data.signals import Data, Sampler, Signal, breaks_of, degree_of, describe, means_matrix
+from lqdsl.model.data.settling import Settler, is_waiting
+from lqdsl.model.data.signals import (
+    Data,
+    Sampler,
+    Signal,
+    breaks_of,
+    degree_of,
+    describe,
+    means_matrix,
+    parameters_of,
+)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -40,14 +52,28 @@ class _Phases(Signal):
             self,
             text=shorten(f"phases({{{listed}}})"),
             degree=max(degrees) if len(degrees) == len(self.values) else None,
-            breaks=breaks_of(self.values).union(self.starts),
+            breaks=breaks_of(self.values).union(map(float, self.starts)),
+            parameters=parameters_of(self.values),
         )
 
+    def _parts(self) -> Sequence[Any]:
+        return self.values
+
+    def _settled(self, parts: Sequence[Any], settler: Settler) -> Any:
+        starts = settler(self.starts)
+        if starts is self.starts and all(new is old for new, old in zip(parts, self.values, strict=True)):
+            return self
+        if len(data := dict(zip(starts, parts, strict=True))) < len(starts):
+            raise ModelError(f"two phases of {self.text} start at the same time")
+        return self._alike(_Phases(tuple(sorted(data)), tuple(data[start] for start in sorted(data))))
+
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
+        if any(map(is_waiting, self.starts)):  # only its shape is asked for
+            return sampler(self.values[0], times)
         if times.min() < self.starts[0] - TIME_RESOLUTION * abs(self.starts[0]):
             raise ModelError(
                 f"the first phase of {self.text} starts at t = {self.starts[0]:g}, "
-                f"but a value is needed at t = {times.min():.9g}"
+                f"but a value is needed at {when(times.min(), '.9g')}"
             )
         phase = np.searchsorted(self.starts[1:], times, side="right")
         parts = {int(k): sampler(self.values[k], times[phase == k]) for k in np.unique(phase)}
@@ -68,7 +94,7 @@ def _check_shapes(shapes: Mapping[float, tuple[int, ...]]) -> None:
             )
 
 
-def phases(values: Mapping[float, Any]) -> Signal:
+def phases(values: Mapping[Any, Any]) -> Signal:
     """Data in phases, each of which lasts from its start time to the next one.
 
     Args:
@@ -87,7 +113,8 @@ def phases(values: Mapping[float, Any]) -> Signal:
             )
         given = {}
         for key, value in values.items():
-            start = real_number(key, "a start time")
+            if (start := instant(key, "a start time")) is END or start in given:
+                raise ModelError(f"each phase needs a start of its own before END, which {brief(key)} is not")
             given[start] = as_labelled(value, f"the value from t = {start:g}", infinite=True)
         axes, data = max((each.axes for each in given.values()), key=len), {}
         for start, each in given.items():
@@ -100,3 +127,26 @@ def phases(values: Mapping[float, Any]) -> Signal:
     result = _Phases(starts, tuple(data[start] for start in starts))
     assign(result, axes=axes, _is_matrix=any(map(means_matrix, values.values())))
     return result
+
+
+@attrs.frozen(eq=False, repr=False)
+class ValueAt(Signal):
+    """The value of a signal at one time, which is taken once the calendar and the parameters are known."""
+
+    data: Data
+    time: float
+
+    def __attrs_post_init__(self) -> None:
+        assign(self, text=describe(self.data), degree=0, steady=True, parameters=parameters_of([self.data]))
+
+    def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
+        known = not is_waiting(self.time) and self.time is not END
+        return sampler(self.data, np.full(len(times), self.time if known else 0.0))
+
+    def _parts(self) -> Sequence[Any]:
+        return (self.data,)
+
+    def _settled(self, parts: Sequence[Any], settler: Settler) -> Any:
+        time, settler.steady = settler(self.time), True
+        value = self if parts[0] is self.data and time is self.time else ValueAt(parts[0], time)
+        return value if settler.values is None else Sampler().at(value, 0.0)

@@ -4,6 +4,7 @@ A function is never called before its window is known, so a signal has no shape 
 passed to ``combine`` therefore check shapes themselves, on arrays whose first axis is time.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeAlias
@@ -13,6 +14,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, assign, frozen
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar, when
 from lqdsl.model.data.arithmetic import (
     ARITHMETIC,
     entry,
@@ -24,18 +26,22 @@ from lqdsl.model.data.arithmetic import (
 )
 from lqdsl.model.data.axes import UNNAMED, Axes, Match, match_entries, match_factors, split_labels
 from lqdsl.model.data.calls import Calls
-from lqdsl.model.data.checks import brief, real_array, real_number, shorten, show, to_floats
+from lqdsl.model.data.checks import brief, naming, real_array, real_number, shorten, show
 from lqdsl.model.data.foreign import is_matrix
+from lqdsl.model.data.horizon import instant, listed_times
+from lqdsl.model.data.settling import Moment, Settler, Settles, is_waiting
 from lqdsl.model.data.symbolic import NotAVector, Symbolic, grouped
 
 Data: TypeAlias = "Floats | Signal"
 
 _MAX_NESTING = 2  # a list of rows of entries
 _TRIAL_TIMES = (1.0, 0.5, 0.1, 2.0, 10.0, 100.0, 1000.0)
+# While a function of the user's runs for a problem with a calendar: what places the tables that it calls.
+_PLACING = contextvars.ContextVar[Settler | None]("placing", default=None)
 
 
 @attrs.frozen(eq=False, repr=False)
-class Signal(Symbolic):
+class Signal(Symbolic, Settles):
     """An array-valued function of time, with arithmetic. Call it with a time to get its value."""
 
     text: str = attrs.field(init=False, default="t")
@@ -45,6 +51,10 @@ class Signal(Symbolic):
     # The labels along each axis of a value, if it has any.
     axes: Axes = attrs.field(init=False, default=())
     _is_matrix: bool = attrs.field(init=False, default=False)
+    # Whether it is constant in time, and only waits for a calendar or for the values of parameters.
+    steady: bool = attrs.field(init=False, default=False)
+    # The names of the parameters that it depends on.
+    parameters: frozenset[str] = attrs.field(init=False, default=frozenset())
 
     def _operands(self) -> Sequence[Data]:
         return ()
@@ -53,8 +63,20 @@ class Signal(Symbolic):
         """The values, of shape (times, *shape), given those of the operands."""
         raise NotImplementedError
 
-    def __call__(self, t: float) -> Any:
-        return Sampler().at(self, real_number(t, "the time"))[()]
+    def __call__(self, t: Any) -> Any:
+        time, settler = instant(t, "the time"), _PLACING.get() or Settler(None)
+        if isinstance(time, Moment):
+            settler = Settler(self._calendar(time))
+        return Sampler().at(settler(self), float(settler(time)))[()]
+
+    def _calendar(self, moment: Moment) -> Calendar:
+        """That of its first dated table, by which a date is read outside a problem."""
+        pending: list[Any] = [self]
+        while pending:
+            if isinstance(calendar := getattr(item := pending.pop(), "calendar", None), Calendar):
+                return calendar
+            pending += [part for part in item._parts() if isinstance(part, Signal)]
+        raise moment.without_calendar()
 
     def __repr__(self) -> str:
         return self.text
@@ -204,16 +226,31 @@ class Derived(Signal):
         self, operation: Callable[..., Floats], operands: tuple[Data, ...], degree: int | None, text: str
     ) -> None:
         assign(self, operation=operation, operands=operands)
-        assign(self, text=shorten(text), degree=degree, breaks=breaks_of(operands), axes=(), _is_matrix=False)
+        assign(self, text=shorten(text), breaks=breaks_of(operands), axes=(), _is_matrix=False)
+        steady = all(map(is_steady, operands))
+        assign(self, degree=0 if steady else degree, steady=steady, parameters=parameters_of(operands))
 
     def _operands(self) -> Sequence[Data]:
         return self.operands
+
+    def _parts(self) -> Sequence[Any]:
+        return self.operands
+
+    def _settled(self, parts: Sequence[Any], settler: Settler) -> Any:
+        if all(new is old for new, old in zip(parts, self.operands, strict=True)):
+            return self
+        if any(isinstance(part, Signal) for part in parts):
+            return self._alike(Derived(self.operation, tuple(parts), self.degree, self.text))
+        with naming(parameters_text(self.parameters) or self.text):
+            return sealed(combine(self.operation, *parts))
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: "Sampler") -> Floats:
         try:
             return self.operation(*operands)
         except BadValue as error:
-            raise ModelError(f"at t = {times[error.index]:.9g}, {error}") from None
+            raise ModelError(
+                str(error) if self.steady else f"at {when(times[error.index], '.9g')}, {error}"
+            ) from None
 
 
 class BadValue(ModelError):
@@ -239,27 +276,38 @@ class Varying(Signal):
     """
 
     function: Callable[[float], Any]
-    jumps: Iterable[float] = ()
+    jumps: Iterable[Any] = ()
+    _placing: Settler | None = attrs.field(default=None, kw_only=True, alias="_placing")
 
     def __attrs_post_init__(self) -> None:
         if not callable(self.function):
             raise ModelError(f"Varying: the function must be callable, but is {brief(self.function)}")
-        jumps: Any = self.jumps
-        if isinstance(jumps, Iterable) and not isinstance(jumps, np.ndarray | str | Symbolic):
-            jumps = list(jumps)
-        times = to_floats(jumps, "Varying: jumps").ravel()
-        if times.size:
-            real_array(times, "Varying: jumps")
+        times = listed_times(self.jumps, "Varying: jumps")
         name = str(getattr(self.function, "__name__", "f"))
-        assign(
-            self, jumps=tuple(sorted(set(times.tolist()))), text=f"{name if name.isidentifier() else 'f'}(t)"
-        )
-        assign(self, breaks=frozenset(self.jumps))
+        assign(self, jumps=tuple(sorted(set(times))), text=f"{name if name.isidentifier() else 'f'}(t)")
+        assign(self, breaks=frozenset(float(time) for time in times if not is_waiting(time)))
         if isinstance(self.function, Signal):
             assign(self.function._alike(self), breaks=self.breaks | self.function.breaks)
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: "Sampler") -> Floats:
-        return sampler.call(self.function, self.text, times)
+        token = _PLACING.set(self._placing)
+        try:
+            return sampler.call(self.function, self.text, times)
+        finally:
+            _PLACING.reset(token)
+
+    def _parts(self) -> Sequence[Any]:
+        return (self.function,) if isinstance(self.function, Signal) else ()
+
+    def _settled(self, parts: Sequence[Any], settler: Settler) -> Any:
+        jumps, function = settler(tuple(self.jumps)), parts[0] if parts else self.function
+        if isinstance(function, np.ndarray):
+            return function
+        if function is self.function and settler.calendar in (None, self._placing and self._placing.calendar):
+            return self
+        placing = self._placing if settler.calendar is None else Settler(settler.calendar)
+        assign(self._alike(placed := Varying(function, jumps, _placing=placing)), text=self.text)
+        return placed
 
 
 class Sampler(Calls):
@@ -296,12 +344,15 @@ def as_data(value: Any, what: str, *, infinite: bool = False, depth: int = 0) ->
 
     Labels that would be lost are refused: ``as_labelled`` is for callers that can match them.
     """
+    value = given_data(value)
     if isinstance(value, Signal):
         for axis in value.axes:
             axis.order((), f"{what}, {value.text},")
         return value
     if isinstance(value, Symbolic):
-        raise ModelError(f"{what} must be numbers or a function of t, but is the expression {value!r}")
+        raise ModelError(
+            f"{what} must be numbers, a Parameter or a function of t, but is the expression {value!r}"
+        )
     if callable(value):
         return Varying(value)
     try:
@@ -311,6 +362,27 @@ def as_data(value: Any, what: str, *, infinite: bool = False, depth: int = 0) ->
             raise
     entries = [as_data(part, what, infinite=infinite, depth=depth + 1) for part in value]
     return combine(functools.partial(stack, what), *entries, text=f"[{', '.join(map(describe, entries))}]")
+
+
+def given_data(value: Any) -> Any:
+    """A ``Parameter``, or an expression of such alone, as a signal; anything else as it is."""
+    return data if isinstance(value, Symbolic) and (data := value._as_data()) is not None else value
+
+
+def is_steady(data: Data) -> bool:
+    """Whether it is constant in time."""
+    return not isinstance(data, Signal) or data.steady
+
+
+def parameters_of(data: Iterable[Data]) -> frozenset[str]:
+    """The names of the parameters that they depend on."""
+    return frozenset().union(*(item.parameters for item in data if isinstance(item, Signal)))
+
+
+def parameters_text(names: Iterable[str]) -> str:
+    """How a message calls some parameters."""
+    listed = sorted(map(repr, names))
+    return f"Parameter{'s' if len(listed) > 1 else ''} {', '.join(listed)}" if listed else ""
 
 
 def holds(value: Any, test: Callable[[Any], bool], depth: int = 0) -> bool:

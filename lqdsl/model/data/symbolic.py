@@ -28,6 +28,7 @@ _OPERATORS = {
     "positive": ("__pos__", ""),
     "absolute": ("__abs__", ""),
 }
+_POS = "for max(e, 0) write lq.pos(e), and for max(a, b) write b + lq.pos(a - b)"
 
 
 def grouped(text: str) -> str:
@@ -59,12 +60,20 @@ class Symbolic:
     def _outranked(self, other: object) -> bool:
         return isinstance(other, Symbolic) and other._rank > self._rank
 
+    def _as_data(self) -> Any:
+        """Its value as data, if it involves nothing that the solver chooses; else ``None``."""
+        return None
+
     def _numpy(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
         """Apply a NumPy function that is not an operator."""
         if function is np.square:
             return self**2
         if function is np.sum and len(operands) == 1:
             return sum(operands[0])
+        if function.__name__ in ("maximum", "minimum", "fmax", "fmin", "clip") and self._rank:
+            raise ModelError(
+                f"numpy.{function.__name__} is not affine, and cannot be applied to {self!r}; {_POS}"
+            )
         self._refuse(f"numpy.{function.__name__}")
 
     def _dispatch(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
@@ -158,7 +167,10 @@ class Symbolic:
     __rand__ = __or__ = __ror__ = __and__
 
     def __lt__(self, other: Any) -> Any:
-        raise ModelError(f"a strict inequality on {self!r} has no optimum on its boundary: write <= or >=")
+        raise ModelError(
+            f"a strict inequality on {self!r} has no optimum on its boundary: write <= or >=. "
+            f"Python's max and min compare so too; {_POS}"
+        )
 
     def __gt__(self, other: Any) -> Any:
         return self.__lt__(other)

@@ -10,9 +10,10 @@ import numpy as np
 from lqdsl.arrays import Sealed, assign
 from lqdsl.errors import ModelError
 from lqdsl.model.data.axes import split_labels
-from lqdsl.model.data.checks import as_tuple, brief, checked_name, naming, positive_number, real_number
-from lqdsl.model.data.horizon import END, instant
-from lqdsl.model.data.signals import Signal, holds
+from lqdsl.model.data.checks import as_tuple, brief, checked_name, naming, positive_number
+from lqdsl.model.data.horizon import instant
+from lqdsl.model.data.settling import is_waiting
+from lqdsl.model.data.signals import Sampler, Signal, holds, is_steady
 from lqdsl.model.declarations.matrices import Matrices, checked_matrices
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine, stacked
 from lqdsl.model.expressions.relations import Conjunction, Relation, as_condition, parts_of, refuse_pins
@@ -52,7 +53,7 @@ class PathConstraint:
     """
 
     relation: Relation | Conjunction | Matrices
-    during: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
+    during: tuple[Any, Any] | None = attrs.field(default=None, kw_only=True)
     name: str | None = attrs.field(default=None, kw_only=True)
     penalty: float | None = attrs.field(default=None, kw_only=True)
     _margin: float = attrs.field(default=0.0, kw_only=True, alias="_margin")
@@ -77,7 +78,7 @@ class PathConstraint:
         *,
         lower: Any = None,
         upper: Any = None,
-        during: tuple[float, float] | None = None,
+        during: tuple[Any, Any] | None = None,
         name: str | None = None,
         penalty: float | None = None,
     ) -> Self:
@@ -111,8 +112,12 @@ def checked_window(during: object) -> tuple[float, float]:
     ends = as_tuple(during, "during")
     if len(ends) != 2:
         raise ModelError(f"during must be a pair (start, end), but is {brief(during)}")
-    start = real_number(ends[0], "the start of the window")
-    end = END if ends[1] is END else real_number(ends[1], "the end of the window", infinite=True)
+    start, end = (
+        instant(ends[0], "the start of the window"),
+        instant(ends[1], "the end of the window", infinite=True),
+    )
+    if is_waiting(start) or is_waiting(end):
+        return start, end
     if start > end:
         raise ModelError(f"the window during=({start:g}, {end:g}) is reversed: it ends before it starts")
     if start == end:
@@ -123,7 +128,7 @@ def checked_window(during: object) -> tuple[float, float]:
 
 def refuse_negative(time: float, what: str) -> None:
     """Refuse a time that is before the start of any horizon by more than rounding."""
-    if time < -_CLEARLY_NEGATIVE:
+    if time < -_CLEARLY_NEGATIVE and not is_waiting(time):
         raise ModelError(f"{what} t = {time:g}, outside the horizon, which starts at 0")
 
 
@@ -180,7 +185,7 @@ class Waypoint(Sealed):
     """A condition on the state at one time. The waypoint at 0 is the initial state.
 
     Attributes:
-        t: The time, or ``lq.END``.
+        t: The time, or ``lq.END``. With a ``Calendar``, also a date or a duration.
         target: A state of shape (n,), in which ``None`` leaves an entry free; a dict or a Series by state
             name, which leaves the others free; a ``Parameter``; or a relation on the state, such as
             ``angle == 0`` or ``lq.norm(position) <= 1``. It may name an input whose rate the problem uses.
@@ -191,7 +196,7 @@ class Waypoint(Sealed):
         (Waypoint(0, [0, None]), Waypoint(2, {'position': 1}), Waypoint(1, speed >= 0.4))
     """
 
-    t: float
+    t: Any
     target: Any
     name: str | None = attrs.field(default=None, kw_only=True)
     _condition: Relation | Conjunction | Target = attrs.field(init=False)
@@ -261,9 +266,9 @@ class Link:
             assign(self, relation=as_condition(self.relation))
             for part in parts_of(self.relation):
                 form = part.g
-                if isinstance(form.data, Signal):
+                if not is_steady(form.data):
                     raise ModelError(f"{part.text} has a function of t outside .at(), so its time is unknown")
-                if not form.layout.pins or form.data[..., : form.layout.one].any():
+                if not form.layout.pins or Sampler().at(form.data, 0.0)[..., : form.layout.one].any():
                     raise ModelError(f"every state in {part.text} needs a time, as in x.at(1.0) == x.at(0.0)")
 
     @property

@@ -12,9 +12,9 @@ from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import brief, naming, positive_number, real_array, warn
 from lqdsl.model.data.horizon import instant
 from lqdsl.model.data.labelled import Labelled, named_data
-from lqdsl.model.data.signals import Signal, combine, describe, sealed
+from lqdsl.model.data.signals import Signal, as_data, combine, describe, given_data, sealed
 from lqdsl.model.data.symbolic import Symbolic
-from lqdsl.model.data.weights import checked_weight
+from lqdsl.model.data.weights import checked_multiple, checked_weight
 from lqdsl.model.declarations.constraints import refuse_inputs, refuse_negative
 from lqdsl.model.declarations.terms import Elapsed, Largest, Smooth, Written
 from lqdsl.model.expressions.affine import as_affine
@@ -48,7 +48,7 @@ class Cost(Sealed):
     Here ``e = x - x_ref``, ``v = u - u_ref`` and ``f = x(T) - xf_ref``.
 
     There is no factor ½. Each part is array-like or a function of one float t, and a scalar weight is that
-    multiple of the identity. Costs add, and scale by a positive number.
+    multiple of the identity. Costs add, and scale by a positive number or a ``Parameter``.
 
     A reference belongs to the weights of its own ``Cost``. If that has none for it, as in
     ``Cost(Q=1) + Cost(x_ref=goal)``, it goes to those in the sum that have no reference.
@@ -122,7 +122,7 @@ class Cost(Sealed):
             return cls(_added=(Written(None, scalar_cost(expression)),))
 
     @classmethod
-    def at(cls, t: float, expression: Any) -> Self:
+    def at(cls, t: Any, expression: Any) -> Self:
         """A scalar expression of the state at the time t, which may be ``lq.END``; as for ``integral``."""
         with naming("Cost.at"):
             time, cost = _time(t), scalar_cost(expression)
@@ -140,12 +140,12 @@ class Cost(Sealed):
             return cls(_added=(Largest.of(expression),))
 
     @classmethod
-    def time(cls, weight: float = 1) -> Self:
+    def time(cls, weight: Any = 1) -> Self:
         """The horizon times a positive weight, for a problem with ``horizon=lq.Free(least, most)``."""
-        return cls(_added=(Elapsed.of(positive_number(weight, "Cost.time: the weight")),))
+        return cls(_added=(Elapsed.of(_factor(weight, "Cost.time: the weight")),))
 
     @classmethod
-    def smooth(cls, t: float, function: Callable[[Floats], float], gradient: Callable[[Floats], Any]) -> Self:
+    def smooth(cls, t: Any, function: Callable[[Floats], float], gradient: Callable[[Floats], Any]) -> Self:
         """A smooth convex function of the state at the time t.
 
         Args:
@@ -204,8 +204,8 @@ class Cost(Sealed):
 
     __radd__ = __add__
 
-    def __mul__(self, factor: float) -> "Cost":
-        number = positive_number(factor, "the factor of a Cost")
+    def __mul__(self, factor: Any) -> "Cost":
+        number = _factor(factor, "the factor of a Cost")
         weights = {
             name: _multiple(number, value) for name in _WEIGHTS if (value := getattr(self, name)) is not None
         }
@@ -213,8 +213,8 @@ class Cost(Sealed):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> "Cost":
-        return self * (1 / positive_number(divisor, "the divisor of a Cost"))
+    def __truediv__(self, divisor: Any) -> "Cost":
+        return self.__mul__(1 / _factor(divisor, "the divisor of a Cost"))
 
     def __neg__(self) -> "Cost":
         raise ModelError(
@@ -250,10 +250,20 @@ def _weight(value: Any, name: str) -> Any:
     return given if given.axes else given.data
 
 
-def _multiple(number: float, weight: Any) -> Any:
+def _factor(value: Any, what: str) -> Any:
+    """A positive number, or a ``Parameter`` that is one number and not negative."""
+    if isinstance(data := given_data(value), Signal) and data.steady:
+        return checked_multiple(data, "a Cost")
+    return positive_number(value, what)
+
+
+def _multiple(number: Any, weight: Any) -> Any:
     if isinstance(weight, Labelled):
         return Labelled(_multiple(number, weight.data), weight.axes)
-    product = sealed(combine(scaled, np.array(number), weight, text=f"{number:g}*{describe(weight)}"))
+    factor = as_data(number, "the factor")
+    product = sealed(
+        combine(scaled, factor, weight, product=True, text=f"{describe(factor)}*{describe(weight)}")
+    )
     if not isinstance(product, Signal):
         real_array(product, "the multiple of a Cost")
     return product

@@ -8,9 +8,12 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Sealed, assign, frozen
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import is_stamp
 from lqdsl.form.standard import HeldInputs
 from lqdsl.limits import MAX_PERIODS
 from lqdsl.model.data.checks import brief, naming, positive_number, real_array, real_number, show
+from lqdsl.model.data.horizon import has_stamps, length, listed_times
+from lqdsl.model.data.settling import is_waiting
 
 _WHOLE = 1e-9  # a remainder below this share of a period is a rounding error, and no period of its own
 
@@ -34,18 +37,22 @@ class Hold(Sealed):
 
     period_or_times: Any
     order: int = attrs.field(default=0, kw_only=True)
-    delay: float = attrs.field(default=0.0, kw_only=True)
+    delay: Any = attrs.field(default=0.0, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         with naming("Hold"):
             order: object = self.order
             if isinstance(order, bool) or not isinstance(order, int | np.integer) or order not in (0, 1):
                 raise ModelError(f"the order must be 0 or 1, but is {brief(order)}")
-            given = real_array(self.period_or_times, "the period or the times")
-            checked = (
-                _increasing(given) if given.ndim else positive_number(self.period_or_times, "the period")
-            )
-            delay = real_number(self.delay, "the delay")
+            checked, what = self.period_or_times, "the period or the times"
+            if has_stamps(checked):
+                single = is_stamp(checked) or is_waiting(checked)
+                checked = length(checked, "the period") if single else tuple(listed_times(checked, what))
+            else:
+                given = real_array(checked, what)
+                checked = _increasing(given) if given.ndim else positive_number(checked, "the period")
+            delay: Any = self.delay
+            delay = length(delay, "the delay") if has_stamps(delay) else real_number(delay, "the delay")
             if delay < 0:
                 raise ModelError(f"the delay must not be negative, but is {delay:g}")
             if delay and order:
@@ -67,7 +74,8 @@ class Hold(Sealed):
 
     def __repr__(self) -> str:
         options = (", order=1" if self.order else "") + (f", delay={self.delay:g}" if self.delay else "")
-        return f"Hold({show(np.asarray(self.period_or_times))}{options})"
+        given = self.period_or_times
+        return f"Hold({brief(given) if has_stamps(given) else show(np.asarray(given))}{options})"
 
 
 def _increasing(times: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from lqdsl.arrays import assign
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import checked_name, naming
-from lqdsl.model.data.signals import Signal
+from lqdsl.model.data.signals import Signal, is_steady
 from lqdsl.model.declarations.constraints import checked_window, keywords, title
 from lqdsl.model.expressions.affine import Affine, as_affine
 from lqdsl.model.expressions.quadratic import Quadratic, scalar_cost
@@ -34,7 +34,7 @@ class IntegralConstraint:
     expression: Any
     lower: Any = attrs.field(default=None, kw_only=True)
     upper: Any = attrs.field(default=None, kw_only=True)
-    during: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
+    during: tuple[Any, Any] | None = attrs.field(default=None, kw_only=True)
     name: str | None = attrs.field(default=None, kw_only=True)
     _integrand: Quadratic = attrs.field(init=False)
     _sides: tuple[tuple[float, Affine], ...] = attrs.field(init=False)  # each bound, after 1 if upper or -1
@@ -53,7 +53,9 @@ class IntegralConstraint:
                     f"a lower bound on the integral of {integrand.text} is not convex: "
                     "a square, an absolute value or a norm can only be bounded from above"
                 )
-            numbers = [np.asarray(bound.data)[0] for _, bound in sides if bound.is_known]
+            numbers = [
+                np.asarray(bound.data)[0] for _, bound in sides if bound.is_known and not callable(bound.data)
+            ]
             if len(numbers) == 2 and numbers[1] > numbers[0]:
                 raise ModelError(f"the lower bound {numbers[1]:g} is above the upper bound {numbers[0]:g}")
             assign(self, _integrand=integrand, _sides=sides)
@@ -81,8 +83,10 @@ def _bound(value: Any, what: str, open_side: float) -> Affine | None:
     if value is None:
         return None
     form = as_affine(value, what, infinite=True).scalar()
-    if isinstance(form.data, Signal) or form.layout.space is not None:
+    if not is_steady(form.data) or form.layout.space is not None:
         raise ModelError(f"{what} must be a number, a Parameter or a Variable, but is {form.text}")
+    if isinstance(form.data, Signal):
+        return form
     if form.data[0] == -open_side:
         raise ModelError(f"{what} is {-open_side}, which nothing can meet")
     return None if form.data[0] == open_side else form

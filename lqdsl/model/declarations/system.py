@@ -27,8 +27,8 @@ from lqdsl.model.expressions.layout import ColumnOrder, Symbols
 class System(Sealed):
     """The dynamics ``x' = A x + B u + drift``, with n states and m inputs.
 
-    Each of A, B and the drift is array-like or a function of one float t. The labels of a DataFrame or a
-    Series are matched with the names, or give the names if there are none.
+    Each of A, B and the drift is array-like, a function of one float t or a ``Parameter``. The labels of a
+    DataFrame or a Series are matched with the names, or give the names if there are none.
 
     Attributes:
         A: Shape (n, n).
@@ -49,7 +49,7 @@ class System(Sealed):
     """
 
     A: Any
-    B: Any
+    B: Any = None
     drift: Any = attrs.field(default=None, kw_only=True)
     states: Sequence[str] | None = attrs.field(default=None, kw_only=True)
     inputs: Sequence[str] | None = attrs.field(default=None, kw_only=True)
@@ -60,6 +60,10 @@ class System(Sealed):
 
     def __attrs_post_init__(self) -> None:
         with naming("System"):
+            if hasattr(type(self.A), "to_ss") or all(hasattr(self.A, name) for name in "ABCD"):
+                raise ModelError(f"A is a whole {type(self.A).__name__}; write lq.System.from_model(model)")
+            if self.B is None:
+                raise ModelError("B is missing: give A and B, or write lq.System.from_model(model)")
             sampler = Sampler()
             dynamics, control = named_data(self.A, "A").square("A"), named_data(self.B, "B")
             n = len(sampler.at(_shaped(_square, dynamics.data), 0.0))

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
-import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.model.data.signals import as_data
+from lqdsl.model.data.symbolic import grouped
 from lqdsl.model.expressions.affine import as_affine, known
 from lqdsl.model.expressions.norms import Magnitude
 from lqdsl.model.expressions.quadratic import Quadratic
@@ -35,14 +36,14 @@ class Elapsed(Written):
     """The integral of a constant."""
 
     @classmethod
-    def of(cls, weight: float) -> "Elapsed":
+    def of(cls, weight: Any) -> "Elapsed":
         """This multiple of the horizon."""
-        rest = attrs.evolve(known(np.array(weight)), text="time")
-        return cls(None, Quadratic((), rest, f"{weight:.15g}"))
+        rest = attrs.evolve(known(as_data(weight, "the weight")), text="time")
+        return cls(None, Quadratic((), rest, weight.text if callable(weight) else f"{weight:.15g}"))
 
     def __mul__(self, factor: float) -> "Written":
         assert self.expression.rest is not None
-        return Elapsed.of(factor * np.asarray(self.expression.rest.data).item())
+        return Elapsed.of(factor * self.expression.rest.data[0])
 
     def __repr__(self) -> str:
         return f"Cost.time({'' if self.expression.text == '1' else self.expression.text})"
@@ -61,8 +62,7 @@ class Smooth:
         return attrs.evolve(self, factor=self.factor * factor)
 
     def __repr__(self) -> str:
-        factor = "" if self.factor == 1 else f"{self.factor:g}*"
-        return f"{factor}Cost.smooth({self.time:g}, {getattr(self.function, '__name__', 'function')})"
+        return f"{_prefix(self.factor)}Cost.smooth({self.time:g}, {getattr(self.function, '__name__', 'function')})"
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -95,4 +95,8 @@ class Largest:
         return attrs.evolve(self, factor=self.factor * factor)
 
     def __repr__(self) -> str:
-        return f"{'' if self.factor == 1 else f'{self.factor:g}*'}Cost.peak({self.text})"
+        return f"{_prefix(self.factor)}Cost.peak({self.text})"
+
+
+def _prefix(factor: Any) -> str:
+    return f"{grouped(factor.text)}*" if callable(factor) else "" if factor == 1 else f"{factor:g}*"

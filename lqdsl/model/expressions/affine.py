@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices, Sealed
+from lqdsl.arrays import Floats, Indices, Sealed, assign
 from lqdsl.errors import ModelError
 from lqdsl.model.data.arithmetic import reordered
 from lqdsl.model.data.axes import UNNAMED, Axis, split_labels
@@ -15,6 +15,7 @@ from lqdsl.model.data.checks import TABLE_ADVICE, brief, real_array, shorten
 from lqdsl.model.data.labelled import Labelled, as_labelled
 from lqdsl.model.data.signals import Data, Derived, Signal, combine, degree_of, describe, holds
 from lqdsl.model.data.symbolic import Symbolic, grouped
+from lqdsl.model.expressions.factors import as_factor, is_given
 from lqdsl.model.expressions.layout import CONSTANT, ColumnOrder, Rate
 
 
@@ -132,6 +133,15 @@ class AffineLike(Symbolic):
 
     __slots__ = ()
     _affine: Affine
+
+    def _as_data(self) -> Any:
+        form = self._affine
+        if not is_given(form.layout):
+            return None
+        data = as_factor(form.layout, form.data, form.text)
+        if isinstance(data, Signal) and form.axis:
+            assign(data, axes=(form.axis,))
+        return data
 
 
 def matched(left: Affine, right: Affine) -> tuple[Affine, Affine, Axis]:

@@ -1,5 +1,6 @@
 """Affine expressions and parameters, with their operators."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -9,13 +10,25 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Sealed, assign, frozen
 from lqdsl.errors import ModelError
-from lqdsl.model.data.axes import Axis, split_labels
+from lqdsl.model.data.axes import UNNAMED, Axis, split_labels
 from lqdsl.model.data.checks import brief, checked_name, real_array, real_number, show
 from lqdsl.model.data.horizon import END, instant
 from lqdsl.model.data.labelled import Labelled, as_labelled
-from lqdsl.model.data.signals import Sampler, Signal, holds, means_matrix, shape_of
+from lqdsl.model.data.schedules import ValueAt
+from lqdsl.model.data.signals import (
+    Sampler,
+    Signal,
+    combine,
+    given_data,
+    holds,
+    is_steady,
+    means_matrix,
+    shape_of,
+)
 from lqdsl.model.data.symbolic import NotAVector, Symbolic, grouped
-from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine
+from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine, known
+from lqdsl.model.expressions.factors import Factor, is_given
+from lqdsl.model.expressions.forecasts import forecast_values
 from lqdsl.model.expressions.layout import ColumnOrder, Rate, Slot
 from lqdsl.model.expressions.norms import Magnitude, absolute, euclidean
 from lqdsl.model.expressions.quadratic import Quadratic, product, squared
@@ -69,11 +82,13 @@ class _Operators(AffineLike):
         return Expression(self._affine.negated())
 
     def _star(self, other: Any, *, on_right: bool) -> Any:
-        if self._outranked(other):
+        if self._outranked(other) or getattr(other, "__array_ufunc__", 0) is None:  # a Cost scales itself
             return NotImplemented
         if means_matrix(other) and self.shape not in ((), (1,)):
             return attrs.evolve(self._matrix_product(other, on_right=on_right), row=on_right)
-        if _is_expression(other):
+        if _is_expression(other) and _is_given(self) and not _is_given(other):
+            return Expression(self._operand(other).times(as_labelled(self, "the factor")))
+        if not _is_given(other):
             inner = on_right and isinstance(self, Expression) and self._row
             return product(self._affine, self._operand(other), entrywise=not inner)
         factor = self._factor(other, "factor")
@@ -88,12 +103,19 @@ class _Operators(AffineLike):
         return self._star(other, on_right=False)
 
     def __truediv__(self, other: Any) -> "Expression":
-        if isinstance(other, Symbolic) and not isinstance(other, Signal):
+        if isinstance(other, Symbolic) and not isinstance(given_data(other), Signal):
             raise ModelError(f"dividing {self._affine.text} by {other!r} is not affine")
         return Expression(self._affine.over(self._factor(other, "divisor")))
 
+    def __rtruediv__(self, other: Any) -> Any:
+        return _computed(other / self._as_data()) if _is_given(self) else super().__rtruediv__(other)
+
     def _matrix_product(self, other: Any, *, on_right: bool) -> Any:
-        if _is_expression(other):
+        if _is_given(self) and not _is_given(other):
+            return Expression(
+                self._operand(other).mapped(as_labelled(self, "the factor"), on_right=not on_right)
+            )
+        if not _is_given(other):
             return product(self._affine, self._operand(other), entrywise=False)
         matrix = as_labelled(other, f"the matrix that multiplies {self._affine.text}")
         return Expression(self._affine.mapped(matrix, on_right=on_right))
@@ -109,6 +131,8 @@ class _Operators(AffineLike):
         power = real_number(other, f"the power of {text}")
         if power == 1:
             return self
+        if _is_given(self):
+            return _computed(self._as_data() ** power)
         if power != 2:
             raise ModelError(f"{grouped(text)}**{power:g} is not affine, and a cost may only have squares")
         return squared(self._affine, f"{text}**2" if text.isidentifier() else f"({text})**2", entrywise=True)
@@ -144,6 +168,8 @@ class _Operators(AffineLike):
             return norm(self)
         if function is np.transpose and len(operands) == 1:
             return self
+        if isinstance(function, np.ufunc) and all(map(_is_given, operands)):
+            return _computed(function(*map(given_data, operands)))
         return super()._numpy(function, operands)
 
     def __array_function__(
@@ -196,6 +222,24 @@ def _is_expression(value: Any) -> bool:
     return isinstance(value, AffineLike) or holds(value, lambda entry: isinstance(entry, AffineLike))
 
 
+def _is_given(value: Any) -> bool:
+    """Whether it involves nothing that the solver chooses, and so can multiply what does."""
+
+    def chosen(entry: Any) -> bool:
+        return (
+            isinstance(entry, AffineLike)
+            and not isinstance(entry, Parameter)
+            and not is_given(entry._affine.layout)
+        )
+
+    return not (chosen(value) or holds(value, chosen))
+
+
+def _computed(data: Any) -> "Expression":
+    """What is no longer affine in its parameters."""
+    return Expression(known(as_labelled(data, "the expression")))
+
+
 @attrs.frozen(eq=False, repr=False)
 class Expression(_Operators):
     """A scalar or a vector that is affine in the states, the inputs and the parameters.
@@ -214,7 +258,7 @@ class Expression(_Operators):
     def _entry_names(self) -> tuple[str, ...]:
         return self._names
 
-    def at(self, t: float) -> "Expression":
+    def at(self, t: Any) -> "Expression":
         """This expression of the state at one time, for a ``Link``."""
         form, space = self._affine, self._affine.layout.space
         time = instant(t, f"the time in {form.text}.at(t)")
@@ -222,29 +266,33 @@ class Expression(_Operators):
             raise ModelError(f"{form.text} has no state that is free to be pinned to t = {time:g}")
         if any(isinstance(extra, Rate) for extra in form.layout.extras):
             raise ModelError(f"{form.text} is a rate, which a Link cannot pin; a Waypoint can name it")
-        if time is END and isinstance(form.data, Signal):
+        if time is END and not is_steady(form.data):
             raise ModelError(
                 f"{form.text} has a function of t, which cannot be pinned to END; use a Waypoint"
             )
-        data, n = Sampler().at(form.data, time), len(space.states)
-        if data[..., n : form.layout.one].any():
+        data, n = ValueAt(form.data, time) if isinstance(form.data, Signal) else form.data, len(space.states)
+        if Sampler().at(data, 0.0)[..., n : form.layout.one].any():
             raise ModelError(f"{form.text} involves an input, which has no value at a single instant")
-        pinned = np.concatenate([np.zeros_like(data[..., :n]), data[..., n:], data[..., :n]], axis=-1)
+        pinned = combine(functools.partial(_pinned, n), data)
         layout = ColumnOrder(space, (*form.layout.extras, time))
         return Expression(Affine(layout, pinned, f"{grouped(form.text)}({time:g})", form.axis))
 
 
+def _pinned(n: int, data: Floats) -> Floats:
+    return np.concatenate([np.zeros_like(data[..., :n]), data[..., n:], data[..., :n]], axis=-1)
+
+
 @attrs.frozen(eq=False, repr=False)
 class Parameter(_Operators, Sealed):
-    """A number or a vector that can be set anew for each solve.
+    """A number, a vector or a matrix that can be set anew for each solve.
 
-    It stands for a waypoint's target, a bound or a reference, and enters expressions as a constant does,
-    except that it cannot multiply a state or an input.
+    It enters expressions as a constant does. It may stand for a target, a bound, a reference, a price, a weight,
+    A, B or the drift, or for entries of those.
 
     Attributes:
         name: The keyword that sets it.
         value: Its default: a finite number, or a vector of shape (k,), which may be a dict or a Series by name.
-            A matrix of shape (k, d) serves only in ``lq.table``, as a vector for each of k times.
+            Or a matrix. In ``lq.table``, its first axis runs over the times.
 
     Examples:
         >>> top = lq.Parameter("top", 0.7)
@@ -255,34 +303,76 @@ class Parameter(_Operators, Sealed):
 
     name: str
     value: Any
-    _flat: Affine = attrs.field(init=False)
+    _slot: Slot = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         name = checked_name(self.name, "Parameter: the name")
         value, axis = _constant(self.value, f"Parameter {name!r}: the value")
-        if value.ndim > 2 or (value.ndim == 2 and axis):
+        if value.ndim > 3 or (value.ndim > 1 and axis):
             raise ModelError(
-                f"Parameter {name!r} must be a number, a vector or a plain matrix, but has shape {value.shape}"
+                f"Parameter {name!r} must be a number, a vector, a plain matrix, or a matrix for each time of a "
+                f"table, but has shape {value.shape}"
             )
-        columns = np.eye(value.size, value.size + 1, 1)
-        layout = ColumnOrder(None, (Slot(name, value, labels=axis.names, order=axis.names),))
-        form = Affine(layout, frozen(columns if value.ndim else columns[0]), name, axis)
-        assign(self, name=name, value=value, _flat=form)
+        assign(self, name=name, value=value, _slot=Slot(name, value, labels=axis.names, order=axis.names))
+
+    @property
+    def _flat(self) -> Affine:
+        slot, size = self._slot, self.value.size
+        rows = np.eye(size, size + 1, 1)[[slot.labels.index(name) for name in slot.order] or slice(None)]
+        axis = Axis(slot.order, "labels") if slot.order else UNNAMED
+        return Affine(
+            ColumnOrder(None, (slot,)), frozen(rows if self.value.ndim else rows[0]), self.name, axis
+        )
 
     @property
     def _affine(self) -> Affine:  # type: ignore[override]
         if self.value.ndim > 1:
             raise ModelError(
                 f"Parameter {self.name!r} must be a number or a vector, but has shape {self.value.shape}. "
-                "For a vector at each of several times, use lq.table(times, parameter)"
+                "A matrix multiplies with @. For a vector at each of several times, use lq.table(times, parameter)"
             )
         return self._flat
+
+    def _as_data(self) -> Any:
+        return super()._as_data() if self._slot.labels else Factor(self._slot)
 
     def _entry_names(self) -> tuple[str, ...]:
         return self._affine.axis.names
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its value."""
+        return tuple(self.value.shape)
+
+    @property
+    def T(self) -> Any:
+        """The transpose of a matrix."""
+        if self.value.ndim < 2:
+            return self
+        return combine(np.matrix_transpose, self._as_data(), text=f"{self.name}.T")
+
     def __repr__(self) -> str:
         return f"Parameter({self.name!r}, {show(np.asarray(self.value))})"
+
+
+def _as_matrix_does(name: str) -> Callable[..., Any]:
+    """An operator of ``Parameter``. A matrix is no affine form, so it acts as the signal of its value."""
+    inherited, reflected = getattr(_Operators, name), f"__{name[3:] if name[2] == 'r' else 'r' + name[2:]}"
+
+    @functools.wraps(inherited)
+    def method(self: Parameter, *operands: Any) -> Any:
+        if self.value.ndim < 2 and not any(
+            isinstance(each, Parameter) and each.value.ndim > 1 for each in operands
+        ):
+            return inherited(self, *operands)
+        result = getattr(self._as_data(), name)(*map(given_data, operands))
+        return getattr(operands[0], reflected)(self._as_data()) if result is NotImplemented else result
+
+    return method
+
+
+for _name in ["add", "radd", "sub", "rsub", "mul", "rmul", "matmul", "rmatmul", "truediv", "neg", "getitem"]:
+    setattr(Parameter, f"__{_name}__", _as_matrix_does(f"__{_name}__"))
 
 
 def _constant(value: Any, what: str) -> tuple[Floats, Axis]:
@@ -296,19 +386,20 @@ def parameter_of(slot: Slot) -> Parameter:
     """The parameter that a slot belongs to, interchangeable with the one that the user declared."""
     places = [slot.labels.index(name) for name in slot.order] or slice(None)
     parameter = Parameter(slot.name, slot.value[places] if slot.value.ndim else slot.value)
-    form = parameter._flat
-    rows = np.eye(slot.value.size, slot.value.size + 1, 1)[places] if slot.value.ndim else form.data
-    assign(parameter, _flat=Affine(ColumnOrder(None, (slot,)), rows, form.text, Axis(slot.order, "labels")))
+    assign(parameter, _slot=slot)
     return parameter
 
 
 def parameter_value(slot: Slot, given: object) -> Floats:
     """A new value for a parameter: checked, flat, and in the order of ``slot.order``."""
     what = f"Parameter {slot.name!r}: the value"
-    value, axis = _constant(given, what)
+    value, axis = _constant(given if slot.forecast is None else forecast_values(slot, given, what), what)
     if (order := axis.order(slot.order, what)) is not None:
         value = value[order]
-    if value.shape != slot.value.shape and not value.size == slot.value.size == 1:
+    if (
+        value.shape not in (slot.value.shape, slot.value.squeeze().shape)
+        and not value.size == slot.value.size == 1
+    ):
         raise ModelError(
             f"Parameter {slot.name!r} must have shape {slot.value.shape}, but is given shape {value.shape}"
         )

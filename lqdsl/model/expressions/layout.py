@@ -1,7 +1,7 @@
 """The columns of an affine form: the states, the inputs, 1, and whatever else it names."""
 
 import os
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -32,6 +32,7 @@ class Slot(Sealed):
     Attributes:
         labels: Those of its entries, if it has any, in the order of ``value`` and of the columns.
         order: The same labels in the order that a plain vector is read in: that of the system, once known.
+        forecast: If it holds the values of a table: that table, and the names of the system's variables.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Slot(Sealed):
     identity: bytes = attrs.field(factory=_identity)
     labels: tuple[str, ...] = attrs.field(default=(), eq=False)
     order: tuple[str, ...] = attrs.field(default=(), eq=False)
+    forecast: tuple[Any, tuple[str, ...]] | None = attrs.field(default=None, eq=False)
 
 
 @attrs.frozen

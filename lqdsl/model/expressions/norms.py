@@ -9,7 +9,16 @@ import numpy as np
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import TABLE_ADVICE, real_number, shorten
 from lqdsl.model.data.labelled import as_labelled
-from lqdsl.model.data.signals import Data, Signal, as_data, combine, describe, means_matrix, shape_of
+from lqdsl.model.data.signals import (
+    Data,
+    Signal,
+    as_data,
+    combine,
+    describe,
+    given_data,
+    means_matrix,
+    shape_of,
+)
 from lqdsl.model.data.symbolic import Symbolic, grouped
 from lqdsl.model.data.weights import checked_multiple
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine, known, reciprocal, stacked
@@ -80,10 +89,10 @@ class Magnitude(Symbolic):
         return Magnitude(self.branches, self.cone, f"-{grouped(self.text)}", self.terms, not self.concave)
 
     def __mul__(self, other: Any) -> "Magnitude":
-        if isinstance(other, Symbolic) and not isinstance(other, Signal):
+        if isinstance(other := given_data(other), Symbolic) and not isinstance(other, Signal):
             raise ModelError(
                 f"the product of {other!r} and {self.text} is not affine, nor convex in both: the factor of a norm "
-                "or an absolute value must be a number or a function of t"
+                "or an absolute value must be a number, a Parameter or a function of t"
             )
         if means_matrix(other):
             self._refuse("the product with a matrix")

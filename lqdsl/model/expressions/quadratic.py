@@ -19,6 +19,7 @@ from lqdsl.model.data.signals import (
     as_data,
     combine,
     describe,
+    given_data,
     product_degree,
     shape_of,
 )
@@ -105,7 +106,7 @@ class Quadratic(Symbolic):
         self.__neg__()
 
     def __mul__(self, other: Any) -> "Quadratic":
-        if isinstance(other, Symbolic) and not isinstance(other, Signal):
+        if isinstance(other := given_data(other), Symbolic) and not isinstance(other, Signal):
             self._refuse(f"the product with {other!r}")
         return self.times(checked_multiple(as_data(other, f"the factor of {self.text}"), self.text))
 

@@ -1,65 +1,28 @@
 """Data tabulated over time, from arrays or from pandas."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Sealed, assign
+from lqdsl.arrays import Floats, assign
 from lqdsl.errors import ModelError
-from lqdsl.form.standard import TIME_RESOLUTION
+from lqdsl.form.dates import is_stamp
 from lqdsl.model.data.axes import UNNAMED, Axis, axis_of, refuse_missing
 from lqdsl.model.data.checks import brief, naming, real_array, shorten, warn
-from lqdsl.model.data.clocks import Calendar, elapsed
+from lqdsl.model.data.clocks import Clock, read_clock
 from lqdsl.model.data.foreign import as_pandas, counts_positions, is_pandas
-from lqdsl.model.data.signals import Sampler, Signal, holds
+from lqdsl.model.data.signals import holds
+from lqdsl.model.data.tabulated import Tabulated
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine
 from lqdsl.model.expressions.expression import Expression, Parameter
-from lqdsl.model.expressions.layout import ColumnOrder, Slot
+from lqdsl.model.expressions.factors import Factor, Forecast, is_given
+from lqdsl.model.expressions.layout import ColumnOrder
 
-
-@attrs.frozen(eq=False, repr=False)
-class _Table(Signal, Sealed):
-    times: Floats
-    values: Floats
-    linear: bool
-    calendar: Calendar | None = None
-
-    def __attrs_post_init__(self) -> None:
-        text = f"table({len(self.times)} times)"
-        assign(self, text=text, degree=int(self.linear), breaks=frozenset(self.times.tolist()))
-
-    def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
-        if self.calendar is not None:
-            sampler.dated[self] = max(sampler.dated.get(self, 0.0), times.max(initial=0.0))
-        row = np.searchsorted(self.times[1:], times, side="right")
-        if not self.linear:
-            return self.values[row]
-        following = np.minimum(row + 1, len(self.times) - 1)
-        length = np.where(following > row, self.times[following] - self.times[row], np.inf)
-        share = np.maximum((times - self.times[row]) / length, 0.0).reshape(
-            -1, *(1,) * (self.values.ndim - 1)
-        )
-        return np.asarray(self.values[row] + share * (self.values[following] - self.values[row]))
-
-
-class _Forecast(_Table):
-    """The coefficients of the parameters in a table of them."""
-
-    __slots__ = ()
-
-
-def is_forecast(data: Signal) -> bool:
-    """Whether all of its dependence on time comes from tables of parameters."""
-    pending = [data]
-    while pending:
-        item = pending.pop()
-        if not item._operands() and not isinstance(item, _Forecast):
-            return False
-        pending += [operand for operand in item._operands() if isinstance(operand, Signal)]
-    return True
+_TIME_NAMES = re.compile(r"(?i)(?<![a-z])(t|time|timestamp|date|epoch|day|hour|minute|second)s?(?![a-z])")
 
 
 def table(
@@ -78,11 +41,12 @@ def table(
         values: Shape (k, *shape): a number, a vector or a matrix for each time. The columns of a DataFrame
             are matched by name with the states or inputs that the table meets. Or a forecast: a ``Parameter``
             of shape (k,) or (k, d), or a list with a ``Parameter`` for each time. The table is then an
-            expression, and may stand wherever a ``Parameter`` may.
+            expression, and may stand wherever a ``Parameter`` may. One of shape (k, a, b) gives a matrix for each time.
         interpolation: ``"linear"`` joins the values with straight lines; ``"hold"`` keeps each one until
             the next time.
         unit: The problem's unit of time. Dates and durations need it.
-        origin: The date, duration or number that is t = 0; by default the earliest date, or 0.
+        origin: The date, duration or number that is t = 0; by default the earliest date, or 0. In a problem
+            with a ``Calendar``, dates count from its start.
 
     Examples:
         >>> price = lq.table([0, 6, 22], [0.2, 0.3, 0.2], "hold")
@@ -101,7 +65,7 @@ def table(
         if not isinstance(interpolation, str) or interpolation not in ("linear", "hold"):
             raise ModelError(f"interpolation must be 'linear' or 'hold', but is {brief(interpolation)}")
         if isinstance(values, AffineLike) or holds(values, lambda entry: isinstance(entry, AffineLike)):
-            return _forecast(*elapsed(times, unit, origin), values, linear=interpolation == "linear")
+            return _forecast(read_clock(times, unit, origin), values, linear=interpolation == "linear")
         indexed = values is None
         times, values = _split(times) if indexed else (times, _paired(times, values))
         columns, name = UNNAMED, values.name if indexed and is_pandas(values) and values.ndim == 1 else None
@@ -109,9 +73,9 @@ def table(
             refuse_missing(values, "values")
             columns = _columns(values, indexed=indexed)
             values = values.to_numpy()
-        moments, calendar = elapsed(times, unit, origin)
+        clock = read_clock(times, unit, origin)
         entries = real_array(values, "values", infinite=interpolation == "hold")
-        result = _Table(*_sorted(moments, entries), interpolation == "linear", calendar)
+        result = Tabulated(**_sorted(clock, entries), linear=interpolation == "linear")
     assign(
         result,
         axes=(columns,) if columns else (),
@@ -120,48 +84,38 @@ def table(
     return result
 
 
-def _forecast(times: Floats, calendar: Calendar | None, values: Any, *, linear: bool) -> Expression:
+def _forecast(clock: Clock, values: Any, *, linear: bool) -> Any:
     """A table whose values are affine in parameters: one vector, or a list with a number or a vector for each time."""
-    if isinstance(values, Parameter) and values.value.ndim == 2:
-        rows_of = np.arange(values.value.size).reshape(values.value.shape).tolist()
-        values = [
-            Expression(values._flat.entries(row, f"{values.name}[{k}]")) for k, row in enumerate(rows_of)
-        ]
+    factor = None
+    if isinstance(values, Parameter) and values.value.ndim and not values._slot.labels:
+        if len(values.value) != clock.stamps.size:
+            raise ModelError(
+                f"there are {clock.stamps.size} times, but {values.name} has {len(values.value)} values"
+            )
+        factor = Tabulated(**_sorted(clock, values.value), linear=linear, source=Factor(values._slot))
+        assign(factor, text=f"table({shorten(values.name)})")
+        if values.value.ndim > 2:
+            return factor
+        if values.value.ndim == 2:
+            rows_of = np.arange(values.value.size).reshape(values.value.shape).tolist()
+            flat = values._flat
+            values = [Expression(flat.entries(row, f"{values.name}[{k}]")) for k, row in enumerate(rows_of)]
     whole = isinstance(values, AffineLike)
     parts = [as_affine(part, "each of the values") for part in ([values] if whole else values)]
     layout = functools.reduce(ColumnOrder.joined, (part.layout for part in parts))
     text = parts[0].text if whole else f"[{', '.join(part.text for part in parts)}]"
     rows = [part.arranged(parts[0].axis).within(layout) for part in parts]
     arrays = [row for row in rows if isinstance(row, np.ndarray)]
-    if layout.space or len(arrays) < len(rows) or not all(isinstance(extra, Slot) for extra in layout.extras):
-        raise ModelError(f"the values must be numbers or Parameters, but are {text}")
+    if not is_given(layout) or len(arrays) < len(rows):
+        raise ModelError(f"the values must be numbers or Parameters, or sums of those, but are {text}")
     if len({row.shape for row in arrays}) > 1:
         raise ModelError(f"the values {text} must all have one shape")
     entries = np.atleast_2d(arrays[0]) if whole else np.array(arrays)
-    if len(entries) != times.size:
-        raise ModelError(f"there are {times.size} times, but {text} has {len(entries)} values")
-    data = _Forecast(*_sorted(times, entries), linear, calendar)
-    assign(data, text=f"table({shorten(text)})")
+    if len(entries) != clock.stamps.size:
+        raise ModelError(f"there are {clock.stamps.size} times, but {text} has {len(entries)} values")
+    data = Forecast(**_sorted(clock, entries), linear=linear, factor=factor)
+    assign(data, text=f"table({shorten(text)})" if factor is None else factor.text)
     return Expression(Affine(layout, data, data.text, UNNAMED if whole else parts[0].axis))
-
-
-def doubt_calendars(sampler: Sampler) -> None:
-    """Warn if the tables of dates that one problem has read disagree about t = 0, or end too early."""
-    first: dict[tuple[object, str], Any] = {}
-    for each, latest in sampler.dated.items():
-        first.setdefault((each.calendar.zero, each.calendar.unit), each)
-        end = each.times[-1] + np.diff(each.times).max(initial=0.0)  # the last value lasts for a step
-        if len(each.times) > 1 and latest > end * (1 + TIME_RESOLUTION):
-            warn(
-                f"the dates of {each.text} end at t = {each.times[-1]:g} {each.calendar.unit}, "
-                f"so its last value is held until t = {latest:g}; check its unit, or extend it"
-            )
-    units = {unit for _, unit in first}
-    if len(first) > 1 and (len(units) > 1 or not all(each.calendar.chosen for each in sampler.dated)):
-        clocks = "; ".join(
-            f"{each.text} counts {each.calendar.unit!r} from {each.calendar.text}" for each in first.values()
-        )
-        warn(f"the problem's tables keep different times: {clocks}. Give them one unit and one origin=")
 
 
 def _split(data: Any) -> tuple[Any, Any]:
@@ -170,13 +124,25 @@ def _split(data: Any) -> tuple[Any, Any]:
         return list(data), list(data.values())
     if not is_pandas(data):
         raise ModelError(f"give times and values, or a Series or a DataFrame, not only {brief(data)}")
-    if data.ndim == 2 and counts_positions(data.index):
-        for name, kind in data.dtypes.items():
-            if kind.kind in "mM" or str(name).strip().lower() in ("t", "time", "times", "date", "timestamp"):
-                raise ModelError(
-                    f"the frame's index only counts its rows; make {name!r} the index with .set_index({name!r})"
-                )
+    if data.ndim == 2 and data.index.name is None and data.index.dtype.kind in "iu":
+        _doubt_columns(data)
     return data.index, data
+
+
+def _doubt_columns(frame: Any) -> None:
+    """Refuse a column of times among the values, under an index that may only count. Warn of a likely one."""
+    for place, (name, column) in enumerate(frame.items()):
+        advice = f"the frame's index only counts its rows; make {name!r} the index with .set_index({name!r})"
+        dated = column.dtype.kind in "mM" or (len(column) and all(map(is_stamp, column[:3])) and not place)
+        named = str(name).strip().lower() in ("t", "time", "times", "date", "timestamp")
+        if dated or (named and counts_positions(frame.index)):
+            raise ModelError(advice)
+        rising = column.dtype.kind in "fiu" and len(column) > 1 and (np.diff(column) > 0).all()
+        suspect = _TIME_NAMES.search(str(name)) or (not place and frame.shape[1] > 1 and len(column) > 2)
+        if rising and suspect and np.median(np.diff(frame.index)) == 1 and (column != frame.index).any():
+            warn(
+                f"table: the column {name!r} rises as times do, but is taken as values. If it has the times, {advice}"
+            )
 
 
 def _paired(times: Any, values: Any) -> Any:
@@ -195,8 +161,9 @@ def _columns(values: Any, *, indexed: bool) -> Axis:
     return attrs.evolve(axis_of(values.columns, "the frame"), kind="labels" if indexed else "headings")
 
 
-def _sorted(times: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Increasing times, (k,), and their values. MATLAB's rows and columns are vectors."""
+def _sorted(clock: Clock, values: Floats) -> dict[str, Any]:
+    """The fields of a table, with its times increasing. MATLAB's rows and columns are vectors."""
+    times = clock.times(calendar := clock.own_calendar())
     if times.ndim == 2 and 1 in times.shape:
         times = times.ravel()
     if times.ndim != 1:
@@ -208,12 +175,11 @@ def _sorted(times: Floats, values: Floats) -> tuple[Floats, Floats]:
         raise ModelError(
             f"values must have a row for each of {len(times)} times, but has shape {values.shape}{advice}"
         )
-    order = np.argsort(times)
-    times, values = times[order], values[order]
-    repeated = times[1:][times[1:] == times[:-1]]
-    if repeated.size:
+    rows = np.argsort(times)
+    if (repeated := rows[1:][np.diff(times[rows]) == 0]).size:
+        naive = clock.kind == "dates" and clock.offsets is None
+        advice = "; if the clocks were put back, give the dates their time zone" if naive else ""
         raise ModelError(
-            f"the time {repeated[0]:g} is given twice; for a jump, use lq.phases, and if the clocks were "
-            "put back, give the dates their time zone"
+            f"the time {clock.text(repeated[0])} is given twice. Drop one row or, for a jump, use lq.phases{advice}"
         )
-    return times, values
+    return {"times": times[rows], "values": values[rows], "clock": clock, "rows": rows, "calendar": calendar}

@@ -58,6 +58,10 @@ def rate(expression: Any) -> Expression:
 def derivative(form: Affine) -> Affine:
     """The same on an affine form."""
     layout, text = form.layout, f"rate({form.text})"
+    if isinstance(form.data, Signal) and form.data.steady:
+        raise ModelError(
+            f"{text}: take the rate first and multiply by the parameter then, as in k * lq.rate(e)"
+        )
     if isinstance(form.data, Signal):
         raise ModelError(
             f"{text}: its coefficients vary with time, and functions of t cannot be differentiated. "

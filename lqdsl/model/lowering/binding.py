@@ -1,12 +1,13 @@
 """From a standard form that still has columns for its parameters to one with their values set."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, frozen
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import when
 from lqdsl.form.standard import Integral, PathRows, Peak, PointCost, PointRows, Squares, StandardForm
 from lqdsl.model.data.checks import naming
 from lqdsl.model.data.signals import Data, Sampler
@@ -93,9 +94,9 @@ class Opposed:
         crossed = 0.5 * lower - 0.5 * upper > _CROSSING * np.abs(constants).max(axis=(0, 1))
         if crossed.any():
             index, pair = np.argwhere(crossed)[0]
-            when = "" if bounds.is_constant else f"at t = {times[index]:.6g}, "
+            at = "" if bounds.is_constant else f"at {when(times[index])}, "
             raise ModelError(
-                f"{self.owner}: {when}the lower bound {lower[index, pair] + 0.0:g} of {self.labels[pair]} "
+                f"{self.owner}: {at}the lower bound {lower[index, pair] + 0.0:g} of {self.labels[pair]} "
                 f"is above its upper bound {upper[index, pair] + 0.0:g}"
             )
 
@@ -107,23 +108,47 @@ class Template:
     Attributes:
         form: Its rows may have parameter columns after the constant, and its offsets a second axis for them.
         slots: The parameters, in the order of those columns.
+        factors: The parameters that multiply. Their values are in the form. One may be among the slots too.
+        lower: Gives the template for other values of those, by name and flat.
     """
 
     form: StandardForm
     slots: tuple[Slot, ...]
     opposed: tuple[Opposed, ...]
+    factors: tuple[Slot, ...] = ()
+    lower: Callable[[Mapping[str, Floats]], "Template"] | None = None
+
+    @property
+    def parameters(self) -> dict[str, Slot]:
+        """All of them, by name."""
+        return {slot.name: slot for slot in (*self.slots, *self.factors)}
+
+    def at(self, given: Mapping[str, object]) -> "Template":
+        """The template for these values of the parameters that multiply. Other names are passed over."""
+        values = {
+            s.name: slot_columns(s, given[s.name]) if s.name in given else s.value.ravel()
+            for s in self.factors
+        }
+        if self.lower is None or all(
+            np.array_equal(v, self.form.parameters[name]) for name, v in values.items()
+        ):
+            return self
+        return self.lower(values)
 
     def bind(self, given: Mapping[str, object]) -> StandardForm:
         """The standard form for some values. Parts without parameters are shared between all bindings."""
-        names = [slot.name for slot in self.slots]
+        names = list(self.parameters)
         for name in given:
             if name not in names:
                 listed = f"its parameters are {', '.join(map(repr, names))}" if names else "it has none"
                 raise ModelError(f"Problem: unknown parameter {name!r}; {listed}")
+        return self.at(given)._bound(given)
+
+    def _bound(self, given: Mapping[str, object]) -> StandardForm:
         parts = [slot_columns(s, given[s.name]) if s.name in given else s.value.ravel() for s in self.slots]
         values = np.concatenate(parts) if parts else np.zeros(0)
         for opposed in self.opposed:
-            if not given or opposed.bounds.shape[-1] > 1:
+            if not given or self.factors or opposed.bounds.shape[-1] > 1:
                 opposed.check(values)
         return self.with_values(parts)
 
@@ -138,7 +163,7 @@ class Template:
             squares=tuple(map(binder.squares, form.squares)),
             linear=binder.piecewise(form.linear),
             linear_terms={name: binder.piecewise(part) for name, part in form.linear_terms.items()},
-            parameters=dict(zip(names, parts, strict=True)),
+            parameters={**form.parameters, **dict(zip(names, parts, strict=True))},
             point_costs=tuple(map(binder.point_cost, form.point_costs)),
             points=tuple(map(binder.point, form.points)),
             paths=tuple(map(binder.path, form.paths)),

@@ -100,7 +100,7 @@ class Columns:
         n, one, layout = len(self.states), len(self.states) + len(self.inputs), form.layout
         places = [*(self.own if layout.space else ()), one]
         width = one + (slots.width if any(isinstance(extra, Slot) for extra in layout.extras) else 1)
-        pinned = {time: width + n * place for place, time in enumerate(layout.pins)}
+        pinned = {time: width + n * place for place, time in enumerate(dict.fromkeys(layout.pins))}
         for extra in layout.extras:
             if isinstance(extra, Slot):
                 places += [one + column for column in slots.columns(extra)]
@@ -133,7 +133,10 @@ def _substituted(column: int, data: Floats, slope: Floats) -> Floats:
 
 def _spread(places: Indices, width: int, data: Floats) -> Floats:
     wide = np.zeros((*data.shape[:-1], width))
-    wide[..., places] = data
+    if len(set(places.tolist())) == len(places):
+        wide[..., places] = data
+    else:  # a date and a number have pinned the state to one time
+        np.add.at(wide.T, places, data.T)
     return wide
 
 

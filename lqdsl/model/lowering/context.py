@@ -7,6 +7,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, frozen
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import during, when
 from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.model.data.checks import all_finite
 from lqdsl.model.data.horizon import END
@@ -59,16 +60,20 @@ class Context:
             return self.horizon
         slack = TIME_RESOLUTION * self.horizon
         if not -slack <= time <= self.horizon + slack:
-            raise ModelError(f"{what} {time:.15g} is outside the horizon [0, {self.horizon:.15g}]")
-        return min(max(0.0, time), self.horizon)
+            raise ModelError(f"{what} {time:.15g} is outside the horizon {during(0.0, self.horizon, '.15g')}")
+        return min(max(0.0, float(time)), self.horizon)
 
-    def window(self, during: tuple[float, float] | None) -> tuple[float, float]:
+    def window(self, given: tuple[float, float] | None) -> tuple[float, float]:
         """A window inside the horizon; by default all of it."""
-        if during is None:
+        if given is None:
             return 0.0, self.horizon
-        start, end = self.time(during[0], "the window's start"), self.time(during[1], "the window's end")
+        start, end = self.time(given[0], "the window's start"), self.time(given[1], "the window's end")
+        if end < start:
+            raise ModelError(f"the window during={given} is reversed: it ends before it starts")
         if end - start <= TIME_RESOLUTION * self.horizon:
-            raise ModelError(f"the window ({start:.15g}, {end:.15g}) is empty to rounding; use a Waypoint")
+            raise ModelError(
+                f"the window ({given[0]:.15g}, {given[1]:.15g}) is empty to rounding; use a Waypoint"
+            )
         return start, end
 
     def value(self, data: Data, time: float) -> Floats:
@@ -80,7 +85,7 @@ class Context:
         values = self.sampler(data, times)
         if not all_finite(values):
             time = times[np.argwhere(~np.isfinite(values))[0, 0]]
-            raise ModelError(f"its data are infinite or NaN at t = {time:.9g}")
+            raise ModelError(f"its data are infinite or NaN at {when(time, '.9g')}")
         return values
 
     def fit(

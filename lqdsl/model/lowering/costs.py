@@ -53,7 +53,7 @@ class ReducedCost:
                     self._add_written(term)
                 elif isinstance(term, Largest):
                     name = self._term(f"peak of {term.text}")
-                    self.peaks.append(Peak(self._over_time(term.excess, name), term.factor, name))
+                    self.peaks.append(Peak(self._over_time(term.excess, name), float(term.factor), name))
                 else:
                     self._add_smooth(term)
         self.squares = self._fit_weights()

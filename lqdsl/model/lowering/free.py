@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 import attrs
 
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar
 from lqdsl.form.standard import StandardForm
 from lqdsl.model.data.horizon import END, Free
-from lqdsl.model.data.signals import Signal
+from lqdsl.model.data.signals import is_steady
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
@@ -34,6 +35,7 @@ class Horizons:
     constraints: Sequence[PathConstraint | IntegralConstraint]
     hold: Hold | None
     uncertainty: Uncertainty
+    calendar: Calendar | None
 
     @property
     def least(self) -> float:
@@ -45,18 +47,18 @@ class Horizons:
         for integral in self.constraints:
             if isinstance(integral, IntegralConstraint) and integral.during is not None:
                 times += [integral.during[0] * (1 + _OPEN), integral.during[1]]
-        return max(time for time in times if math.isfinite(time))
+        return float(max(time for time in times if math.isfinite(time)))
 
     @property
     def most(self) -> float:
         """The longest horizon."""
-        return self.free.most
+        return float(self.free.most)
 
     @property
     def moving_target(self) -> bool:
         """Whether what a waypoint asks at END depends on when that is."""
         last = [item for item in self.waypoints if isinstance(item, Waypoint) and item.t is END]
-        return any(isinstance(form.data, Signal) for form in forms_in(last))
+        return any(not is_steady(form.data) for form in forms_in(last))
 
     def reduced(self, horizon: float) -> tuple[Template, tuple[str, ...]]:
         """What ``reduce`` gives on one horizon. Later samples and later parts of windows are left out."""
@@ -73,6 +75,7 @@ class Horizons:
             held,
             self.uncertainty,
             cut=True,
+            calendar=self.calendar,
         )
 
     def checked(self) -> tuple[Template, tuple[str, ...]]:
@@ -88,4 +91,4 @@ class Horizons:
     def form(self, horizon: float, values: Mapping[str, object]) -> StandardForm:
         """The standard form on one horizon. A parameter of a window that comes later is passed over."""
         template = self.reduced(horizon)[0]
-        return template.bind({slot.name: values[slot.name] for slot in template.slots if slot.name in values})
+        return template.bind({name: values[name] for name in template.parameters if name in values})
