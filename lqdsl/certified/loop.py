@@ -16,7 +16,7 @@ from lqdsl.kernel.mesh import Mesh
 from lqdsl.numerics.intervals import nearest, subdivide
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.pilot import Pilot
-from lqdsl.solve.scaling import measure
+from lqdsl.solve.scaling import measure, with_prices
 from lqdsl.solve.session import Session, Unsolved, require_memory
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
@@ -79,6 +79,8 @@ def _round(run: Run, state: State, mesh: Mesh) -> State:
         return recover(run, state, lower)
     iterate = lower.iterate
     scaling = measure(run.instance, iterate.metrics, iterate.cost, state.scaling)
+    if len(run.history) >= SETTINGS.merging_rounds:  # few problems get this far with a dear limit
+        scaling = with_prices(scaling, iterate)
     following = attrs.evolve(state, scaling=scaling, masses=iterate.masses, estimate=iterate.cost)
     if (errors := close(run, state, following, recipes, lower)) is None:
         return following

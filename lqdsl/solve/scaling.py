@@ -1,12 +1,15 @@
 """Units in which a program is of order 1: at first from the data, and then from a real trajectory."""
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.check.metrics import Metrics
 from lqdsl.kernel.space import Space, variance
+from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Scaling
 
 
@@ -129,3 +132,15 @@ def measure(instance: Instance, metrics: Metrics, cost: float, previous: Scaling
     stays = ~space.steerable & (so_far[-1] <= SETTINGS.noise * previous.spread.max(axis=0))
     spread = np.where(stays | (spread == 0), previous.spread.max(axis=0), spread)
     return Scaling(centre, times, spread, inputs, proportions, duration, unit, metrics.curve)
+
+
+def with_prices(scaling: Scaling, iterate: Iterate) -> Scaling:
+    """The units with the inputs' prices |B'λ|, if a limit leaves so little room that its multiplier is huge."""
+    instance, knots = iterate.program.instance, iterate.program.layout.mesh.knots
+    dear = iterate.masses * scaling.ranges(instance) > SETTINGS.suitable * scaling.cost
+    if instance.form.hold is not None or not (scaling.cost and dear.any()):
+        return scaling
+    B = instance.form.dynamics(knots[1:])[..., instance.form.n : -1]
+    at_ends = np.abs(np.einsum("kn,knm->km", iterate.costates, B))
+    prices = np.minimum(at_ends, np.vstack([at_ends[:1], at_ends[:-1]]))
+    return attrs.evolve(scaling, prices=Piecewise(knots, prices[:, None] / scaling.cost))

@@ -7,6 +7,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.kernel.mesh import Mesh
+from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
@@ -27,6 +28,7 @@ class Scaling:
         duration: For about how long the inputs are that large.
         cost: The unit of the objective; 0 leaves it to the program.
         reference: A trajectory near the solution, on which the states are centred.
+        prices: |B'λ| over time, against the cost, if a limit leaves next to no room; shape (m,).
     """
 
     centre: Floats
@@ -37,6 +39,7 @@ class Scaling:
     duration: float
     cost: float
     reference: Piecewise | None = None
+    prices: Piecewise | None = None
 
     @functools.cached_property
     def sizes(self) -> Floats:
@@ -100,13 +103,16 @@ class Layout:
         spread = scaling.spread[np.searchsorted(scaling.times[1:-1], knots)]
         deviations, inputs = self._deviation_units(spread), self.local[:-1, n + 1 :]
         self.touching: Mask = instance.presolve.excess > -SETTINGS.touching * scaling.ranges(instance)
-        if reference is not None and self.touching.any():
-            spread = self._narrowed(spread, deviations, centres)
+        input_centres = np.tile(scaling.centre[n:], mesh.basis.terms)
+        if forced := scaling.prices is not None and mesh.basis.terms > 1:
+            input_centres, deviations = self._forced(input_centres, deviations)
+        if reference is not None and (forced or self.touching.any()):
+            spread = self._narrowed(spread, deviations, centres, self.touching.any(axis=(1, 2)) | forced)
         self.centre, self.unit = np.zeros(self.one + 1), np.zeros(self.one + 1)
         self.centre[self.states], self.unit[self.states], self.unit[inputs] = centres, spread, deviations
         self.centre[self.controls], self.unit[self.controls] = scaling.centre[n:], scaling.inputs
         if mesh.basis.terms:
-            self.centre[inputs] = np.tile(scaling.centre[n:], mesh.basis.terms)
+            self.centre[inputs] = input_centres
         self.centre[-1], self.unit[-1], self.unit[self.extras] = 1.0, 0.0, extra_units
 
     def _deviation_units(self, spread: Floats) -> Floats:
@@ -126,8 +132,20 @@ class Layout:
             units[long] = np.minimum(units[long], bearable)
         return np.asarray(units)
 
-    def _narrowed(self, spread: Floats, deviations: Floats, centres: Floats) -> Floats:
-        """Next to a waypoint on a limit's bound, a state's unit is what the inputs can do to it by then.
+    def _forced(self, centres: Floats, units: Floats) -> tuple[Floats, Floats]:
+        """An input that a limit forces on to its bound is measured from there, by what the cost could pay for."""
+        scaling, knots, terms = self.scaling, self.mesh.knots, self.mesh.basis.terms
+        assert scaling.prices is not None
+        assert scaling.reference is not None
+        lengths = np.diff(knots)
+        prices = np.tile(scaling.prices(knots[:-1] + lengths / 2), terms) * lengths[:, None]
+        affordable = np.maximum(SETTINGS.touching / (prices + 1e-300), SETTINGS.narrowest * units)
+        values = scaling.reference(knots[:-1, None] + lengths[:, None] * chebyshev.gauss(terms)[0])
+        own = chebyshev.to_bernstein(terms - 1) @ chebyshev.from_gauss(terms) @ values[..., self.n :]
+        return np.where(affordable < units, own.reshape(units.shape), centres), np.minimum(units, affordable)
+
+    def _narrowed(self, spread: Floats, deviations: Floats, centres: Floats, tight: Mask) -> Floats:
+        """Next to each ``tight`` waypoint, a state's unit is what the inputs can do to it by then.
 
         The rows there then show to the solver how little room there is.
         """
@@ -138,7 +156,7 @@ class Layout:
             SETTINGS.narrowest * spread,
             spread.copy(),
         )
-        for index in np.flatnonzero(self.touching.any(axis=(1, 2))):
+        for index in np.flatnonzero(tight):
             known, first = presolve.fixed[index], int(nearest(mesh.knots, presolve.times[index]))
             own = np.where(
                 known.free.any(axis=1), spread[first], np.abs(known.state - centres[first]) + least[first]

@@ -80,3 +80,21 @@ def test_a_heavy_weight_holds_a_state_at_a_reference_away_from_the_origin(hold):
     cost = lq.Cost(Q=np.diag([1e6, 0]), R=1e-9, x_ref=[1, 0])
     solution = posed(plant, 5, {0: [1, 0]}, abs(plant.u) <= 2, cost=cost, hold=hold).solve()
     assert solution.cost == pytest.approx(5 * 0.5e-9, rel=1e-5)
+
+
+@pytest.mark.parametrize("room", [0, 1e-11, 1e-7])
+def test_a_start_that_only_full_braking_keeps_safe(room):
+    """Braking takes until t = 0.7, and costs 0.7. The way back by 0.5 then costs 12 · 0.5² / 2.3³."""
+    stops = {0: [0.755 - room, 0.7], 3: [0.5, 0]}
+    solution = posed(CART, 3, stops, CART.x[0] <= 1, abs(FORCE) <= 1).solve(lq.Certified(max_cells=400))
+    assert solution.lower_bound <= 0.7 + 3 / 2.3**3
+    assert solution.cost == pytest.approx(0.7 + 3 / 2.3**3, rel=2e-6 + room**0.5)
+
+
+def test_a_replan_from_where_only_full_jerk_keeps_the_speed():
+    axis = integrators(3)
+    limits = abs(axis.x[1]) <= 1, abs(axis.x[2]) <= 10, abs(axis.u) <= 100
+    start = [0.02853333333333339, 0.6800000000000006, 7.999999999999993]
+    solution = posed(axis, 1, {0: start, 1: [0, 0, 0]}, *limits).solve(lq.Certified(max_cells=400))
+    rest = posed(axis, 0.92, {0: [0.1, 1, 0], 0.92: [0, 0, 0]}, *limits).solve()
+    assert solution.cost == pytest.approx(0.08 * 100**2 + rest.cost, rel=2e-6)
