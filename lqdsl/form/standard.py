@@ -196,11 +196,13 @@ class Tail(Sealed):
         value: The stabilising solution P of the algebraic Riccati equation; the tail costs ``x'Px``.
         gain: Shape (m, n).
         closed_loop: ``A - B @ gain``.
+        lasting: The path constraints that hold for all time. Their rows are constant.
     """
 
     value: Floats
     gain: Floats
     closed_loop: Floats
+    lasting: tuple[str, ...] = ()
 
 
 @attrs.frozen(eq=False)
@@ -211,11 +213,14 @@ class HeldInputs(Sealed):
         times: Of the samples, increasing from 0 to the horizon.
         order: 0 if the inputs are constant over each period, 1 if they are continuous and linear there.
         delay: Each control acts this long after its sample, and the inputs are 0 until the first arrives.
+        in_flight: In place of that 0, the controls sent one period apart before time 0, oldest first; shape
+            (ceil(delay / period), inputs that are no rates).
     """
 
     times: Floats
     order: int
     delay: float = 0.0
+    in_flight: Floats | None = None
 
     def samples(self, curve: Piecewise) -> Floats:
         """The values that fix a held curve: one for each period, or for order 1 one for each time."""

@@ -40,3 +40,19 @@ class SensorRows(Sealed):
     start_error: Floats
     gain: Floats | None
     labels: tuple[str, ...]
+
+
+@attrs.frozen(eq=False)
+class TubeChoice(Sealed):
+    """What a robust solve has chosen. Any choice gives true claims, and a poor one a wide gap.
+
+    Attributes:
+        feedback: K, shape (m, n).
+        accuracy: The width to aim at between the two bounds on each retreat, as a share of it.
+        focus: Where that matters: a path constraint's name, one of its rows, and the ends of an interval.
+            ``None`` stands for all of them at all times.
+    """
+
+    feedback: Floats
+    accuracy: float
+    focus: tuple[tuple[str, int, float, float], ...] | None = None

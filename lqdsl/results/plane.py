@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from lqdsl.arrays import Floats
 from lqdsl.form.standard import PathRows
 from lqdsl.results.quantities import Panel, Quantity, slack
+from lqdsl.results.shading import shade_in_plane
 from lqdsl.results.style import AMBER, GREY, RED, Legends, curve_style, name_curves, wrapped_label
 from lqdsl.results.traces import Trace
 
@@ -34,6 +35,7 @@ def paint_plane(
             legends.add_curve(trace, line, position)
             lines += [line] if index == 0 else []
             _arrow(ax, points, style["color"])
+            shade_in_plane(ax, (across, quantity), trace, style["color"], legends)
             _violations(ax, points, trace, (across, quantity), legends)
             for time in dict.fromkeys(mark.time for mark in (*across.marks, *quantity.marks)):
                 place = points[np.abs(trace.times - time).argmin()]

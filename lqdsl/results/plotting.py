@@ -17,6 +17,7 @@ from lqdsl.results.catalogue import Catalogue, Signals
 from lqdsl.results.plane import paint_plane
 from lqdsl.results.quantities import Bound, Panel, Quantity
 from lqdsl.results.rates import Rates
+from lqdsl.results.shading import shade_over_time
 from lqdsl.results.style import (
     AMBER,
     COLOURS,
@@ -155,6 +156,7 @@ class _Painter:
                 self._legends.add_curve(trace, line, position)
                 lines += [line] if index == 0 else []
                 self._samples(trace, quantity, line)
+                shade_over_time(ax, quantity, trace, line.get_color(), self._legends)
                 for bound in quantity.bounds:
                     self._violations(trace, values, bound)
             self._waypoints(quantity, crowded=len(quantities) > len(COLOURS))

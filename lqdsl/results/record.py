@@ -15,6 +15,7 @@ from lqdsl.form.trajectory import Trajectory
 from lqdsl.model.data.times import checked_times
 from lqdsl.results.findings import Duals, Representer, Statistics
 from lqdsl.results.traces import Trace, trace_times
+from lqdsl.results.tubes import TubeRecord
 
 Value = TypeVar("Value")
 
@@ -53,6 +54,7 @@ class Internals:
         variables: The value of each ``Variable``.
         first_rates: As for ``Rates``.
         free: The range that the horizon was chosen from, if it was free.
+        tube: The loop around the plan, if the problem has a disturbance.
     """
 
     trajectory: Trajectory
@@ -68,6 +70,7 @@ class Internals:
     variables: Mapping[str, float] = attrs.field(factory=dict)
     first_rates: Mapping[str, float] = attrs.field(factory=dict)
     free: tuple[float, float] | None = None
+    tube: TubeRecord | None = None
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -110,6 +113,11 @@ class SolutionRecord(Sealed):
             return None
         return hold.times.copy(), hold.samples(self._internals.trajectory.curve)[:, len(self.states) :]
 
+    @property
+    def feedback(self) -> Floats | None:
+        """The K of ``u = plan - K (x - plan)``, shape (m, n); ``None`` if the problem has no disturbance."""
+        return None if (tube := self._internals.tube) is None else tube.feedback.copy()
+
     def x(self, t: Any) -> Floats:
         """The state: shape (n,) for one time, (len(t), n) for an array."""
         return self._internals.trajectory(checked_times(t, self.horizon, "x(t)"))[..., : len(self.states)]
@@ -140,4 +148,8 @@ class SolutionRecord(Sealed):
         times = np.union1d(trace_times(trajectory), special)
         holds = frozenset(name for name, margin in self.margins.items() if margin.holds)
         allowances = {name: margin.allowance for name, margin in self.margins.items()}
-        return Trace(times, trajectory(times), label, holds, allowances, self.samples)
+        tube = self._internals.tube
+        spread = (
+            None if tube is None else functools.partial(tube.widths, self.states + self.inputs, rough=True)
+        )
+        return Trace(times, trajectory(times), label, holds, allowances, self.samples, spread)

@@ -14,6 +14,7 @@ from lqdsl.results.files import FilePath, checked_path, replacing
 from lqdsl.results.findings import Multiplier
 from lqdsl.results.header import encode
 from lqdsl.results.record import SolutionRecord
+from lqdsl.results.tubes import TubeRecord
 
 FORMAT = "lqdsl-solution"
 VERSION = 3
@@ -98,6 +99,7 @@ class _Writer:
             "design_variables": list(internals.variables.items()),
             "first_rates": list(internals.first_rates.items()),
             "free_horizon": internals.free,
+            "tube": None if internals.tube is None else self._tube(internals.tube),
             "has_tail": tail is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},
@@ -126,6 +128,25 @@ class _Writer:
                 for index, name in enumerate(integrals, start=len(internals.paths))
             ],
             "waypoints": [self._waypoint(index, point) for index, point in enumerate(internals.points)],
+        }
+
+    def _tube(self, tube: TubeRecord) -> dict[str, Any]:
+        deviation, size = tube.deviation, tube.deviation.C.shape[1]
+        for name, series in (("F", deviation.F), ("E", deviation.E), ("bounds", tube.bounds)):
+            self._series(f"tube.{name}", series)
+        jumps = np.reshape([matrix for _, matrix in deviation.jumps], (-1, size, size))
+        self._add(
+            "tube", feedback=tube.feedback, C=deviation.C, jumps=jumps, times=[t for t, _ in deviation.jumps]
+        )
+        for index, approach in enumerate(tube.approaches.values()):
+            self._add(f"tube.limit.{index}", times=approach.times, rows=approach.rows)
+        return {
+            "disturbances": tube.names,
+            "columns": tube.columns,
+            "sets": np.count_nonzero(deviation.sets >= 0, axis=1).tolist(),
+            "limits": [
+                {"name": name, "retreat": a.retreat, "room": a.room} for name, a in tube.approaches.items()
+            ],
         }
 
     def _constraint(

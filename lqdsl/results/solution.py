@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import naming
 from lqdsl.model.data.times import checked_times
+from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.unknowns import Variable
 from lqdsl.results.catalogue import Signals
 from lqdsl.results.files import FilePath, write_csv, write_json
@@ -97,6 +99,43 @@ class Solution(SolutionRecord):
             else:
                 found = Evaluator(scope, flat, values, self.x)(item)
         return found[: times.size].reshape(times.shape + found.shape[1:])[()]
+
+    def tube(self, expression: Any, t: Any) -> tuple[Any, Any]:
+        """The least and the largest value that the disturbances can give an expression, under the feedback.
+
+        Args:
+            expression: Affine in the states and inputs, or the name of a state, an input or an output.
+            t: A time or an array of times.
+
+        Returns:
+            ``(lower, upper)``, each with the shape of ``value(expression, t)``.
+        """
+        times, tube = checked_times(t, self.horizon, "tube(e, t)"), self._internals.tube
+        with naming("tube(e, t)"):
+            item = expression if isinstance(expression, str) else as_symbolic(expression)
+            if not isinstance(item, str | Affine):
+                raise ModelError(f"{expression!r} is not affine; take the tube of what is inside it")
+            plan, width = self.value(expression, t), np.zeros(())
+            if tube is not None and times.size and isinstance(item, Affine):
+                width = tube.around(item, times.ravel()).reshape(np.shape(plan))
+            elif tube is not None and times.size and expression not in self._internals.variables:
+                row = self._scope().row(expression)[None, :-1]
+                width = tube.widths(self.states + self.inputs, row, times.ravel()).reshape(times.shape)
+        return plan - width, plan + width
+
+    def worst_case(self, name: str) -> Callable[[Any], Floats]:
+        """A disturbance ``w(t)`` within its bounds that takes a limit closest to its bound, under the feedback.
+
+        Args:
+            name: Of a path constraint, or of a waypoint or link that is an inequality.
+
+        Returns:
+            A function of a time, with one entry for each column of each disturbance's E, in their order.
+        """
+        with naming("worst_case"):
+            if (tube := self._internals.tube) is None:
+                raise ModelError("the problem of this solution has no Disturbance")
+            return tube.worst_case(name)
 
     @property
     def costs(self) -> dict[str, float]:

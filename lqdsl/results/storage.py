@@ -11,6 +11,7 @@ from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
 from lqdsl.check.safety import Margin
 from lqdsl.errors import StorageError
+from lqdsl.form.deviation import Deviation, column_sets
 from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Tail
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
@@ -21,6 +22,7 @@ from lqdsl.results.header import Node
 from lqdsl.results.record import Deferred, Internals
 from lqdsl.results.saving import FORMAT, SENSES, VERSION
 from lqdsl.results.solution import Solution
+from lqdsl.results.tubes import Approach, TubeRecord
 
 _MAX_DEGREE = 255  # far above any that lqdsl writes; integrating a series takes its square in memory
 _FIRST_ALLOWANCE = 1e-9  # of a constraint's scale, in every file of version 1
@@ -225,6 +227,36 @@ class _Reader:
         _require(len(times) > 1 and times[0] == 0, "the samples do not start at 0, or have no period")
         return HeldInputs(times, node["order"].count())
 
+    def _tube(self) -> TubeRecord | None:
+        if (node := self._optional("tube", since=3)) is None:
+            return None
+        archive, columns = self._archive, node["columns"].texts()
+        node["columns"].require(
+            {*self._states, *self._inputs} <= set(columns), "a list with all states and inputs"
+        )
+        C, sizes = (
+            archive.floats("tube.C", len(columns), None),
+            [entry.count() for entry in node["sets"].entries()],
+        )
+        size = C.shape[1]
+        _require(size and sizes and min(sizes), "its tube has no state, or a disturbance without an entry")
+        shapes = {"F": (size, size), "E": (size, sum(sizes)), "bounds": (sum(sizes),)}
+        F, E, bounds = (
+            self._series(f"tube.{name}", *shape).columns(slice(None)) for name, shape in shapes.items()
+        )
+        times = self._times("tube.times", ordered=False)
+        jumps = tuple(zip(times.tolist(), archive.floats("tube.jumps", len(times), size, size), strict=True))
+        approaches = {}
+        for index, limit in enumerate(node["limits"].entries()):
+            times = self._times(f"tube.limit.{index}.times", ordered=False)
+            rows = archive.floats(f"tube.limit.{index}.rows", len(times), len(columns))
+            approaches[limit["name"].text()] = Approach(
+                times, rows, limit["retreat"].number(), limit["room"].number()
+            )
+        deviation = Deviation(self._end, F, E, C, column_sets(sizes), jumps)
+        feedback = archive.floats("tube.feedback", self._m, self._n)
+        return TubeRecord(deviation, feedback, node["disturbances"].texts(), bounds, columns, approaches)
+
     def solution(self) -> Solution:
         header, constraints = self._header, self._header["constraints"].entries()
         paths = tuple(self._path(index, node) for index, node in enumerate(constraints))
@@ -264,6 +296,7 @@ class _Reader:
             variables=self._numbers("design_variables") or {},
             first_rates=self._numbers("first_rates") or {},
             free=self._free(),
+            tube=self._tube(),
         )
         return Solution(
             cost=header["cost"].number(),

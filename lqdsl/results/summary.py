@@ -8,9 +8,11 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.check.safety import Margin
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows
+from lqdsl.model.data.checks import show
 from lqdsl.results.display import Stack, as_html, as_list, as_text, paragraph
 from lqdsl.results.quantities import slack
 from lqdsl.results.record import SolutionRecord
+from lqdsl.results.tubes import Approach
 
 _MOST_INTERVALS = 4  # named for one soft limit
 _MOST_TERMS = 8  # of the cost, listed one by one
@@ -35,6 +37,8 @@ def _facts(solution: SolutionRecord) -> list[tuple[str, str]]:
         facts.append(("horizon", _chosen(solution.horizon, *span)))
     if (hold := solution._internals.hold) is not None:
         facts.append(("hold", f"of order {hold.order}, with {_counted(len(hold.times) - 1, 'period')}"))
+    if (tube := solution._internals.tube) is not None:
+        facts.append(("feedback", show(tube.feedback) if tube.feedback.any() else "0, an open loop"))
     facts += [("variable", f"{name} = {value:.7g}") for name, value in solution._internals.variables.items()]
     if free := _free_at_start(solution):
         facts.append(("start", f"free, so the solver chose {free}; a Waypoint at 0 fixes it"))
@@ -109,13 +113,24 @@ def _spans(times: Floats, inside: Any) -> list[tuple[float, float]]:
     return list(zip(times[edges[::2]].tolist(), times[edges[1::2] - 1].tolist(), strict=True))
 
 
+def _taken(approach: Approach | None) -> str:
+    if approach is None:
+        return ""
+    return f"{approach.retreat:z.3g}" + (
+        f" ({approach.retreat / approach.room:z.1%})" if approach.room else ""
+    )
+
+
 def _margins(solution: SolutionRecord) -> list[Stack]:
     margins = list(solution.margins.values())
     states = [("holds" if m.holds else "exceeded") + (" (soft)" if m.soft else "") for m in margins]
+    tube = solution._internals.tube
+    taken = [] if tube is None else [_taken(tube.approaches.get(name)) for name in solution.margins]
     return [
         Stack("constraint", list(solution.margins), numeric=False),
         Stack("least slack", [f"{margin.slack:z.4g}" for margin in margins], numeric=True),
         Stack("at time", [f"{margin.time:.6g}" for margin in margins], numeric=True),
+        *([Stack("tube takes", taken, numeric=True)] if taken else []),
         Stack("allowance", [f"{margin.allowance:.2g}" for margin in margins], numeric=True),
         Stack("verdict", states, numeric=False),
     ]
@@ -140,8 +155,13 @@ def html_summary(solution: SolutionRecord) -> str:
 
 def plain_summary(solution: SolutionRecord) -> dict[str, Any]:
     """The figures of a solution, under the names that its JSON gives them."""
-    statistics = solution.statistics
+    statistics, tube = solution.statistics, solution._internals.tube
+    robust: dict[str, Any] = {}
+    if tube is not None:
+        retreats = {name: approach.retreat for name, approach in tube.approaches.items()}
+        robust = {"feedback": tube.feedback.tolist(), "retreats": retreats}
     return {
+        **robust,
         "formulation": solution.formulation,
         "backend": solution.backend,
         "cost": solution.cost,

@@ -30,6 +30,7 @@ class Trace:
         holds: The constraints known to hold, on which no violation is looked for.
         allowances: By constraint, the excess that is not yet a violation.
         samples: Those of held inputs, as ``Solution.samples`` gives them.
+        spread: Under a disturbance, how far some rows (k, n + m) can be from the plan at some times; (times, k).
     """
 
     times: Floats
@@ -38,6 +39,7 @@ class Trace:
     holds: frozenset[str] = frozenset()
     allowances: dict[str, float] = attrs.field(factory=dict)
     samples: tuple[Floats, Floats] | None = None
+    spread: Callable[[Floats, Floats], Floats] | None = None
 
 
 def last_time(trajectory: Trajectory) -> float:

@@ -126,7 +126,7 @@ CASES = [
     (lambda: endless(Q=1, x_ref=[1, 0]), "no reference"),
     (lambda: endless(Q=1 + lq.t), "Q varies with time"),
     (lambda: endless(Q=1, Qf=1), "no final state"),
-    (lambda: declare(Path(p <= 1), cost=lq.Cost(Q=1, R=1), horizon=inf), "finite window"),
+    (lambda: declare(Path(p <= 1 + lq.t), cost=lq.Cost(Q=1, R=1), horizon=inf), "finite window"),
 ]
 
 

@@ -10,10 +10,15 @@ import scipy.linalg
 from lqdsl.arrays import Floats, frozen
 from lqdsl.errors import ModelError
 from lqdsl.form.standard import Squares, Tail
+from lqdsl.model.data.checks import naming
+from lqdsl.model.data.signals import Signal
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint, title
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.matrices import Matrices
+from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Largest, Written
+from lqdsl.model.expressions.relations import checked_relation
 from lqdsl.numerics.piecewise import Piecewise
 
 # A mode counts as stable only if it decays at this share of the fastest rate, or faster.
@@ -32,7 +37,7 @@ def last_event(
     constraints: Sequence[PathConstraint | IntegralConstraint],
     names: Sequence[str],
 ) -> float:
-    """The latest time of a waypoint, a cost at an instant or the end of a window; 0 if there is none."""
+    """The latest time of a waypoint, a cost at an instant or a window's finite end; 0 if there is none."""
     times = [0.0]
     for term in cost._terms():
         if isinstance(term, Largest) or (
@@ -46,15 +51,33 @@ def last_event(
     for item in waypoints:
         times += [item.t] if isinstance(item, Waypoint) else item._times
     for constraint, name in zip(constraints, names, strict=True):
-        if constraint.during is None or math.isinf(constraint.during[1]):
-            raise ModelError(
-                f"{title(type(constraint).__name__, name)}: on an infinite horizon it needs a finite window, "
-                "during=(start, end), since the regulator that follows the last event knows no constraints"
-            )
-        times.append(constraint.during[1])
+        start, end = constraint.during or (0.0, math.inf)
+        if math.isinf(end) and isinstance(constraint, IntegralConstraint):
+            raise _needs_window(title("IntegralConstraint", name), "")
+        times.append(start if math.isinf(end) else end)
     if math.isinf(max(times)):
         raise ModelError(f"{_PREFIX} there is no END; give each time as a number")
     return max(times)
+
+
+def _needs_window(owner: str, reason: str) -> ModelError:
+    return ModelError(
+        f"{owner}: on an infinite horizon it needs a finite window, during=(start, end){reason}"
+    )
+
+
+def lasting(named: Sequence[tuple[PathConstraint, str]], system: System) -> dict[str, float]:
+    """The start of each path constraint that never ends, by name."""
+    starts = {}
+    for constraint, name in named:
+        start, end = constraint.during or (0.0, math.inf)
+        if math.isinf(end):
+            starts[name], given, owner = start, constraint.relation, title("PathConstraint", name)
+            with naming(owner):
+                relation = given.on(system) if isinstance(given, Matrices) else checked_relation(given)
+            if isinstance(relation.g.data, Signal):
+                raise _needs_window(owner, ", since its data vary with time")
+    return starts
 
 
 def regulator(dynamics: Piecewise, squares: Sequence[Squares], linear: Piecewise) -> Tail:

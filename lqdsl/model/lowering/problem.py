@@ -31,7 +31,12 @@ from lqdsl.model.lowering.constraints import default_name, path_rows, point_rows
 from lqdsl.model.lowering.context import Context
 from lqdsl.model.lowering.costs import ReducedCost
 from lqdsl.model.lowering.integrals import integral_rows
-from lqdsl.model.lowering.uncertainty import disturbance_sets, feedback_gain, sensor_rows
+from lqdsl.model.lowering.uncertainty import (
+    disturbance_sets,
+    feedback_gain,
+    refuse_disturbed_rates,
+    sensor_rows,
+)
 from lqdsl.model.lowering.unweighted import require_bounded
 
 _SLIVER = 1e-9  # of the horizon
@@ -142,10 +147,19 @@ def _reduced(
     if endless and terms.singular_times:
         raise ModelError("Problem: on an infinite horizon, the total R of the cost must be positive definite")
     tail = infinite.regulator(dynamics, terms.squares, terms.linear) if endless else None
-    if tail is not None and horizon == 0:
-        context.horizon = infinite.time_constant(tail)
-    points = _points(waypoints, point_names, context)
     named = list(zip(constraints, path_names, strict=True))
+    if tail is not None:
+        starts = infinite.lasting(
+            [(item, name) for item, name in named if isinstance(item, PathConstraint)], system
+        )
+        if max(starts.values(), default=0.0) >= horizon * (1 - _SLIVER):
+            context.horizon = horizon + infinite.time_constant(tail)
+        tail = attrs.evolve(tail, lasting=tuple(starts))
+        named = [
+            (attrs.evolve(item, during=(starts[name], context.horizon)) if name in starts else item, name)
+            for item, name in named
+        ]
+    points = _points(waypoints, point_names, context)
     limits = [
         (_until(item, horizon) if cut else item, name)
         for item, name in named
@@ -156,6 +170,7 @@ def _reduced(
         integral_rows(item, name, context) for item, name in named if isinstance(item, IntegralConstraint)
     ]
     disturbances = disturbance_sets(uncertainty.disturbances, context, endless=endless)
+    refuse_disturbed_rates([*named, *zip(waypoints, point_names, strict=True)], disturbances, dynamics)
     form = StandardForm(
         states=context.names.states,
         inputs=context.names.inputs,

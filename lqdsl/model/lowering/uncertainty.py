@@ -15,7 +15,10 @@ from lqdsl.model.data.signals import Signal, combine
 from lqdsl.model.declarations.constraints import title
 from lqdsl.model.declarations.labels import row_text
 from lqdsl.model.declarations.uncertainty import Disturbance, Sensor, refuse_negative_sizes
+from lqdsl.model.expressions.layout import Rate
+from lqdsl.model.lowering.columns import forms_in, rate_name
 from lqdsl.model.lowering.context import Context
+from lqdsl.numerics.piecewise import Piecewise
 
 
 def disturbance_sets(
@@ -78,6 +81,32 @@ def _folded(E: Floats, bound: Floats) -> Floats:
     return E * bound[:, None, :]
 
 
+def refuse_disturbed_rates(
+    named: Sequence[tuple[object, str]], disturbances: Sequence[DisturbanceSet], dynamics: Piecewise
+) -> None:
+    """The rate of a state is lowered to its row of the dynamics, which leaves out a disturbance that enters there."""
+    if not disturbances:
+        return
+    n = dynamics.shape[0]
+    couplings = dynamics.coefficients[..., :n].any(axis=(0, 1))
+    for item, name in named:
+        for form in forms_in(item):
+            space = form.layout.space
+            for rate in form.layout.extras:
+                if space is None or not isinstance(rate, Rate) or rate.index >= len(space.states):
+                    continue
+                through = np.linalg.matrix_power(couplings | np.eye(n, dtype=bool), rate.order - 1)[
+                    rate.index
+                ]
+                for each in disturbances:
+                    if each.matrix.coefficients[:, :, through].any():
+                        raise ModelError(
+                            f"{title(type(item).__name__, name)}: {title('Disturbance', each.name)} acts directly on "
+                            f"{rate_name(space.states[rate.index], rate.order)}, which a tube cannot cover. Write the "
+                            "limit in the states and inputs, and take the disturbance's share off its bound"
+                        )
+
+
 def feedback_gain(given: Labelled | None, context: Context) -> Floats | None:
     """K in the problem's columns: it acts from the system's states on the system's inputs."""
     if given is None:
@@ -130,9 +159,13 @@ def _matrix(given: Labelled, what: str, rows: Sequence[str], columns: Sequence[s
 
 
 def require_certain(form: StandardForm, who: str, remedy: str = "") -> None:
-    """Refuse a disturbance, a sensor and a delay, for something that would pass over them."""
+    """Refuse a disturbance, a sensor, a delay and a limit for all time, for something that would pass over them."""
     found = [title("Disturbance", item.name) for item in form.disturbances]
     found += [] if form.sensor is None else ["a Sensor"]
     found += ["a Hold with a delay"] if form.hold is not None and form.hold.delay else []
+    lasting = () if form.tail is None else form.tail.lasting
+    found += [
+        f"{title('PathConstraint', name)} without a finite window on an infinite horizon" for name in lasting
+    ]
     if found:
         raise ModelError(f"{who} cannot take {found[0]}{remedy and '. '}{remedy}")
