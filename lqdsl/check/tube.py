@@ -15,7 +15,7 @@ from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.check.reach import reach, reach_at, rounding
 from lqdsl.errors import ModelError
 from lqdsl.form.deviation import Deviation, deviation_of, integrating, point_rows, side_by_side
-from lqdsl.form.standard import TIME_RESOLUTION, Integral, PathRows, PointRows, StandardForm, breaks_of
+from lqdsl.form.standard import TIME_RESOLUTION, Integral, PathRows, PointRows, StandardForm, breaks_within
 from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.numerics import chebyshev, support
 from lqdsl.numerics.piecewise import Piecewise
@@ -159,11 +159,7 @@ def _of_norm(both: Piecewise) -> Piecewise:
 
 def _moved(path: PathRows, retreat: Piecewise, horizon: float) -> PathRows:
     """The limit with this added to its constant column."""
-    (start, end), resolution = path.window, TIME_RESOLUTION * horizon
-    breaks = breaks_of([path.rows, retreat], horizon)
-    breaks = np.concatenate(
-        [[start], breaks[(breaks > start + resolution) & (breaks < end - resolution)], [end]]
-    )
+    breaks = breaks_within([path.rows, retreat], path.window, horizon)
     used = int(np.flatnonzero(retreat.coefficients.any(axis=(0, 2))).max(initial=0))
     where = (breaks[:-1], np.diff(breaks), max(path.rows.degree, used))
     series = path.rows.series(*where)
@@ -173,9 +169,9 @@ def _moved(path: PathRows, retreat: Piecewise, horizon: float) -> PathRows:
         chebyshev.basis(np.zeros(()), where[2]) @ added[0],
         ROUNDING * np.abs(added[0]).sum(axis=0),
     )
-    added[0, 0] -= np.where((start == 0) & (np.abs(at_zero) <= 8 * noise), at_zero + noise / 16, 0.0)
+    added[0, 0] -= np.where((breaks[0] == 0) & (np.abs(at_zero) <= 8 * noise), at_zero + noise / 16, 0.0)
     series[..., -1] += added
-    exact = functools.partial(_exact, path, retreat, resolution)
+    exact = functools.partial(_exact, path, retreat, TIME_RESOLUTION * horizon)
     return attrs.evolve(path, rows=Piecewise(breaks, series), exact=exact)
 
 

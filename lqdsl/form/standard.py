@@ -10,7 +10,7 @@ from typing import Literal
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Sealed
+from lqdsl.arrays import Floats, Indices, Sealed
 from lqdsl.form.dates import Calendar
 from lqdsl.form.uncertainty import DisturbanceSet, SensorRows
 from lqdsl.numerics.intervals import add_times
@@ -27,6 +27,14 @@ def breaks_of(data: list[Piecewise], horizon: float) -> Floats:
         return ends
     inner = np.concatenate([part.breaks for part in data])
     return add_times(ends, inner[(inner > 0) & (inner < horizon)], TIME_RESOLUTION * horizon)
+
+
+def breaks_within(data: list[Piecewise], window: tuple[float, float], horizon: float) -> Floats:
+    """The same for a window."""
+    inner = np.concatenate([part.breaks for part in data])
+    return add_times(
+        np.array(window), inner[(inner > window[0]) & (inner < window[1])], TIME_RESOLUTION * horizon
+    )
 
 
 @attrs.frozen(eq=False)
@@ -57,6 +65,28 @@ class PathRows(Sealed):
     labels: tuple[str, ...]
     signs: Floats
     added: bool = False
+
+
+@attrs.frozen(eq=False)
+class Region:
+    """A keep-out: within the window, the state is never where every limit of every part holds strictly.
+
+    Attributes:
+        name: Unique in the problem.
+        parts: Each has that window, and involves no input.
+    """
+
+    name: str
+    window: tuple[float, float]
+    parts: tuple[PathRows, ...]
+
+    @property
+    def sizes(self) -> Indices:
+        """The number of rows of each limit, in order: 1 for a linear one."""
+        counts = [part.rows.shape[0] for part in self.parts]
+        return np.concatenate(
+            [[k] if part.cone else [1] * k for part, k in zip(self.parts, counts, strict=True)]
+        )
 
 
 @attrs.frozen(eq=False)
@@ -262,6 +292,7 @@ class StandardForm:
         singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
+        regions: The keep-outs.
         disturbances: What may be added to the dynamics. The limits hold for all of it.
         feedback: The user's K of ``u = plan - K (x - plan)``, shape (m, n); ``None`` leaves it to lqdsl.
         sensor: What a controller measures; ``None`` if it is given the exact state.
@@ -293,6 +324,7 @@ class StandardForm:
     calendar: Calendar | None = None
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
+    regions: tuple[Region, ...] = ()
     disturbances: tuple[DisturbanceSet, ...] = ()
     feedback: Floats | None = None
     sensor: SensorRows | None = None

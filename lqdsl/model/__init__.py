@@ -9,6 +9,7 @@ from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
 from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.uncertainty import Disturbance, Sensor
 from lqdsl.model.expressions.expression import Parameter, norm, sum_squares
@@ -24,6 +25,7 @@ __all__ = [
     "Free",
     "Hold",
     "IntegralConstraint",
+    "KeepOut",
     "Link",
     "Parameter",
     "PathConstraint",

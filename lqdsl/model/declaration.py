@@ -22,6 +22,7 @@ from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint,
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
 from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.uncertainty import Disturbance, Sensor, checked_uncertainty
 from lqdsl.model.expressions.expression import Parameter, parameter_of
@@ -46,7 +47,7 @@ class Declaration:
         horizon: A positive number, ``math.inf``, or ``Free(least, most)``.
         cost: Its total ``[[Q, N], [N', R]]`` must be semidefinite. An input without weight in R needs limits.
         waypoints: Waypoints and links. Whatever they leave open is free, the initial state included.
-        constraints: Path constraints, integral constraints, or bare relations, which hold at all times.
+        constraints: Path constraints, integral constraints, keep-outs, or bare relations, which hold at all times.
         hold: A ``Hold``, or its period or times. Without one, the inputs may be any functions of time.
         disturbances: ``Disturbance`` objects. The limits hold for all that they allow.
         feedback: The K of ``u = plan - K (x - plan)``, shape (m, n). 0 is open loop, and ``None`` lets lqdsl choose.
@@ -88,7 +89,9 @@ class Declaration:
             place = Settler(self.calendar)
             horizon = _checked_horizon(self.horizon, place)
             waypoints = _items(self.waypoints, "waypoints", (Waypoint, Link))
-            constraints = _items(self.constraints, "constraints", (PathConstraint, IntegralConstraint))
+            constraints = _items(
+                self.constraints, "constraints", (PathConstraint, IntegralConstraint, KeepOut)
+            )
             if (count := sum(isinstance(item, IntegralConstraint) for item in constraints)) > MAX_INTEGRALS:
                 raise ModelError(f"it has {count} integral constraints, above the limit of {MAX_INTEGRALS}")
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
@@ -212,12 +215,12 @@ def _checked_horizon(given: object, place: Settler) -> float | Free:
     return horizon
 
 
-def _items(
-    given: object, what: str, kinds: tuple[type[Waypoint | Link | PathConstraint | IntegralConstraint], ...]
-) -> tuple[Any, ...]:
+def _items(given: object, what: str, kinds: tuple[type, ...]) -> tuple[Any, ...]:
     if given is None:
         return ()
-    single = isinstance(given, Waypoint | Link | PathConstraint | IntegralConstraint | Relation | Conjunction)
+    single = isinstance(
+        given, Waypoint | Link | PathConstraint | IntegralConstraint | KeepOut | Relation | Conjunction
+    )
     items: list[Any] = []
     for position, item in enumerate((given,) if single else as_tuple(given, what)):
         if isinstance(item, Relation | Conjunction):
@@ -228,7 +231,7 @@ def _items(
         if not isinstance(item, kinds):
             expected = " or ".join(f"a {kind.__name__}" for kind in kinds).replace("a I", "an I")
             raise ModelError(f"{what}[{position}] must be {expected}, but is {brief(item)}")
-        items += [item] if isinstance(item, IntegralConstraint) else taken_apart(item)
+        items += taken_apart(item) if isinstance(item, PathConstraint | Waypoint | Link) else [item]
     return tuple(items)
 
 

@@ -14,6 +14,7 @@ from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.model.data.horizon import END
 from lqdsl.model.data.signals import Sampler, Signal
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.terms import Smooth, Written
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.factors import is_forecast
@@ -121,7 +122,9 @@ def timed_part(problem: Problem, *, relative: bool, forecasts: bool = True) -> s
 def require_shiftable(problem: Problem) -> None:
     """Refuse what would need the part of the run that has passed."""
     for item in (*problem.constraints, *problem.waypoints):
-        if not isinstance(item, PathConstraint | Waypoint) and any(0 < time < END for time in _times(item)):
+        if not isinstance(item, PathConstraint | KeepOut | Waypoint) and any(
+            0 < time < END for time in _times(item)
+        ):
             raise ModelError(
                 f"with clock='absolute', {item!r} would reach into the past. Let it span each plan, from 0 to "
                 "lq.END, or carry what it needs in a state"

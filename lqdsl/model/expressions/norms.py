@@ -140,7 +140,8 @@ class Magnitude(Symbolic):
         text = f"{self.text} {symbol} {_text(other)}"
         if symbol != (">=" if self.concave else "<="):
             raise ModelError(
-                f"{text} is not convex: a norm or an absolute value can only be bounded from above"
+                f"{text} is not convex: a norm or an absolute value can only be bounded from above. To stay "
+                "out of a region, put lq.KeepOut(lq.norm(e) <= radius) among the constraints"
             )
         excess = self._sum(other, text, subtract=True, infinite=True)
         if isinstance(excess, Quadratic):

@@ -167,6 +167,7 @@ class Template:
             point_costs=tuple(map(binder.point_cost, form.point_costs)),
             points=tuple(map(binder.point, form.points)),
             paths=tuple(map(binder.path, form.paths)),
+            regions=tuple(attrs.evolve(r, parts=tuple(map(binder.path, r.parts))) for r in form.regions),
             fuels={term: binder.path(fuel) for term, fuel in form.fuels.items()},
             peaks=tuple(map(binder.peak, form.peaks)),
             integrals=tuple(map(binder.integral, form.integrals)),

@@ -23,6 +23,7 @@ from lqdsl.model.declarations.constraints import (
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.labels import label_cone, label_rows, steady_entries
 from lqdsl.model.declarations.matrices import Matrices
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.affine import as_rows, stacked
 from lqdsl.model.expressions.relations import Relation, checked_relation
@@ -35,13 +36,15 @@ _LONGEST_DEFAULT_NAME = 40
 
 
 def default_name(
-    item: PathConstraint | IntegralConstraint | Waypoint | Link, position: int, system: System
+    item: PathConstraint | IntegralConstraint | KeepOut | Waypoint | Link, position: int, system: System
 ) -> str:
     """The text of a declaration if that is short, and else its kind and its place in the list."""
     if isinstance(item, Waypoint):
         if isinstance(item._condition, Target):
             return f"x({item.t:g})"
         text, fallback = f"{item._condition!r} at t={item.t:g}", f"waypoint at t={item.t:g}"
+    elif isinstance(item, KeepOut):
+        text, fallback = f"outside {item._text}", f"keep-out {position}"
     elif isinstance(item, IntegralConstraint):
         text, fallback = item._text, f"constraint {position}"
     else:

@@ -14,6 +14,7 @@ from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.hold import Hold
 from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Smooth, Written
 from lqdsl.model.declarations.uncertainty import Uncertainty
@@ -32,7 +33,7 @@ class Horizons:
     system: System
     cost: Cost
     waypoints: Sequence[Waypoint | Link]
-    constraints: Sequence[PathConstraint | IntegralConstraint]
+    constraints: Sequence[PathConstraint | IntegralConstraint | KeepOut]
     hold: Hold | None
     uncertainty: Uncertainty
     calendar: Calendar | None

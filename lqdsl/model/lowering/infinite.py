@@ -16,6 +16,7 @@ from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint,
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.matrices import Matrices
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Largest, Written
 from lqdsl.model.expressions.relations import checked_relation
@@ -34,7 +35,7 @@ _PREFIX = "Problem: on an infinite horizon,"
 def last_event(
     cost: Cost,
     waypoints: Sequence[Waypoint | Link],
-    constraints: Sequence[PathConstraint | IntegralConstraint],
+    constraints: Sequence[PathConstraint | IntegralConstraint | KeepOut],
     names: Sequence[str],
 ) -> float:
     """The latest time of a waypoint, a cost at an instant or a window's finite end; 0 if there is none."""
@@ -52,8 +53,8 @@ def last_event(
         times += [item.t] if isinstance(item, Waypoint) else item._times
     for constraint, name in zip(constraints, names, strict=True):
         start, end = constraint.during or (0.0, math.inf)
-        if math.isinf(end) and isinstance(constraint, IntegralConstraint):
-            raise _needs_window(title("IntegralConstraint", name), "")
+        if math.isinf(end) and not isinstance(constraint, PathConstraint):
+            raise _needs_window(title(type(constraint).__name__, name), "")
         times.append(start if math.isinf(end) else end)
     if math.isinf(max(times)):
         raise ModelError(f"{_PREFIX} there is no END; give each time as a number")

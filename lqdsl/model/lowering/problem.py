@@ -19,6 +19,7 @@ from lqdsl.model.data.tabulated import Tabulated, doubt_tables
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.integrals import IntegralConstraint
+from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Written
 from lqdsl.model.declarations.uncertainty import Uncertainty
@@ -31,6 +32,7 @@ from lqdsl.model.lowering.constraints import default_name, path_rows, point_rows
 from lqdsl.model.lowering.context import Context
 from lqdsl.model.lowering.costs import ReducedCost
 from lqdsl.model.lowering.integrals import integral_rows
+from lqdsl.model.lowering.regions import region_rows
 from lqdsl.model.lowering.uncertainty import (
     disturbance_sets,
     feedback_gain,
@@ -43,7 +45,9 @@ _SLIVER = 1e-9  # of the horizon
 
 
 def _unique_names(
-    items: Sequence[PathConstraint | IntegralConstraint | Waypoint | Link], taken: set[str], system: System
+    items: Sequence[PathConstraint | IntegralConstraint | KeepOut | Waypoint | Link],
+    taken: set[str],
+    system: System,
 ) -> list[str]:
     """The name of each item. Default names avoid those in ``taken``, and are added to it."""
     names = []
@@ -114,7 +118,7 @@ def _reduced(
     horizon: float,
     cost: Cost,
     waypoints: Sequence[Waypoint | Link],
-    constraints: Sequence[PathConstraint | IntegralConstraint],
+    constraints: Sequence[PathConstraint | IntegralConstraint | KeepOut],
     hold: HeldInputs | None,
     uncertainty: Uncertainty,
     *,
@@ -163,9 +167,10 @@ def _reduced(
     limits = [
         (_until(item, horizon) if cut else item, name)
         for item, name in named
-        if isinstance(item, PathConstraint)
+        if isinstance(item, PathConstraint | KeepOut)
     ]
-    paths = [path_rows(item, name, context) for item, name in limits if item is not None]
+    paths = [path_rows(item, name, context) for item, name in limits if isinstance(item, PathConstraint)]
+    regions = [region_rows(item, name, context) for item, name in limits if isinstance(item, KeepOut)]
     integrals = [
         integral_rows(item, name, context) for item, name in named if isinstance(item, IntegralConstraint)
     ]
@@ -193,6 +198,7 @@ def _reduced(
         rates=context.names.rates,
         singular_times=terms.singular_times,
         hold=hold,
+        regions=tuple(region for region, _ in regions),
         disturbances=disturbances,
         feedback=feedback_gain(uncertainty.feedback, context),
         sensor=sensor_rows(uncertainty.sensor, context),
@@ -200,12 +206,13 @@ def _reduced(
     if not quiet:
         doubt_tables(context.sampler, context.horizon)
     slots = tuple(extra for extra in context.layout.extras if isinstance(extra, Slot))
-    return Template(form, slots, tuple(opposed for _, opposed in paths if opposed is not None)), tuple(
-        path_names
-    )
+    opposed = [pairs for _, pairs in paths if pairs is not None] + [
+        pairs for _, own in regions for pairs in own
+    ]
+    return Template(form, slots, tuple(opposed)), tuple(path_names)
 
 
-def _until(constraint: PathConstraint, horizon: float) -> PathConstraint | None:
+def _until(constraint: PathConstraint | KeepOut, horizon: float) -> PathConstraint | KeepOut | None:
     """The constraint up to the horizon. A window that opens just then is kept, as a sliver."""
     if constraint.during is None or constraint.during[1] <= horizon:
         return constraint

@@ -159,10 +159,11 @@ def _matrix(given: Labelled, what: str, rows: Sequence[str], columns: Sequence[s
 
 
 def require_certain(form: StandardForm, who: str, remedy: str = "") -> None:
-    """Refuse a disturbance, a sensor, a delay and a limit for all time, for something that would pass over them."""
+    """Refuse what a plain solve would pass over: disturbances, sensors, delays, keep-outs and endless limits."""
     found = [title("Disturbance", item.name) for item in form.disturbances]
     found += [] if form.sensor is None else ["a Sensor"]
     found += ["a Hold with a delay"] if form.hold is not None and form.hold.delay else []
+    found += [title("KeepOut", region.name) for region in form.regions]
     lasting = () if form.tail is None else form.tail.lasting
     found += [
         f"{title('PathConstraint', name)} without a finite window on an infinite horizon" for name in lasting
