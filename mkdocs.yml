@@ -14,6 +14,7 @@ nav:
       - recipes.md
       - declaring.md
       - costs.md
+      - schedules.md
       - results.md
       - formulations.md
       - guarantees.md

@@ -15,7 +15,7 @@ import pytest
 from matplotlib import pyplot
 from reference import REFERENCES
 from sampled import motion
-from scipy import integrate, linalg, sparse
+from scipy import integrate, linalg, optimize, sparse
 
 import lqdsl as lq
 
@@ -204,3 +204,26 @@ def test_the_quadrotor_keeps_the_tilt_that_textbook_mpc_crosses(run):
 def test_the_lift_takes_the_time_of_its_seven_phases(run):
     solution, shortest = run("fastest_move")["solution"], 12 / 2.5 + 2.5 / 1.2 + 1.2 / 1.5
     assert solution.lower_bound <= shortest <= solution.horizon <= shortest * (1 + 1e-6)
+
+
+def test_the_tariff_has_the_bill_of_a_linear_program_over_its_hours(run):
+    solution = run("tariff")["solution"]
+    price, sun = np.loadtxt(EXAMPLES / "house.csv", delimiter=",", skiprows=1, usecols=(1, 3))[:167].T
+    demand, one, sums = 0.8 - 0.008 * sun, np.eye(167), np.tri(167)
+    days = np.repeat(np.eye(7), [24, 24, 24, 23, 24, 24, 24], axis=1)
+    charge = np.hstack([0.95 * sums, -sums / 0.95, 0 * one])  # of what is stored, delivered and bought
+    rows = [
+        charge,
+        -charge,
+        -charge[-1:],
+        np.hstack([one, -one, -one]),
+        np.hstack([0 * days, days, 0 * days]),
+    ]
+    best = optimize.linprog(
+        np.concatenate([np.full(167, 0.08), np.full(167, -0.08), price - 0.08]),
+        np.vstack(rows),
+        np.concatenate([np.full(334, 5), [0], -demand, np.full(7, 6)]),
+        bounds=[(0, 3)] * 334 + [(0, None)] * 167,
+    )
+    assert solution.guaranteed
+    assert solution.cost == pytest.approx(best.fun + 0.08 * demand.sum(), rel=2e-6)

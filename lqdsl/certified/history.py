@@ -1,12 +1,12 @@
 """The record of a refinement, and its progress on a terminal."""
 
+import contextlib
+import contextvars
 import sys
-from typing import TYPE_CHECKING, Self
+import threading
+from collections.abc import Iterator
 
 import attrs
-
-if TYPE_CHECKING:
-    from rich.status import Status
 
 _QUIET_SECONDS = 1.5  # a solve shorter than this shows nothing
 
@@ -30,30 +30,62 @@ class Round:
     seconds: float
 
 
-class Progress:
-    """One line on standard error, if that is a terminal, which disappears when the solve ends."""
+class _Line:
+    """One line on standard error, which appears after a while, counts the seconds, and disappears at the end."""
+
+    def __init__(self, delay: float) -> None:
+        from rich import console, progress
+
+        columns = (progress.SpinnerColumn(), progress.TimeElapsedColumn(), "{task.description}")
+        self._bar = progress.Progress(
+            *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+        )
+        self._task = self._bar.add_task("lqdsl: solving")
+        self._timer = threading.Timer(delay, self._bar.start)
+        self._timer.start()
+        if not delay:
+            self._timer.join()
+
+    def show(self, text: str) -> None:
+        self._bar.update(self._task, description=text)
+
+    def close(self) -> None:
+        self._timer.cancel()
+        self._timer.join()
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+
+_LINE = contextvars.ContextVar[_Line | None]("line", default=None)
+
+
+@contextlib.contextmanager
+def ticking(*, at_once: bool = False) -> Iterator[None]:
+    """If standard error is a terminal, show on one line that the block is at work, and its latest round."""
+    if _LINE.get() is not None or sys.stderr is None or not sys.stderr.isatty():
+        yield
+        return
+    token = _LINE.set(line := _Line(0.0 if at_once else _QUIET_SECONDS))
+    try:
+        yield
+    finally:
+        _LINE.reset(token)
+        line.close()
+
+
+class Progress(contextlib.ExitStack):
+    """Reports rounds to the line that is ticking. If it is ``wanted``, a long solve starts one of its own."""
 
     def __init__(self, wanted: bool) -> None:
+        super().__init__()
         self._wanted = wanted
-        self._status: Status | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._status is not None:
-            self._status.stop()
 
     def show(self, history: list[Round]) -> None:
-        """Show the last round, once the solve has run for a while."""
+        """Show the last round."""
         last = history[-1]
-        if not self._wanted or last.seconds < _QUIET_SECONDS or sys.stderr is None or not sys.stderr.isatty():
-            return
-        gap = "no safe trajectory yet" if last.gap is None else f"gap {last.gap:.1e}"
-        text = f"lqdsl: round {len(history)}, {last.cells} cells, {gap}"
-        if self._status is None:
-            from rich.console import Console
-
-            self._status = Console(stderr=True).status(text)
-            self._status.start()
-        self._status.update(text)
+        if self._wanted and last.seconds >= _QUIET_SECONDS:
+            self._wanted = False
+            self.enter_context(ticking(at_once=True))
+        if (line := _LINE.get()) is not None:
+            gap = "no safe trajectory yet" if last.gap is None else f"gap {last.gap:.1e}"
+            line.show(f"lqdsl: round {len(history)}, {last.cells} cells, {gap}")

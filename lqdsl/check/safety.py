@@ -211,7 +211,7 @@ def _margins(metrics: Metrics, found: list[_Peaks]) -> dict[str, Margin]:
     for path, worst, spread in zip(metrics.form.paths, order[first].tolist(), ranges.tolist(), strict=True):
         allowance = float(peaks.allowed[worst])
         margins[path.name] = Margin(
-            slack=0.0 - float(peaks.excess[worst]),
+            slack=0.0 - path.declared(float(peaks.excess[worst])),
             time=float(peaks.times[worst]),
             scale=max(spread, _SCALE_PER_ALLOWANCE * allowance),
             holds=not failing[worst],

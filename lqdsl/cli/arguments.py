@@ -8,7 +8,8 @@ import typer
 
 from lqdsl.cli import commands
 from lqdsl.cli.choices import Kind, formulations
-from lqdsl.cli.commands import CommandOutput, Destination
+from lqdsl.cli.commands import CommandOutput
+from lqdsl.cli.exports import Exports
 from lqdsl.cli.failures import Exit, Failure
 from lqdsl.cli.streams import logged
 from lqdsl.studies.comparison import DEFAULT_POINTS
@@ -17,8 +18,6 @@ Job: TypeAlias = Callable[[], CommandOutput]
 
 # Typer does not export the base of its usage errors, and where that lives depends on Typer's version.
 _UsageError: Any = next(base for base in typer.BadParameter.__mro__ if base.__name__ == "UsageError")
-
-_PICTURES = (".png", ".pdf", ".svg")
 
 _app = typer.Typer(
     add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
@@ -36,7 +35,25 @@ Tol = Annotated[float | None, typer.Option(metavar="GAP", help="The gap of certi
 NormWeight = Annotated[
     float | None, typer.Option(metavar="WEIGHT", help="The norm weight of soc and epsilon; by default 1.")
 ]
-Plot = Annotated[str | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="The time limit of certified; by default 600.")
+]
+Plots = Annotated[
+    list[str] | None,
+    typer.Option("--plot", metavar="FILE", help="Write a plot: .png, .pdf or .svg. May be repeated."),
+]
+Outputs = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--output", "-o", metavar="FILE", help="Write the solution: .npz, .csv or .json. May be repeated."
+    ),
+]
+Step = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="The spacing of the rows in .csv and .json; with a calendar also as in 15min."
+    ),
+]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Log each step to standard error.")]
 Json = Annotated[bool, typer.Option("--json", help="Write JSON, and nothing else, to standard output.")]
 
@@ -49,7 +66,7 @@ def _root(
 ) -> Job | None:
     """Linear-quadratic optimal control with path constraints that hold at every instant."""
     if context.invoked_subcommand is None and not version:
-        context.fail("Missing command: solve, compare or backends.")
+        context.fail("Missing command: solve, show, compare or backends.")
     if context.invoked_subcommand is not None and version:
         context.fail("--version takes no command.")
     return commands.version if version else None
@@ -69,22 +86,36 @@ def _solve(
     backend: Annotated[
         str | None, typer.Option("--backend", "-b", metavar="NAME", help="By default the best available.")
     ] = None,
-    plot: Plot = None,
-    output: Annotated[
-        str | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Write the solution: .npz, .csv or .json."),
-    ] = None,
+    time_limit: TimeLimit = None,
+    plot: Plots = None,
+    output: Outputs = None,
+    step: Step = None,
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> Job:
     """Solve the script's problem, and verify the trajectory."""
-    (chosen,) = formulations(
-        [formulation], {"points": points, "eps": eps, "tol": tol, "norm_weight": norm_weight}
-    )
-    picture = Destination.of(plot, "--plot", _PICTURES)
-    data = Destination.of(output, "--output", (".npz", ".csv", ".json"))
-    job = functools.partial(commands.solve, script, chosen, backend, picture, data)
+    settings = {
+        "points": points,
+        "eps": eps,
+        "tol": tol,
+        "norm_weight": norm_weight,
+        "time_limit": time_limit,
+    }
+    (chosen,) = formulations([formulation], settings)
+    job = functools.partial(commands.solve, script, chosen, backend, Exports.of(plot, output, step))
     return logged()(job) if verbose else job
+
+
+@_app.command("show")
+def _show(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A stored solution, as `solve -o` writes it.")],
+    plot: Plots = None,
+    output: Outputs = None,
+    step: Step = None,
+    as_json: Json = False,
+) -> Job:
+    """Print the summary of a stored solution, and plot or export it."""
+    return functools.partial(commands.show, file, Exports.of(plot, output, step))
 
 
 @_app.command("compare")
@@ -103,9 +134,13 @@ def _compare(
             "--backend", "-b", metavar="NAME", help="May be repeated; by default the best available."
         ),
     ] = None,
-    plot: Plot = None,
+    time_limit: TimeLimit = None,
+    plot: Plots = None,
     output: Annotated[
-        str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table: .csv or .json.")
+        list[str] | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Write the table: .csv or .json. May be repeated."
+        ),
     ] = None,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -115,12 +150,17 @@ def _compare(
     It takes the script's `formulations`, or else one of each kind. Any flag about formulations replaces the
     script's list.
     """
-    settings = {"points": points, "eps": eps, "tol": tol, "norm_weight": norm_weight}
+    settings = {
+        "points": points,
+        "eps": eps,
+        "tol": tol,
+        "norm_weight": norm_weight,
+        "time_limit": time_limit,
+    }
     flagged = formulation or any(value is not None for value in settings.values())
     chosen = formulations(formulation or list(Kind), settings) if flagged else None
-    picture = Destination.of(plot, "--plot", _PICTURES)
-    data = Destination.of(output, "--output", (".csv", ".json"))
-    job = functools.partial(commands.compare, script, chosen, backend or None, picture, data)
+    exports = Exports.of(plot, output, formats=(".csv", ".json"))
+    job = functools.partial(commands.compare, script, chosen, backend or None, exports)
     return logged()(job) if verbose else job
 
 

@@ -21,7 +21,7 @@ class Kind(enum.StrEnum):
 
 # Each formulation's class, and the arguments of it that have a flag.
 _CLASSES: dict[Kind, tuple[type[Formulation], tuple[str, ...]]] = {
-    Kind.CERTIFIED: (Certified, ("tol",)),
+    Kind.CERTIFIED: (Certified, ("tol", "time_limit")),
     Kind.SOC: (SOC, ("points", "norm_weight")),
     Kind.DISCRETIZED: (Discretized, ("points",)),
     Kind.EPSILON: (EpsilonTightened, ("points", "eps", "norm_weight")),

@@ -3,22 +3,21 @@
 import importlib.metadata
 import os
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import attrs
 
+from lqdsl.certified.history import ticking
+from lqdsl.cli.exports import Exports
 from lqdsl.cli.failures import Exit, Failure
 from lqdsl.cli.scripts import running
 from lqdsl.conic.discovery import BackendInfo, list_backends
 from lqdsl.errors import SolverError
 from lqdsl.formulations import Formulation
-from lqdsl.results.files import replacing
-from lqdsl.results.solution import Solution
+from lqdsl.results.storage import load_solution
 from lqdsl.results.summary import plain_summary
 from lqdsl.results.tables import Column, Table
 from lqdsl.studies import comparison
-
-_DOTS_PER_INCH = 110
 
 # When no row is solved, the first of these statuses that occurs says most about the problem.
 _ROW_CODES = {
@@ -39,66 +38,31 @@ class CommandOutput:
     failure: Failure | None = None
 
 
-@attrs.frozen
-class Destination:
-    """A file to write. Its path is absolute, because the script may change the working folder."""
-
-    path: str
-    suffix: str
-
-    @classmethod
-    def of(cls, name: str | None, flag: str, suffixes: Sequence[str]) -> Self | None:
-        """The file that a flag names, checked before any time goes into solving."""
-        if name is None:
-            return None
-        path, suffix = os.path.join(os.getcwd(), os.path.expanduser(name)), os.path.splitext(name)[1].lower()
-        if suffix not in suffixes:
-            raise Failure(Exit.USAGE, f"{flag} {name!r} must end in {' or '.join(suffixes)}")
-        if not os.path.isdir(os.path.dirname(path)):
-            raise Failure(
-                Exit.STORAGE, f"cannot write {name!r}: there is no folder {os.path.dirname(name)!r}"
-            )
-        return cls(path, suffix)
-
-
-def _write(
-    result: Solution | comparison.Comparison, plot: Destination | None, output: Destination | None
-) -> None:
-    """The data go last, so that a run that fails has not replaced them."""
-    if plot is not None:
-        from matplotlib import pyplot
-
-        pyplot.switch_backend("agg")
-        figure = result.plot()[0].figure
-        with replacing(plot.path) as stream:
-            figure.savefig(stream, format=plot.suffix[1:], dpi=_DOTS_PER_INCH)
-        pyplot.close(figure)
-    if output is None:
-        return
-    if isinstance(result, Solution) and output.suffix == ".npz":
-        result.save(output.path)
-    elif output.suffix == ".csv":
-        result.to_csv(output.path)
-    else:
-        result.to_json(output.path)
-
-
 def solve(
     name: str,
     formulation: Formulation,
     backend: str | None,
-    plot: Destination | None,
-    output: Destination | None,
+    exports: Exports,
 ) -> CommandOutput:
     """``lqdsl solve``."""
     with running(name) as script:
+        exports.check(script.problem.calendar)
         try:
-            solution = script.problem.solve(formulation, backend=backend)
+            with ticking():
+                solution = script.problem.solve(formulation, backend=backend)
         except SolverError as error:
             # The advice to read an attribute is for programs.
             message = str(error).partition(" The best safe solution")[0]
             raise SolverError(message, error.solution) from error
-        _write(solution, plot, output)
+        exports.write(solution)
+    return CommandOutput(str(solution), plain_summary(solution))
+
+
+def show(name: str, exports: Exports) -> CommandOutput:
+    """``lqdsl show``."""
+    solution = load_solution(os.path.expanduser(name))
+    exports.check(solution.calendar)
+    exports.write(solution)
     return CommandOutput(str(solution), plain_summary(solution))
 
 
@@ -106,16 +70,16 @@ def compare(
     name: str,
     formulations: Sequence[Formulation] | None,
     backends: Sequence[str] | None,
-    plot: Destination | None,
-    output: Destination | None,
+    exports: Exports,
 ) -> CommandOutput:
     """``lqdsl compare``. It fails, after showing the table, only if no row is solved."""
     with running(name) as script:
         chosen: Any = script.formulations if formulations is None else formulations
-        table = comparison.compare(script.problem, chosen, backends=backends)
+        with ticking():
+            table = comparison.compare(script.problem, chosen, backends=backends)
         statuses, failure = {row.status: row for row in reversed(table)}, None
         if "solved" in statuses:
-            _write(table, plot, output)
+            exports.write(table)
         else:
             row = next(statuses[status] for status in _ROW_CODES if status in statuses)
             failure = Failure(_ROW_CODES[row.status], f"no row is solved. {row.formulation}: {row.message}")

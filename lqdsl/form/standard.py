@@ -5,7 +5,7 @@ Everything is in the user's units. Functions of t have become piecewise polynomi
 """
 
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -54,6 +54,7 @@ class PathRows(Sealed):
         signs: Shape (k,). 1 where the label is bounded above (g = label - bound), -1 where it is bounded
             below (g = bound - label).
         added: Whether it stands for a cost or is part of a reduction, so that no conflict names it.
+        squared: The number a, if the user wrote q <= a for a convex quadratic q. The excess is then 2 sqrt(a q) - 2 a.
     """
 
     name: str
@@ -65,6 +66,11 @@ class PathRows(Sealed):
     labels: tuple[str, ...]
     signs: Floats
     added: bool = False
+    squared: float | None = None
+
+    def declared(self, excess: Any) -> Any:
+        """An excess of these rows as that of the relation which the user wrote. It rises with it, and keeps 0."""
+        return excess if self.squared is None else excess + excess**2 / (4 * self.squared)
 
 
 @attrs.frozen(eq=False)

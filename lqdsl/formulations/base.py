@@ -128,6 +128,7 @@ def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds
         variables=declared.chosen,
         first_rates=declared.first_rates,
         free=form.free,
+        calendar=form.calendar,
     )
     knots = outcome.knots.copy()
     knots.flags.writeable = False

@@ -12,7 +12,8 @@ from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.uncertainty import Disturbance, Sensor
-from lqdsl.model.expressions.expression import Parameter, norm, sum_squares
+from lqdsl.model.expressions.expression import Parameter
+from lqdsl.model.expressions.functions import norm, pos, sum_squares
 from lqdsl.model.expressions.tables import table
 from lqdsl.model.expressions.unknowns import Variable, rate
 
@@ -36,6 +37,7 @@ __all__ = [
     "Waypoint",
     "norm",
     "phases",
+    "pos",
     "rate",
     "sum_squares",
     "t",

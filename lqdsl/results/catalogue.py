@@ -9,6 +9,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar
 from lqdsl.form.standard import PathRows, PointRows
 from lqdsl.model.data.checks import brief
 from lqdsl.model.data.symbolic import grouped
@@ -18,7 +19,7 @@ from lqdsl.model.expressions.quadratic import Quadratic
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.quantities import Bound, Curve, Mark, Panel, Quantities, Quantity
 from lqdsl.results.rates import Rates
-from lqdsl.results.values import Evaluator, Scope, as_symbolic, is_steady
+from lqdsl.results.values import Evaluator, Scope, is_steady
 
 Signals: TypeAlias = Any  # a name, an expression or a table; a list of those or of lists of them; or a dict
 
@@ -42,9 +43,10 @@ class Catalogue:
         outputs: Mapping[str, Floats] | None = None,
         parameters: Mapping[str, Floats] | None = None,
         rates: Rates | None = None,
+        calendar: Calendar | None = None,
     ) -> None:
-        self._scope = Scope(tuple(states), tuple(inputs), outputs, parameters, rates)
-        self._known = Quantities(states, inputs, paths, points)
+        self._scope = Scope(tuple(states), tuple(inputs), outputs, parameters, rates, calendar)
+        self._known = Quantities(states, inputs, paths, points, rates)
 
     def panels(self, signals: Signals | None, *, without: Quantity | None = None) -> list[Panel]:
         """A panel for each entry of ``signals``, or by default for as much as stays readable."""
@@ -83,7 +85,7 @@ class Catalogue:
 
     def _find(self, signal: object) -> list[Quantity]:
         if not isinstance(signal, str):
-            return self._entries_of(as_symbolic(signal))
+            return self._entries_of(self._scope.symbolic(signal))
         known, outputs = self._known, self._scope.outputs or {}
         labelled = {quantity.label: quantity for quantity in [*known.expressions.values(), *known.variables]}
         named = {

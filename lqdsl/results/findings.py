@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.form.dates import Calendar
 from lqdsl.model.data.times import checked_times
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
@@ -59,15 +60,16 @@ class Multiplier:
     masses: Floats
     _density: Piecewise
     active: tuple[tuple[float, float], ...]
+    _calendar: Calendar | None = None
 
     def density(self, t: Any) -> Floats:
         """The density; shape (k,) for one time, (len(t), k) for an array."""
-        times = checked_times(t, np.inf, "density(t)")
+        times = checked_times(t, np.inf, "density(t)", self._calendar)
         return np.where((times <= self._density.breaks[-1])[..., None], self._density(times), 0.0)
 
     def cumulative(self, t: Any) -> Floats:
         """The measure of [0, t]; shape (k,) for one time, (len(t), k) for an array."""
-        times, density = checked_times(t, np.inf, "cumulative(t)"), self._density
+        times, density = checked_times(t, np.inf, "cumulative(t)", self._calendar), self._density
         series = np.diff(density.breaks)[:, None, None] * (
             chebyshev.antiderivative(density.degree) @ density.coefficients
         )

@@ -14,6 +14,7 @@ from lqdsl.errors import ModelError
 from lqdsl.form.standard import PathRows, PointRows
 from lqdsl.model.data.checks import naming
 from lqdsl.results.catalogue import Catalogue, Signals
+from lqdsl.results.dates import dated_axis
 from lqdsl.results.plane import paint_plane
 from lqdsl.results.quantities import Bound, Panel, Quantity
 from lqdsl.results.rates import Rates
@@ -65,7 +66,11 @@ def draw(
         parameters: Likewise.
         rates: Likewise.
     """
-    catalogue = Catalogue(states, inputs, paths, points, outputs=outputs, parameters=parameters, rates=rates)
+    calendar = traces[0].calendar
+    span = np.array([min(trace.times[0] for trace in traces), max(trace.times[-1] for trace in traces)])
+    catalogue = Catalogue(
+        states, inputs, paths, points, outputs=outputs, parameters=parameters, rates=rates, calendar=calendar
+    )
     with naming("plot"):
         across = None if against is None else catalogue.scalar(against)
         panels = catalogue.panels(signals, without=across)
@@ -78,8 +83,11 @@ def draw(
             if across is not None:
                 paint_plane(target, panel, across, traces, paths, legends)
                 continue
-            _Painter(target, traces, legends).paint(panel)
-            if panel is panels[-1] or _is_lowest(target):
+            with dated_axis(target, calendar, span):
+                _Painter(target, traces, legends).paint(panel)
+            if calendar is not None:
+                target.xaxis.get_offset_text().set_visible(panel is panels[-1] or _is_lowest(target))
+            elif panel is panels[-1] or _is_lowest(target):
                 target.set_xlabel("time")
     if ax is None:
         _finish(axes, legends)

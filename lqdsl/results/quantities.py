@@ -10,7 +10,9 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.form.standard import PathRows, PointRows
 from lqdsl.model.data.checks import shorten
+from lqdsl.model.expressions.layout import Rate
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.results.rates import Rates
 
 Curve: TypeAlias = Callable[[Floats, Floats], Floats]  # from times (k,) and [x; u] (k, n + m) to (k,)
 
@@ -88,6 +90,10 @@ def _combination(path: PathRows, weights: Piecewise, times: Floats, values: Floa
     return total if weights.is_constant else _within(path, times, total)
 
 
+def _rate(rates: Rates, rate: Rate, times: Floats, values: Floats) -> Floats:
+    return rates(rate, times)
+
+
 def _cone(path: PathRows, times: Floats, values: Floats) -> Floats:
     """The left side of a cone: its first row, without the bound, plus the norm of the others."""
     g = _apply(path.rows, times, values)
@@ -100,10 +106,15 @@ def _norm(path: PathRows, times: Floats, values: Floats) -> Floats:
     return total if path.rows.is_constant else _within(path, times, total)
 
 
+def _square(path: PathRows, times: Floats, values: Floats) -> Floats:
+    return _norm(path, times, values) ** 2 / (4 * (path.squared or 1.0))
+
+
 def slack(path: PathRows, times: Floats, values: Floats) -> Floats:
     """The distance to the constraint's nearest bound, (k,), given [x; u], (k, n + m); NaN off its window."""
     g = _apply(path.rows, times, values)
-    return _within(path, times, -(g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)))
+    excess = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
+    return _within(path, times, -path.declared(excess))
 
 
 def _row(path: PathRows, row: int, columns: int | slice, factor: float = 1.0) -> Piecewise:
@@ -126,8 +137,9 @@ class Quantities:
         inputs: Sequence[str],
         paths: Sequence[PathRows],
         points: Sequence[PointRows],
+        rates: Rates | None = None,
     ) -> None:
-        self._n = len(states)
+        self._n, self._rates = len(states), rates
         self.variables = [
             Quantity(name, functools.partial(_variable, index), variable=index)
             for index, name in enumerate([*states, *inputs])
@@ -150,7 +162,7 @@ class Quantities:
             weights = _row(path, row, slice(-1), sign).columns(slice(None))
             (used,) = np.nonzero(weights.coefficients[0, 0])
             if not weights.coefficients.any():  # it limits only rates, or only variables, which are no curves
-                if not path.rows.is_constant:
+                if not self._add_rate(path, row, label, sign) and not path.rows.is_constant:
                     self.expressions[path.name] = self.slacks[path.name]
                 continue
             if weights.is_constant and len(used) == 1:
@@ -164,7 +176,26 @@ class Quantities:
                 Bound(path, float(np.sign(factor)), _row(path, row, -1, -1.0 / factor), abs(factor))
             )
 
+    def _add_rate(self, path: PathRows, row: int, label: str, sign: float) -> bool:
+        """A row on one rate has that rate in its constant, as sign * (rate - limit). Take the two apart again."""
+        if self._rates is None or (rate := self._rates.named(label)) is None:
+            return False
+        curve, excess = functools.partial(_rate, self._rates, rate), _row(path, row, -1, -sign)
+        bound = Bound(path, sign, excess, moving=curve)
+        ends = np.union1d(path.window, excess.breaks.clip(*path.window))
+        inside = np.concatenate([ends[:-1] + share * np.diff(ends) for share in (0.3, 0.6)])
+        levels, weights = bound.at(inside, inside), np.tile(np.diff(ends), 2)
+        level = np.average(levels, weights=weights)  # on short pieces, a derivative has lost digits
+        if np.average(np.abs(levels - level), weights=weights) <= 1e-6 * np.abs(curve(inside, inside)).max():
+            bound = Bound(path, sign, Piecewise.constant(np.array(level)))
+        self.expressions.setdefault(label, Quantity(label, curve)).bounds.append(bound)
+        return True
+
     def _add_cone(self, path: PathRows) -> None:
+        if path.squared is not None:
+            level = Bound(path, 1.0, Piecewise.constant(np.array(path.squared)))
+            self.expressions[path.name] = Quantity(path.labels[0], functools.partial(_square, path), [level])
+            return
         bound, text = Bound(path, 1.0, _row(path, 0, -1, -1.0)), path.labels[0]
         self.aliases[text] = Quantity(text, functools.partial(_cone, path), [bound])
         if (weights := _row(path, 0, slice(-1), -1.0)).coefficients.any():

@@ -27,6 +27,12 @@ class Rates:
     hold: HeldInputs | None
     first: Mapping[str, float]
 
+    def named(self, text: str) -> Rate | None:
+        """The rate of an input, of any order, that is written so."""
+        order = text.count("rate(")
+        names = [rate_name(name, order) for name in self.inputs]
+        return Rate(self.trajectory.n + names.index(text), order) if order and text in names else None
+
     def __call__(self, rate: Rate, times: Floats) -> Floats:
         curve, n, hold = self.trajectory.curve, self.trajectory.n, self.hold
         if rate.index >= n and hold is not None and not hold.order:

@@ -10,9 +10,10 @@ import numpy as np
 from lqdsl.arrays import Floats, Sealed
 from lqdsl.certified.history import Round
 from lqdsl.check.safety import Margin
+from lqdsl.form.dates import Calendar
 from lqdsl.form.standard import HeldInputs, PathRows, PointRows
 from lqdsl.form.trajectory import Trajectory
-from lqdsl.model.data.times import checked_times
+from lqdsl.model.data.times import checked_times, snapped
 from lqdsl.results.findings import Duals, Representer, Statistics
 from lqdsl.results.traces import Trace, trace_times
 from lqdsl.results.tubes import TubeRecord
@@ -54,6 +55,7 @@ class Internals:
         variables: The value of each ``Variable``.
         first_rates: As for ``Rates``.
         free: The range that the horizon was chosen from, if it was free.
+        calendar: The problem's, if it has one.
         tube: The loop around the plan, if the problem has a disturbance.
     """
 
@@ -70,6 +72,7 @@ class Internals:
     variables: Mapping[str, float] = attrs.field(factory=dict)
     first_rates: Mapping[str, float] = attrs.field(factory=dict)
     free: tuple[float, float] | None = None
+    calendar: Calendar | None = None
     tube: TubeRecord | None = None
 
 
@@ -104,6 +107,17 @@ class SolutionRecord(Sealed):
         return self._internals.trajectory.horizon
 
     @property
+    def calendar(self) -> Calendar | None:
+        """The problem's. With one, dates and durations may stand for times, and exports and plots have dates."""
+        return self._internals.calendar
+
+    def _times(self, t: Any, what: str) -> Floats:
+        """The user's times, checked. One that is within rounding of a sample or a break becomes that."""
+        trajectory = self._internals.trajectory
+        times = checked_times(t, self.horizon, what, self.calendar, trajectory.curve.breaks)
+        return snapped(times, trajectory.instants)
+
+    @property
     def samples(self) -> tuple[Floats, Floats] | None:
         """The times and the values of the held inputs; ``None`` without a hold.
 
@@ -120,11 +134,11 @@ class SolutionRecord(Sealed):
 
     def x(self, t: Any) -> Floats:
         """The state: shape (n,) for one time, (len(t), n) for an array."""
-        return self._internals.trajectory(checked_times(t, self.horizon, "x(t)"))[..., : len(self.states)]
+        return self._internals.trajectory(self._times(t, "x(t)"))[..., : len(self.states)]
 
     def u(self, t: Any) -> Floats:
         """The control: shape (m,) for one time, (len(t), m) for an array. It may jump at a knot."""
-        return self._internals.trajectory(checked_times(t, self.horizon, "u(t)"))[..., len(self.states) :]
+        return self._internals.trajectory(self._times(t, "u(t)"))[..., len(self.states) :]
 
     @property
     def distance_bound(self) -> float | None:
@@ -152,4 +166,6 @@ class SolutionRecord(Sealed):
         spread = (
             None if tube is None else functools.partial(tube.widths, self.states + self.inputs, rough=True)
         )
-        return Trace(times, trajectory(times), label, holds, allowances, self.samples, spread)
+        return Trace(
+            times, trajectory(times), label, holds, allowances, self.samples, spread, calendar=self.calendar
+        )

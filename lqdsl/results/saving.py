@@ -10,6 +10,7 @@ from lqdsl.errors import StorageError
 from lqdsl.form.standard import PathRows, PointRows
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import MAX_BYTES, write_arrays
+from lqdsl.results.dates import plain_calendar
 from lqdsl.results.files import FilePath, checked_path, replacing
 from lqdsl.results.findings import Multiplier
 from lqdsl.results.header import encode
@@ -99,6 +100,7 @@ class _Writer:
             "design_variables": list(internals.variables.items()),
             "first_rates": list(internals.first_rates.items()),
             "free_horizon": internals.free,
+            "calendar": plain_calendar(internals.calendar),
             "tube": None if internals.tube is None else self._tube(internals.tube),
             "has_tail": tail is not None,
             "has_duals": duals is not None,
@@ -158,6 +160,7 @@ class _Writer:
             "window": path.window,
             "sense": SENSES["cone" if path.cone else "below"],
             "penalty": path.penalty,
+            "squared": path.squared,
             "labels": path.labels,
             "signs": path.signs.tolist(),
             **self._findings(index, margin, multiplier),

@@ -10,19 +10,19 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import naming
-from lqdsl.model.data.times import checked_times
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.unknowns import Variable
 from lqdsl.results.catalogue import Signals
-from lqdsl.results.files import FilePath, write_csv, write_json
+from lqdsl.results.dates import date_texts, dated_frame, write_dated_csv
+from lqdsl.results.files import FilePath, write_json
 from lqdsl.results.findings import Duals, Multiplier
 from lqdsl.results.rates import Rates
 from lqdsl.results.record import SolutionRecord
 from lqdsl.results.saving import save_solution
 from lqdsl.results.summary import html_summary, plain_summary, text_summary
-from lqdsl.results.tables import data_frame, distinct
+from lqdsl.results.tables import distinct
 from lqdsl.results.traces import export_times, last_time, sample_times
-from lqdsl.results.values import Evaluator, Scope, as_symbolic, is_constant
+from lqdsl.results.values import Evaluator, Scope, is_constant
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -60,7 +60,7 @@ class Solution(SolutionRecord):
         """The outputs ``system.y``: shape (p,) for one time, (len(t), p) for an array."""
         if (outputs := self._internals.outputs) is None:
             raise ModelError("y(t): this solution comes from a file of version 1, which has no outputs")
-        values = self._internals.trajectory(checked_times(t, self.horizon, "y(t)"))
+        values = self._internals.trajectory(self._times(t, "y(t)"))
         if not outputs:
             return values[..., : len(self.states)]
         rows = np.array(list(outputs.values()))
@@ -71,7 +71,7 @@ class Solution(SolutionRecord):
         chosen = {name: np.array([value]) for name, value in internals.variables.items()}
         known = {**(internals.parameters or {}), **chosen} if chosen else internals.parameters
         rates = Rates(internals.trajectory, self.inputs, internals.hold, internals.first_rates)
-        return Scope(self.states, self.inputs, internals.outputs, known, rates)
+        return Scope(self.states, self.inputs, internals.outputs, known, rates, self.calendar)
 
     def value(self, expression: Any, t: Any = None) -> Any:
         """An expression along the trajectory, with the parameters as they were in the solve.
@@ -87,9 +87,9 @@ class Solution(SolutionRecord):
         internals, scope = self._internals, self._scope()
         if isinstance(expression, str) and expression in internals.variables:
             expression = Variable(expression)
-        times = checked_times(0.0 if t is None else t, self.horizon, "value(e, t)")
+        times = self._times(0.0 if t is None else t, "value(e, t)")
         with naming("value(e, t)"):
-            item = expression if isinstance(expression, str) else as_symbolic(expression)
+            item = expression if isinstance(expression, str) else scope.symbolic(expression)
             if t is None and (isinstance(item, str) or not is_constant(item)):
                 raise ModelError(f"{expression!r} changes with time, so give t: a time or an array of times")
             flat = times.ravel() if times.size else np.zeros(1)
@@ -97,7 +97,7 @@ class Solution(SolutionRecord):
             if isinstance(item, str):
                 found = values @ scope.row(item)[:-1] + scope.row(item)[-1]
             else:
-                found = Evaluator(scope, flat, values, self.x)(item)
+                found = Evaluator(scope, flat, values, self.x, snap=True)(item)
         return found[: times.size].reshape(times.shape + found.shape[1:])[()]
 
     def tube(self, expression: Any, t: Any) -> tuple[Any, Any]:
@@ -110,9 +110,9 @@ class Solution(SolutionRecord):
         Returns:
             ``(lower, upper)``, each with the shape of ``value(expression, t)``.
         """
-        times, tube = checked_times(t, self.horizon, "tube(e, t)"), self._internals.tube
+        times, tube = self._times(t, "tube(e, t)"), self._internals.tube
         with naming("tube(e, t)"):
-            item = expression if isinstance(expression, str) else as_symbolic(expression)
+            item = expression if isinstance(expression, str) else self._scope().symbolic(expression)
             if not isinstance(item, str | Affine):
                 raise ModelError(f"{expression!r} is not affine; take the tube of what is inside it")
             plan, width = self.value(expression, t), np.zeros(())
@@ -158,7 +158,7 @@ class Solution(SolutionRecord):
 
         Where no constraint on u is active, u = u_ref - R⁻¹(B'p / 2 + N'(x - x_ref)).
         """
-        times, trajectory = checked_times(t, self.horizon, "costate(t)"), self._internals.trajectory
+        times, trajectory = self._times(t, "costate(t)"), self._internals.trajectory
         values = self._duals().costate(times)
         if trajectory.tail is not None:
             values = np.where(
@@ -169,7 +169,9 @@ class Solution(SolutionRecord):
     @property
     def multipliers(self) -> dict[str, Multiplier]:
         """Each constraint's multiplier, sensitivity and active intervals, by name."""
-        return self._duals().multipliers
+        return {
+            name: attrs.evolve(m, calendar=self.calendar) for name, m in self._duals().multipliers.items()
+        }
 
     def plot(
         self, signals: Signals | None = None, *, against: Any = None, ax: Any = None, label: str | None = None
@@ -206,14 +208,22 @@ class Solution(SolutionRecord):
             ax=ax,
         )
 
-    def _samples(self, t: Any, step: float | None, what: str) -> Floats:
+    def _samples(self, t: Any, step: Any, what: str) -> Floats:
         """A row [t, x, u] for each time."""
         trajectory = self._internals.trajectory
         default = functools.partial(sample_times, trajectory, uniform=201, per_piece=4)
         if (hold := self._internals.hold) is not None:
             default = functools.partial(np.copy, hold.times)
-        times = export_times(what, t, step, horizon=self.horizon, last=last_time(trajectory), default=default)
-        values = trajectory(times)
+        times = export_times(
+            what,
+            t,
+            step,
+            horizon=self.horizon,
+            last=last_time(trajectory),
+            default=default,
+            calendar=self.calendar,
+        )
+        values = trajectory(times if t is None and step is None else self._times(times, what))
         if t is None and step is None and (samples := self.samples) is not None:
             values[: len(samples[1]), len(self.states) :] = samples[1]  # not what u is at one instant alone
         return np.column_stack([times, values])
@@ -223,8 +233,10 @@ class Solution(SolutionRecord):
         *names, time = distinct([*self.states, *self.inputs, "t"])
         return [time, *names]
 
-    def to_dataframe(self, t: Any = None, *, step: float | None = None) -> Any:
+    def to_dataframe(self, t: Any = None, *, step: Any = None) -> Any:
         """A pandas DataFrame of shape (times, 1 + n + m): the column ``t``, the states, then the inputs.
+
+        With a calendar, its index has the dates.
 
         Args:
             t: The times. By default 201 uniform ones and more on each piece of the trajectory, so that fast
@@ -232,17 +244,17 @@ class Solution(SolutionRecord):
                 times of the samples.
             step: In place of t: a row every so often, and one at the end.
         """
-        return data_frame(self._samples(t, step, "to_dataframe"), self._headings())
+        return dated_frame(self._samples(t, step, "to_dataframe"), self._headings(), self.calendar)
 
-    def to_csv(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
+    def to_csv(self, path: FilePath, t: Any = None, *, step: Any = None) -> None:
         """Write the table of ``to_dataframe(t)`` as CSV. It does not need pandas.
 
         Raises:
             StorageError: If the file cannot be written. An existing one stays whole.
         """
-        write_csv(path, self._headings(), self._samples(t, step, "to_csv").tolist())
+        write_dated_csv(path, self._samples(t, step, "to_csv"), self._headings(), self.calendar)
 
-    def to_json(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
+    def to_json(self, path: FilePath, t: Any = None, *, step: Any = None) -> None:
         """Write the figures of the summary, with ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
 
         The times are as for ``to_dataframe``. Under a hold, ``samples`` has ``order``, ``times`` and ``values``.
@@ -252,6 +264,8 @@ class Solution(SolutionRecord):
         """
         times, x, u = np.split(self._samples(t, step, "to_json"), [1, 1 + len(self.states)], axis=1)
         content = {**plain_summary(self), "t": times[:, 0], "x": x, "u": u}
+        if self.calendar is not None:
+            content["dates"] = date_texts(self.calendar, times[:, 0])
         if (samples := self.samples) is not None:
             order = 1 + len(samples[1]) - len(samples[0])
             content["samples"] = {"order": order, "times": samples[0], "values": samples[1]}

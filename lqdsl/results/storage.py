@@ -10,7 +10,8 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
 from lqdsl.check.safety import Margin
-from lqdsl.errors import StorageError
+from lqdsl.errors import ModelError, StorageError
+from lqdsl.form.dates import Calendar
 from lqdsl.form.deviation import Deviation, column_sets
 from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Tail
 from lqdsl.form.trajectory import Trajectory
@@ -146,7 +147,13 @@ class _Reader:
         node["penalty"].require(penalty is None or 0 < penalty < math.inf, "null or positive")
         cone = node["sense"].choice(SENSES["below"], SENSES["cone"]) == SENSES["cone"]
         window = self._interval(node["window"])
-        return PathRows(node["name"].text(), window, rows, rows, cone, penalty, labels, signs)
+        squared = node["squared"].optional_number() if self._version > 2 else None
+        node.require(
+            squared is None or 0 < squared < math.inf, "an object whose 'squared' is null or positive"
+        )
+        return PathRows(
+            node["name"].text(), window, rows, rows, cone, penalty, labels, signs, squared=squared
+        )
 
     def _margin(self, node: Node, *, soft: bool) -> Margin:
         slack, time, scale = node["slack"].number(), self._time(node["time"]), node["scale"].number()
@@ -218,6 +225,17 @@ class _Reader:
             return None
         least, most = node.entries(2)
         return least.number(), most.number()
+
+    def _calendar(self) -> Calendar | None:
+        if (node := self._optional("calendar", since=3)) is None:
+            return None
+        zone = None if node["zone"].is_null else node["zone"].text()
+        try:
+            return Calendar(node["start"].text(), node["unit"].text(), zone=zone)
+        except ModelError as error:
+            raise Unreadable(
+                f"it is inconsistent, or needs a time zone that is missing here: {error}"
+            ) from None
 
     def _hold(self) -> HeldInputs | None:
         if (node := self._optional("hold")) is None:
@@ -296,6 +314,7 @@ class _Reader:
             variables=self._numbers("design_variables") or {},
             first_rates=self._numbers("first_rates") or {},
             free=self._free(),
+            calendar=self._calendar(),
             tube=self._tube(),
         )
         return Solution(

@@ -7,8 +7,10 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.check.safety import Margin
+from lqdsl.form.dates import during, speaking, when
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows
 from lqdsl.model.data.checks import show
+from lqdsl.results.dates import plain_calendar
 from lqdsl.results.display import Stack, as_html, as_list, as_text, paragraph
 from lqdsl.results.quantities import slack
 from lqdsl.results.record import SolutionRecord
@@ -33,6 +35,9 @@ def _facts(solution: SolutionRecord) -> list[tuple[str, str]]:
     else:
         facts.append(("guaranteed", "no"))
     facts += [("fault", fault) for fault in solution.faults]
+    if (calendar := solution.calendar) is not None:
+        end = "on" if np.isinf(solution.horizon) else f"to {calendar._text(solution.horizon)}"
+        facts.append(("calendar", f"{calendar._text(0.0)} {end}, in {calendar.unit}"))
     if (span := solution._internals.free) is not None:
         facts.append(("horizon", _chosen(solution.horizon, *span)))
     if (hold := solution._internals.hold) is not None:
@@ -99,10 +104,11 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _exceeded(solution: SolutionRecord, path: PathRows, margin: Margin) -> str:
-    text = f"{path.name!r} is exceeded by up to {-margin.slack:.3g}, at t = {margin.time:.6g}"
     trace = solution._trace()
     spans = _spans(trace.times, slack(path, trace.times, trace.values) < -margin.allowance)
-    named = [f"[{start:.3g}, {end:.3g}]" for start, end in spans[:_MOST_INTERVALS]]
+    with speaking(solution.calendar):
+        text = f"{path.name!r} is exceeded by up to {-margin.slack:.3g}, at {when(margin.time)}"
+        named = [during(start, end, ".3g") for start, end in spans[:_MOST_INTERVALS]]
     more = f" and {len(spans) - _MOST_INTERVALS} more" if len(spans) > _MOST_INTERVALS else ""
     return f"{text}; in all during about {', '.join(named)}{more}" if named else text
 
@@ -123,13 +129,14 @@ def _taken(approach: Approach | None) -> str:
 
 def _margins(solution: SolutionRecord) -> list[Stack]:
     margins = list(solution.margins.values())
+    moment: Any = "{:.6g}".format if solution.calendar is None else solution.calendar._text
     states = [("holds" if m.holds else "exceeded") + (" (soft)" if m.soft else "") for m in margins]
     tube = solution._internals.tube
     taken = [] if tube is None else [_taken(tube.approaches.get(name)) for name in solution.margins]
     return [
         Stack("constraint", list(solution.margins), numeric=False),
         Stack("least slack", [f"{margin.slack:z.4g}" for margin in margins], numeric=True),
-        Stack("at time", [f"{margin.time:.6g}" for margin in margins], numeric=True),
+        Stack("at time", [moment(margin.time) for margin in margins], numeric=True),
         *([Stack("tube takes", taken, numeric=True)] if taken else []),
         Stack("allowance", [f"{margin.allowance:.2g}" for margin in margins], numeric=True),
         Stack("verdict", states, numeric=False),
@@ -174,6 +181,7 @@ def plain_summary(solution: SolutionRecord) -> dict[str, Any]:
         "assumptions": solution.assumptions,
         "margins": {name: attrs.asdict(margin) for name, margin in solution.margins.items()},
         "horizon": solution.horizon,
+        **({} if solution.calendar is None else {"calendar": plain_calendar(solution.calendar)}),
         "design_variables": dict(solution._internals.variables),
         "states": solution.states,
         "inputs": solution.inputs,

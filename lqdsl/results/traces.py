@@ -8,10 +8,12 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar
 from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.form.trajectory import Trajectory
-from lqdsl.model.data.checks import naming, positive_number, warn
-from lqdsl.model.data.times import checked_times
+from lqdsl.model.data.checks import naming, warn
+from lqdsl.model.data.horizon import instant
+from lqdsl.model.data.times import checked_length, checked_times
 
 _MOST_SAMPLES = 40_000  # that follow the pieces; no screen or page resolves more
 _MOST_ROWS = 10_000_000  # that a step may ask of an export
@@ -29,6 +31,7 @@ class Trace:
         label: For the legend.
         holds: The constraints known to hold, on which no violation is looked for.
         allowances: By constraint, the excess that is not yet a violation.
+        calendar: By which to draw against dates.
         samples: Those of held inputs, as ``Solution.samples`` gives them.
         spread: Under a disturbance, how far some rows (k, n + m) can be from the plan at some times; (times, k).
     """
@@ -40,6 +43,7 @@ class Trace:
     allowances: dict[str, float] = attrs.field(factory=dict)
     samples: tuple[Floats, Floats] | None = None
     spread: Callable[[Floats, Floats], Floats] | None = None
+    calendar: Calendar | None = None
 
 
 def last_time(trajectory: Trajectory) -> float:
@@ -70,14 +74,21 @@ def sample_times(trajectory: Trajectory, *, uniform: int, per_piece: int) -> Flo
 
 
 def export_times(
-    what: str, t: Any, step: Any, *, horizon: float, last: float, default: Callable[[], Floats]
+    what: str,
+    t: Any,
+    step: Any,
+    *,
+    horizon: float,
+    last: float,
+    default: Callable[[], Floats],
+    calendar: Calendar | None = None,
 ) -> Floats:
     """The times of an export, (k,): those given, or every ``step`` and then ``last``, or else the default."""
     if step is not None:
         with naming(what):
             if t is not None:
                 raise ModelError("give the times t or a step, not both")
-            length = positive_number(step, "step")
+            length = checked_length(step, "step", calendar)
             if last / length > _MOST_ROWS:
                 raise ModelError(
                     f"step = {length:g} gives {last / length:.3g} rows, above the limit of {_MOST_ROWS}"
@@ -85,8 +96,8 @@ def export_times(
         return np.append(length * np.arange(max(1, int(np.ceil(last / length - _WHOLE)))), last)
     if t is None:
         return default()
-    times = checked_times(t, horizon, what)
-    if times.ndim == 0 and 0 < times < last:
+    times = checked_times(t, horizon, what, calendar)
+    if times.ndim == 0 and not getattr(instant(t, what), "is_date", False) and 0 < times < last:
         warn(
             f"{what}: t={times:g} is one time, and gives one row; for a row every {times:g}, write step={times:g}"
         )

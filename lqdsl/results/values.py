@@ -8,9 +8,13 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar
 from lqdsl.model.data.checks import brief
-from lqdsl.model.data.signals import Sampler, Signal, holds
+from lqdsl.model.data.horizon import END
+from lqdsl.model.data.settling import Settler
+from lqdsl.model.data.signals import Data, Sampler, Signal, holds
 from lqdsl.model.data.symbolic import Symbolic
+from lqdsl.model.data.times import snapped
 from lqdsl.model.expressions.affine import Affine, as_affine
 from lqdsl.model.expressions.layout import Extra, Rate, Slot, Unknown
 from lqdsl.model.expressions.norms import Magnitude
@@ -26,6 +30,7 @@ class Scope:
         outputs: As on the standard form; ``None`` if they are not known, as in a file of version 1.
         parameters: Likewise, with the values of the variables among them.
         rates: ``None`` where there is no one trajectory to differentiate.
+        calendar: The problem's.
     """
 
     states: tuple[str, ...]
@@ -33,6 +38,16 @@ class Scope:
     outputs: Mapping[str, Floats] | None = None
     parameters: Mapping[str, Floats] | None = None
     rates: Rates | None = None
+    calendar: Calendar | None = None
+
+    def symbolic(self, value: Any) -> Affine | Magnitude | Quadratic:
+        """``as_symbolic``, with its dates placed and the parameters that multiply in it set."""
+        seen = Settler(self.calendar)
+        item, known = seen(as_symbolic(value)), self.parameters
+        for slot in seen.factors:
+            if known is None or known.get(slot.name, slot.value).size != slot.value.size:
+                raise ModelError(f"the value of Parameter {slot.name!r} is not known here; write the number")
+        return Settler(None, known or {})(item) if seen.steady else item
 
     @property
     def names(self) -> list[str]:
@@ -95,13 +110,19 @@ class Evaluator:
         times: Shape (times,).
         values: ``[x; u]`` at those times.
         state_at: The state at any one time, for expressions that are pinned with ``at``.
+        snap: Whether a time within rounding of a break of the data is that break.
     """
 
     scope: Scope
     times: Floats
     values: Floats
     state_at: Callable[[float], Floats] | None = None
+    snap: bool = False
     _sampler: Sampler = attrs.field(factory=Sampler, init=False)
+
+    def _data(self, data: Data) -> Floats:
+        breaks = np.array(sorted(data.breaks) if self.snap and isinstance(data, Signal) else [])
+        return self._sampler(data, snapped(self.times, breaks))
 
     def __call__(self, item: Affine | Magnitude | Quadratic) -> Floats:
         if isinstance(item, Affine):
@@ -119,7 +140,7 @@ class Evaluator:
         return self._affine(form).reshape(len(self.times), -1)
 
     def _square(self, square: Square) -> Floats:
-        weight = self._sampler(square.weight, self.times)
+        weight = self._data(square.weight)
         if square.entrywise:
             return np.asarray((weight.ravel() * self._affine(square.form).T ** 2).T)
         r = self._vector(square.form)
@@ -133,7 +154,9 @@ class Evaluator:
             if fuel.entrywise
             else np.linalg.norm(self._vector(fuel.form), axis=1)
         )
-        return np.asarray((self._sampler(fuel.weight, self.times) * size.T).T)
+        if fuel.one_sided:
+            size = np.maximum(self._affine(fuel.form), 0.0)
+        return np.asarray((self._data(fuel.weight) * size.T).T)
 
     def _affine(self, form: Affine) -> Floats:
         space, scope = form.layout.space, self.scope
@@ -144,7 +167,7 @@ class Evaluator:
         parts = [np.atleast_2d(self._extra(extra, form)) for extra in form.layout.extras]
         parts = [np.broadcast_to(part, (len(self.times), part.shape[1])) for part in parts]
         columns = np.hstack([self.values[:, : form.layout.one], np.ones((len(self.times), 1)), *parts])
-        return np.asarray(np.einsum("t...v,tv->t...", self._sampler(form.data, self.times), columns))
+        return np.asarray(np.einsum("t...v,tv->t...", self._data(form.data), columns))
 
     def _extra(self, extra: Extra, form: Affine) -> Floats:
         """The values of its columns: (k,) if they are constant, and else (times, k)."""
@@ -159,7 +182,7 @@ class Evaluator:
         if not isinstance(extra, Slot):
             if self.state_at is None:
                 raise ModelError(f"{form.text} is pinned to a time with .at(), so it is no curve")
-            return self.state_at(extra)
+            return self.state_at(extra if extra is END else float(extra))
         if self.scope.parameters is None:
             raise ModelError(f"the value of Parameter {extra.name!r} is not known here; write the number")
         value = self.scope.parameters.get(extra.name, extra.value).ravel()

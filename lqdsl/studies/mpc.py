@@ -117,7 +117,7 @@ def receding_horizon(
                 raise
             legs.append(leg)
             state = leg(np.array([length]))[0, : len(state)]
-            applied = plan.u(np.nextafter(length, 0.0))
+            applied = plan._internals.trajectory(np.array(np.nextafter(length, 0.0)))[len(state) :]
             advance()
     return ClosedLoop(times, legs)
 

@@ -1,6 +1,7 @@
 """The command: its reports, its exit codes, and the scripts that it runs."""
 
 import importlib.metadata
+import io
 import json
 import os
 import subprocess
@@ -260,3 +261,50 @@ def test_ctrl_c_during_a_comparison(folder):
     result = launch("compare", "p.py", "--json")
     assert (result.returncode, result.stderr) == (130, "lqdsl: interrupted\n")
     assert json.loads(result.stdout)["error"]["kind"] == "interrupted"
+
+
+def test_outputs_and_plots_may_be_repeated_and_a_stored_file_shown(run, folder):
+    code, solved = run("solve p.py -o a.npz -o a.csv --plot a.png --plot a.svg --time-limit 30")
+    assert (code, solved["formulation"]) == (0, "Certified(time_limit=30)")
+    assert run("show a.npz -o b.csv --step 0.25 --plot b.png") == (0, solved)
+    assert len((folder / "b.csv").read_text(encoding="utf-8").splitlines()) == 6
+    assert {"a.csv", "a.png", "a.svg", "b.png"} <= set(os.listdir(folder))
+
+
+def test_a_step_may_be_a_duration(run, folder):
+    script = BOUNCE.replace("horizon=1,", "horizon=1, calendar=lq.Calendar('2026-01-05'),")
+    assert run("solve p.py -o a.csv --step 30min", script)[0] == 0
+    assert (
+        (folder / "a.csv").read_text(encoding="utf-8").splitlines()[2].startswith("2026-01-05 00:30:00,0.5,")
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "words"),
+    [
+        ("show missing.npz", 9, "missing.npz"),
+        ("show p.py", 9, "p.py"),
+        ("solve p.py --step 0.1", 2, "needs -o"),
+        ("solve p.py -o a.csv --step -1", 2, "must be positive"),
+        ("solve p.py -o a.csv --step soon", 2, "no duration"),
+        ("solve p.py -o a.csv --step 15min", 4, "need a calendar"),
+        ("solve p.py --time-limit 0", 2, "time_limit"),
+        ("solve p.py -f soc --time-limit 1", 2, "--formulation certified"),
+    ],
+)
+def test_the_flags_of_exports_and_limits_are_checked(run, line, code, words):
+    found, output = run(line)
+    assert found == code
+    assert words in output["error"]["message"]
+
+
+def test_a_terminal_sees_a_long_solve_at_work(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr("lqdsl.certified.history._QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("sys.stderr", terminal := Terminal())
+    monkeypatch.setenv("TERM", "xterm")
+    assert main(["solve", "p.py", "-f", "soc"]) == 0
+    assert "lqdsl: solving" in terminal.getvalue()

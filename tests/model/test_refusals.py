@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -51,7 +52,7 @@ CASES = [
     (lambda: p**3, "not affine"),
     (lambda: np.sin(p), "numpy.sin is not affine"),
     (lambda: p / 0, "divided by zero"),
-    (lambda: p**2 <= 1, "can be a cost but not a constraint"),
+    (lambda: p**2 + abs(p) <= 1, "can be a cost but not a constraint"),
     (lambda: -(p**2), "not convex"),
     (lambda: x @ np.diag([1, -1]) @ x, "semidefinite"),
     (lambda: abs(p) >= 1, "abs(p) >= 1 is not convex"),
@@ -263,3 +264,16 @@ def test_integral_constraints_have_a_stated_limit():
     caps = [lq.IntegralConstraint(system.u[0], upper=1)] * 2001
     with pytest.raises(ModelError, match="2001 integral constraints, above the limit of 2000"):
         lq.Declaration(system, horizon=1, cost=lq.Cost(R=1), constraints=caps)
+
+
+def test_a_whole_model_is_pointed_to_from_model():
+    with pytest.raises(ModelError, match="from_model"):
+        lq.System(scipy.signal.StateSpace(0, 1, 1, 0))
+
+
+def test_names_print_as_text():
+    system = lq.System(0, 1, states=["a\x1b[2J"])
+    problem = lq.Declaration(system, horizon=1, cost=lq.Cost(R=1), constraints=system.x[0] <= 1)
+    with pytest.raises(ModelError) as refusal:
+        system.x["b"]
+    assert "\x1b" not in f"{problem} {problem._repr_html_()} {system.x[0] <= 1} {refusal.value}"

@@ -140,7 +140,8 @@ def test_a_norm_is_drawn_against_a_limit_that_moves_with_the_state():
     ).solve()
     for ax in (solution.plot()[-1], solution.plot(lq.norm([force, speed]))[0]):
         t, values = drawn(ax, "trajectory")[0].T
-        assert values == pytest.approx(np.hypot(solution.x(t)[:, 1], solution.u(t)[:, 0]))
+        exact = solution._internals.trajectory(t)  # it draws both sides of each jump
+        assert values == pytest.approx(np.hypot(exact[:, 1], exact[:, 2]))
         assert drawn(ax, "bound")[0][:, 1] == pytest.approx(2 + 3 * solution.x(t)[:, 0] + t)
 
 

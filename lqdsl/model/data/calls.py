@@ -8,6 +8,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import when
 from lqdsl.model.data.checks import to_floats
 
 _MAX_REMEMBERED = 10_000_000  # floats kept of one function; beyond that, calling it again is the lesser cost
@@ -60,23 +61,23 @@ class Calls:
                 value = function(time)
             except Exception as error:
                 raise ModelError(
-                    f"the function {text} raised {type(error).__name__} at t = {time:.9g}: {error}"
+                    f"the function {text} raised {type(error).__name__} at {when(time, '.9g')}: {error}"
                 ) from error
             found: tuple[int, ...] = ()
             if not isinstance(value, float):
                 try:
                     value = _plain(value) if known else to_floats(value, "its value")
                 except ModelError as error:
-                    raise ModelError(f"the function {text} at t = {time:.9g}: {error}") from None
+                    raise ModelError(f"the function {text} at {when(time, '.9g')}: {error}") from None
                 found = getattr(value, "shape", ())
             if found != shape:
                 if shape is not None:
                     raise ModelError(
-                        f"the function {text} changes shape: {found} at t = {time:.9g}, "
-                        f"but {shape} at t = {next(iter(known)):.9g}"
+                        f"the function {text} changes shape: {found} at {when(time, '.9g')}, "
+                        f"but {shape} at {when(next(iter(known)), '.9g')}"
                     )
                 if 0 in found:
-                    raise ModelError(f"the function {text} returns an empty array at t = {time:.9g}")
+                    raise ModelError(f"the function {text} returns an empty array at {when(time, '.9g')}")
                 shape = found
             known[time] = value
         values = np.array([known[time] for time in moments])
@@ -85,5 +86,5 @@ class Calls:
             known[moments[0]] = values[0].copy()
         if np.isnan(values).any():
             time = times[np.argwhere(np.isnan(values))[0, 0]]
-            raise ModelError(f"the function {text} returns NaN at t = {time:.9g}")
+            raise ModelError(f"the function {text} returns NaN at {when(time, '.9g')}")
         return values

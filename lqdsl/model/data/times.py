@@ -6,12 +6,27 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar, during, speaking, when
 from lqdsl.form.standard import TIME_RESOLUTION
-from lqdsl.model.data.horizon import END
+from lqdsl.model.data.checks import naming
+from lqdsl.model.data.horizon import END, has_stamps, instant, length
+from lqdsl.model.data.settling import Settler
+from lqdsl.numerics.intervals import nearest
+
+# Of a time: what adding up the periods of the longest hold can leave.
+_ROUNDED = 5e-13
 
 
-def checked_times(times: Any, horizon: float, what: str) -> Floats:
-    """The user's time or times as an array, once they are known to lie in [0, horizon]."""
+def checked_times(
+    times: Any, horizon: float, what: str, calendar: Calendar | None = None, breaks: Floats | None = None
+) -> Floats:
+    """The user's time or times as an array, once they are known to lie in [0, horizon].
+
+    With a calendar they may be dates or durations. One that is within rounding of a break becomes that break.
+    """
+    if has_stamps(times):
+        with naming(what):
+            times = _numbers(times, Settler(calendar))
     try:
         given = np.asarray(horizon if times is END else times)
         if given.dtype.kind not in "iufO":
@@ -23,7 +38,35 @@ def checked_times(times: Any, horizon: float, what: str) -> Floats:
     slack = max(TIME_RESOLUTION, relative) * (horizon if np.isfinite(horizon) else 1.0)
     outside = ~(np.isfinite(array) & (array >= -slack) & (array <= horizon + slack))
     if outside.any():
-        raise ModelError(
-            f"{what}: t = {array[outside].flat[0]:.12g} is outside the horizon [0, {horizon:.12g}]"
-        )
-    return np.asarray(np.clip(array, 0.0, horizon))
+        with speaking(calendar):
+            asked, span = when(array[outside].flat[0], ".12g"), during(0.0, horizon, ".12g")
+        raise ModelError(f"{what}: {asked} is outside the horizon {span}")
+    array = np.asarray(np.clip(array, 0.0, horizon))
+    return array if breaks is None else snapped(array, breaks, relative)
+
+
+def _numbers(times: Any, place: Settler) -> Any:
+    if isinstance(times, str) or not (isinstance(times, list | tuple) or np.ndim(times)):
+        times = times[()] if isinstance(times, np.ndarray) else times
+        try:
+            moment = instant(times, "the time")
+        except ModelError as error:
+            raise ModelError(f"a time must be a real number, a date or a duration: {error}") from None
+        return float(place(moment))
+    return [_numbers(time, place) for time in times]
+
+
+def snapped(times: Floats, breaks: Floats, relative: float = 0.0) -> Floats:
+    """The times, with each that is within rounding of one of the increasing breaks moved onto it."""
+    if not len(breaks):
+        return times
+    near = breaks[nearest(breaks, times)]
+    return np.where(np.abs(near - times) <= max(_ROUNDED, relative) * np.abs(times), near, times)
+
+
+def checked_length(value: Any, what: str, calendar: Calendar | None) -> float:
+    """A positive length of time, which with a calendar may be a duration."""
+    moment = length(value, what)
+    with naming(what):
+        moment = Settler(calendar)(moment)
+    return length(moment, what)

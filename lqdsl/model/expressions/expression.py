@@ -31,7 +31,7 @@ from lqdsl.model.expressions.factors import Factor, is_given
 from lqdsl.model.expressions.forecasts import forecast_values
 from lqdsl.model.expressions.layout import ColumnOrder, Rate, Slot
 from lqdsl.model.expressions.norms import Magnitude, absolute, euclidean
-from lqdsl.model.expressions.quadratic import Quadratic, product, squared
+from lqdsl.model.expressions.quadratic import product, squared
 from lqdsl.model.expressions.relations import Relation
 from lqdsl.model.expressions.samples import doubt_multiples, doubt_star, refuse_series, term_beside
 
@@ -165,7 +165,7 @@ class _Operators(AffineLike):
 
     def _numpy(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
         if function is np.linalg.norm and len(operands) == 1:
-            return norm(self)
+            return euclidean(self._affine)
         if function is np.transpose and len(operands) == 1:
             return self
         if isinstance(function, np.ufunc) and all(map(_is_given, operands)):
@@ -410,26 +410,3 @@ def slot_columns(slot: Slot, given: object) -> Floats:
     """The same in the order of the slot's columns."""
     value = parameter_value(slot, given)
     return value if slot.labels == slot.order else value[[slot.order.index(name) for name in slot.labels]]
-
-
-def norm(expression: Any) -> Magnitude:
-    """The Euclidean norm of a vector expression, or of a list of scalar ones.
-
-    ``norm(e) <= b``, with b a constant, a function of t or a scalar expression, is a second-order cone.
-
-    Examples:
-        >>> lq.norm([position, speed]) <= 2
-        norm([position, speed]) <= 2
-    """
-    return euclidean(as_affine(expression, "the argument of norm"))
-
-
-def sum_squares(expression: Any) -> Quadratic:
-    """The sum of the squared entries of a vector expression, or of a list of scalar ones, for a cost.
-
-    Examples:
-        >>> lq.Cost.integral(lq.sum_squares(cart.x - [1, 0]))
-        Cost.integral(sum_squares(x - [1, 0]))
-    """
-    form = as_affine(expression, "the argument of sum_squares")
-    return squared(form, f"sum_squares({form.text})", entrywise=False)

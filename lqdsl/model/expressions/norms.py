@@ -1,6 +1,6 @@
 """Absolute values and Euclidean norms, which may be minimised or bounded from above."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NoReturn
 
 import attrs
@@ -38,6 +38,7 @@ class Magnitude(Symbolic):
         branches: Of one shape. With a cone there is one branch, and it is a scalar.
         terms: The same convex function as a sum, as a cost takes it.
         argument: The e of a bare ``abs(e)`` or ``norm(e)``, which can be squared.
+        entry: The function of each entry of its first branch, if it is a bare ``abs(e)`` or ``pos(e)``.
     """
 
     branches: tuple[Affine, ...]
@@ -46,6 +47,7 @@ class Magnitude(Symbolic):
     terms: Quadratic
     concave: bool = False
     argument: Quadratic | None = None
+    entry: Callable[[Affine], Any] | None = None
 
     _rank: ClassVar[int] = 2
 
@@ -65,7 +67,11 @@ class Magnitude(Symbolic):
             terms = self.terms + Quadratic((), term, term.text)
             return Magnitude(tuple(b.plus(term) for b in self.branches), self.cone, text, terms, self.concave)
         if (other.concave != subtract) != self.concave:
-            raise ModelError(f"{text} is not convex: it has a norm or an absolute value on both sides")
+            tariff = "; to buy at one price and sell at a lower, write sell * e + (buy - sell) * lq.pos(e)"
+            advice = tariff if any(term.one_sided for term in self.terms.fuels) else ""
+            raise ModelError(
+                f"{text} is not convex: it has a norm or an absolute value on both sides{advice}"
+            )
         terms = attrs.evolve(self.terms + other.terms, text=text)
         if self.cone or other.cone or len(self.branches) * len(other.branches) > MAX_BRANCHES:
             return -terms if self.concave else terms
@@ -119,8 +125,8 @@ class Magnitude(Symbolic):
         return self.argument
 
     def _vector(self) -> Affine:
-        """The e of a bare ``abs(e)``."""
-        if self.argument is None or not self.argument.squares[0].entrywise:
+        """The e of a bare ``abs(e)`` or ``pos(e)``."""
+        if self.entry is None:
             raise ModelError(
                 f"{self.text} has no entries; take abs of each entry, as in abs(e[0]) + abs(e[1])"
             )
@@ -130,7 +136,9 @@ class Magnitude(Symbolic):
         form = self._vector()
         names = form.axis.names
         named = isinstance(index, int) and 0 <= index < len(names)
-        return absolute(form.entries(index, names[index] if named else f"{grouped(form.text)}[{index}]"))
+        return (self.entry or absolute)(
+            form.entries(index, names[index] if named else f"{grouped(form.text)}[{index}]")
+        )
 
     def __iter__(self) -> Iterator["Magnitude"]:
         shape = shape_of(self._vector().data)
@@ -176,7 +184,15 @@ def absolute(form: Affine) -> Magnitude:
         Quadratic((), None, text, (NormTerm(form, True, text),)),
         squared(form, f"{text}**2", entrywise=True),
     )
-    return Magnitude((form, form.negated()), None, text, terms, argument=square)
+    return Magnitude((form, form.negated()), None, text, terms, argument=square, entry=absolute)
+
+
+def positive_part(form: Affine) -> Magnitude:
+    """The larger of each entry and 0."""
+    text = f"pos({form.text})"
+    terms = Quadratic((), None, text, (NormTerm(form, True, text, one_sided=True),))
+    zero = Affine(form.layout, combine(np.zeros_like, form.data), "0", form.axis)
+    return Magnitude((form, zero), None, text, terms, entry=positive_part)
 
 
 def euclidean(form: Affine) -> Magnitude:

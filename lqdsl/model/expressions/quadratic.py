@@ -26,8 +26,10 @@ from lqdsl.model.data.signals import (
 from lqdsl.model.data.symbolic import Symbolic, grouped
 from lqdsl.model.data.weights import checked_multiple, checked_weight
 from lqdsl.model.expressions.affine import Affine, AffineLike, as_affine, as_rows, matched, reciprocal
+from lqdsl.model.expressions.cones import bounded_squares
 from lqdsl.model.expressions.layout import Unknown
 from lqdsl.model.expressions.relations import refuse_pins
+from lqdsl.model.expressions.samples import term_beside
 
 # One factor of a product counts as a multiple of the other if it is so up to this share of its terms.
 _PROPORTIONAL = 1e-12
@@ -53,12 +55,13 @@ class Square(Sealed):
 
 @attrs.frozen(eq=False)
 class NormTerm(Sealed):
-    """``weight * norm(form)``, or ``weight * abs(form)`` if it is ``entrywise``."""
+    """``weight * norm(form)``, or ``weight * abs(form)`` if it is ``entrywise``, or ``weight * pos(form)``."""
 
     form: Affine
     entrywise: bool
     text: str = attrs.field(converter=shorten)
     weight: Data = _UNIT
+    one_sided: bool = False
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -155,21 +158,31 @@ class Quadratic(Symbolic):
 
     __rmatmul__ = __matmul__
 
-    def __le__(self, other: Any) -> NoReturn:
-        if not self.squares:
+    def __le__(self, other: Any) -> Any:
+        if self.fuels or (isinstance(other, Symbolic) and not isinstance(other, AffineLike | Signal)):
+            if not self.fuels:
+                raise ModelError(
+                    f"{self.text} <= {other!r} is not convex: the bound of a square must be affine"
+                )
             raise ModelError(
                 f"{self.text} is not a single cone, so it can be a cost but not a constraint: a norm may be "
                 f"added to affine terms only, and absolute values may take up to the limit of {MAX_BRANCHES} rows"
             )
+        bound = term_beside(self.squares[0].form, other, f"the bound of {self.text}", infinite=True)
+        text = f"{self.text} <= {bound.text}"
+        squares = [(square.form, square.weight, square.entrywise) for square in self.squares]
+        if squares[0][2]:
+            bound = matched(self.squares[0].form, bound)[1]
+        return bounded_squares(squares, bound.minus(self.rest) if self.rest else bound, self.text, text)
+
+    def __ge__(self, other: Any) -> NoReturn:
         raise ModelError(
-            f"{self.text} is not affine, so it can be a cost but not a constraint; "
-            "bound abs(e) or lq.norm(e) instead"
+            f"a lower bound on {self.text} is not convex: a square can only be bounded from above. "
+            "To stay outside a region, use lq.KeepOut"
         )
 
-    __ge__ = __le__
-
     def __eq__(self, other: object) -> NoReturn:
-        self.__le__(other)
+        raise ModelError(f"an equality on {self.text} is not convex: a square can only be bounded from above")
 
     __hash__ = Symbolic.__hash__
 

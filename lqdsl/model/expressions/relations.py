@@ -7,6 +7,7 @@ import attrs
 
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import brief
+from lqdsl.model.data.signals import Data
 from lqdsl.model.expressions.affine import Affine, stacked
 from lqdsl.model.expressions.layout import ColumnOrder, Unknown
 
@@ -42,6 +43,21 @@ class _Condition:
         raise ModelError(f"the negation of {self!r} is not a closed convex set; write the opposite bound")
 
 
+@attrs.frozen(eq=False)
+class SquareBound:
+    """``‖roots‖² <= bound``, whose left side and whole the user wrote as ``left`` and ``text``.
+
+    Attributes:
+        level: The bound as data, if it involves no unknown and is constant between its breaks.
+    """
+
+    roots: Affine
+    bound: Affine
+    left: str
+    text: str
+    level: "Data | None" = None
+
+
 @attrs.frozen(eq=False, repr=False)
 class Relation(_Condition):
     """A condition on ``g``, to be given to a ``PathConstraint``, a ``Waypoint`` or a ``Link``.
@@ -52,6 +68,7 @@ class Relation(_Condition):
         text: As the user wrote it.
         two_sided: Whether the second half of g may bound from below what the first half bounds from above.
         norm_text: For a cone, the norm as the user wrote it.
+        square: The bound on a square that g stands for, if it does.
     """
 
     g: Affine
@@ -59,6 +76,7 @@ class Relation(_Condition):
     text: str
     two_sided: bool = False
     norm_text: str = ""
+    square: SquareBound | None = None
 
     def __repr__(self) -> str:
         return self.text
@@ -84,7 +102,7 @@ def conjunction(values: Sequence[object]) -> Relation | Conjunction:
     parts = tuple(part for value in values for part in parts_of(value))
     if len(parts) == 1:
         return parts[0]
-    if {part.sense for part in parts} not in ({"below"}, {"equal"}):
+    if {part.sense for part in parts} not in ({"below"}, {"equal"}) or any(part.square for part in parts):
         return Conjunction(parts)
     text = " & ".join(part.text if " & " in part.text else f"({part.text})" for part in parts)
     sense = parts[0].sense

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask, frozen
@@ -26,6 +27,7 @@ from lqdsl.model.declarations.matrices import Matrices
 from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.affine import as_rows, stacked
+from lqdsl.model.expressions.cones import tightened
 from lqdsl.model.expressions.relations import Relation, checked_relation
 from lqdsl.model.lowering.binding import ExactRows, Opposed
 from lqdsl.model.lowering.context import Context, finite
@@ -118,6 +120,13 @@ def path_rows(
         window = context.window(constraint.during)
         given = constraint.relation
         relation = given.on(system) if isinstance(given, Matrices) else checked_relation(given)
+        margin = constraint._margin
+        if relation.square is not None:
+            if constraint.penalty is not None:
+                raise ModelError(
+                    f"{relation.text} bounds a square, which takes no penalty; bound lq.norm(e) or abs(e)"
+                )
+            relation, margin = tightened(relation, margin) if margin else relation, 0.0
         g, cone = relation.g, relation.sense == "cone"
         if relation.sense == "equal":
             g = stacked([g, g.negated()])
@@ -126,9 +135,9 @@ def path_rows(
             window = _finite_window(data, window, cone, context)
         first = np.atleast_2d(context.sampler.at(data, window[0]))
         is_open = np.zeros(len(first), dtype=bool)
-        if isinstance(data, Signal) or constraint._margin or not all_finite(first):
+        if isinstance(data, Signal) or margin or not all_finite(first):
             is_open = _open_rows(first[None], one, cone)[0]
-            data = combine(functools.partial(_prepare, one, cone, is_open, constraint._margin), data)
+            data = combine(functools.partial(_prepare, one, cone, is_open, margin), data)
         else:
             data = first
         fitted = context.fit(data, owner, window)
@@ -151,8 +160,15 @@ def path_rows(
         labels, signs = label_rows(steady, names, system)
     exact = ExactRows(owner, data, kept, one + 1, known)
     path = PathRows(name, window, rows, exact, cone, constraint.penalty, labels, signs)
+    if (square := relation.square) is not None:
+        level = (
+            float(square.level)
+            if isinstance(square.level, np.ndarray | np.floating) and square.level > 0
+            else None
+        )
+        return attrs.evolve(path, squared=level, labels=(square.left, *labels[1:]) if cone else labels), None
     if cone or relation.two_sided:
-        return path, _opposed(owner, path, kept, len(first) // 2, one, constraint._margin)
+        return path, _opposed(owner, path, kept, len(first) // 2, one, margin)
     return path, None
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import when
 from lqdsl.model.data.signals import BadValue, Data, Signal, breaks_of
 from lqdsl.model.data.weights import is_singular, require_semidefinite
 from lqdsl.model.lowering.context import Context, finite
@@ -56,7 +57,7 @@ def check_total(
         if crossed:
             require_semidefinite("the total [[Q, N], [N', R]] of the cost", total(times, list(range(n + m))))
     except BadValue as error:
-        raise ModelError(f"at t = {times[error.index]:.9g}, {error}" if varies else str(error)) from None
+        raise ModelError(f"at {when(times[error.index], '.9g')}, {error}" if varies else str(error)) from None
     singular = times[is_singular(R)]
     if not len(singular) and varies and (R[0] != R).any():
         return tuple(_dips(total, times, R))

@@ -19,7 +19,7 @@ from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.system import as_vector
 from lqdsl.model.declarations.terms import Largest, Smooth, Written
 from lqdsl.model.expressions.affine import Affine, as_affine, as_rows, stacked
-from lqdsl.model.expressions.norms import absolute, euclidean
+from lqdsl.model.expressions.norms import absolute, euclidean, positive_part
 from lqdsl.model.expressions.quadratic import NormTerm, Quadratic, parts_in
 from lqdsl.model.expressions.relations import Relation
 from lqdsl.model.lowering.constraints import path_rows, point_rows
@@ -144,7 +144,7 @@ class ReducedCost:
             return
         for fuel in cost.fuels:
             name = self._term(fuel.text)
-            self.fuels[name] = self._over_time(_excess(fuel), name, penalty=1.0)
+            self.fuels[name] = self._over_time(_excess(fuel, running=True), name, penalty=1.0)
         for square in cost.squares:
             self._add_square(
                 self._term(square.text),
@@ -209,10 +209,12 @@ class ReducedCost:
         )
 
 
-def _excess(fuel: NormTerm) -> Relation:
+def _excess(fuel: NormTerm, *, running: bool = False) -> Relation:
     """The relation whose excess the fuel is."""
     form = fuel.form.times(fuel.weight)
-    magnitude = absolute(form) if fuel.entrywise else euclidean(form)
+    if fuel.one_sided and running:
+        return Relation(form, "below", fuel.text)
+    magnitude = (positive_part if fuel.one_sided else absolute if fuel.entrywise else euclidean)(form)
     return attrs.evolve(magnitude <= 0, two_sided=False, text=fuel.text)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, frozen
@@ -14,13 +15,13 @@ from lqdsl.model.declarations.constraints import title
 from lqdsl.model.declarations.integrals import IntegralConstraint
 from lqdsl.model.expressions.affine import Affine, as_rows, known, stacked
 from lqdsl.model.expressions.layout import Slot
-from lqdsl.model.expressions.quadratic import Square
+from lqdsl.model.expressions.quadratic import Quadratic, Square
 from lqdsl.model.lowering.context import Context
 
 
 def integral_rows(constraint: IntegralConstraint, name: str, context: Context) -> Integral:
     """Its integrand on its window, and its bounds."""
-    owner, integrand = title("IntegralConstraint", name), constraint._integrand
+    owner, integrand = title("IntegralConstraint", name), _two_sided(constraint._integrand)
     with naming(owner):
         window = context.window(constraint.during)
         fit = functools.partial(context.fit, owner=owner, window=window)
@@ -33,6 +34,17 @@ def integral_rows(constraint: IntegralConstraint, name: str, context: Context) -
     offset = np.atleast_1d(limit.offset[0])
     budget = abs(float(offset @ np.concatenate([[1.0], *slots])[: len(offset)]))
     return Integral(linear, convex, limit, budget)
+
+
+def _two_sided(integrand: Quadratic) -> Quadratic:
+    """The same with each pos(e) as abs(e / 2) + e / 2."""
+    terms, rest = [], integrand.rest
+    for term in integrand.fuels:
+        if term.one_sided:
+            term = attrs.evolve(term, form=term.form.times(np.array(0.5)), one_sided=False)
+            rest = term.form.times(term.weight).plus(rest or known(np.array(0.0)))
+        terms.append(term)
+    return attrs.evolve(integrand, rest=rest, fuels=tuple(terms))
 
 
 def _whitened(square: Square, context: Context, start: float) -> tuple[Data, Data]:
