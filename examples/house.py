@@ -17,7 +17,7 @@ WINDOWS = 0.005  # kW for each W/m² of sun
 COP = 3.5  # heat for each unit of electric power
 
 data = pd.read_csv(Path(__file__).with_name("house.csv"), index_col="time")
-data.index = pd.DatetimeIndex([pd.Timestamp(text).tz_convert("Europe/Berlin") for text in data.index])
+data.index = pd.to_datetime(data.index, utc=True).tz_convert("Europe/Berlin")
 data["comfort"] = np.where((data.index.hour >= 7) & (data.index.hour < 23), 20.5, 18.0)
 
 weather = lq.table(data[["outside", "sun"]], unit="h")
@@ -36,9 +36,10 @@ rooms, floor = house.x
 
 problem = lq.Problem(
     house,
-    horizon=168,
+    calendar=lq.Calendar(data.index[0], unit="h"),
+    horizon="7d",
     cost=lq.Cost.integral(price * power),
-    waypoints=[lq.Waypoint(0, {"rooms": 20, "floor": 23}), lq.Waypoint(168, floor >= 23)],
+    waypoints=[lq.Waypoint(0, {"rooms": 20, "floor": 23}), lq.Waypoint(lq.END, floor >= 23)],
     constraints=[
         lq.PathConstraint((rooms >= comfort) & (rooms <= 24), name="comfort"),
         lq.PathConstraint((power >= 0) & (power <= 2.5), name="heat pump"),

@@ -1,7 +1,7 @@
 """Absolute values and Euclidean norms, which may be minimised or bounded from above."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, cast
 
 import attrs
 import numpy as np
@@ -153,7 +153,7 @@ class Magnitude(Symbolic):
             )
         excess = self._sum(other, text, subtract=True, infinite=True)
         if isinstance(excess, Quadratic):
-            return excess <= 0
+            return cast(Relation, excess <= 0)
         if excess.cone is None:
             return Relation(stacked(excess.branches), "below", text, two_sided=len(excess.branches) == 2)
         bound = excess.branches[0].scalar(f"; a norm has one bound, so {TABLE_ADVICE}")
