@@ -1,50 +1,65 @@
 """The controller that users call once in each period."""
 
+import copy
 import functools
 import logging
-import math
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dasum
 
-from lqdsl.arrays import ROUNDING, Floats, frozen
+from lqdsl.arrays import Floats, frozen
+from lqdsl.check.controller.step import Estimator
 from lqdsl.conic import Backend, get_backend
-from lqdsl.control.family import Family, UnsuitedError, remembers, require_first_rates
-from lqdsl.control.planner import Planner
-from lqdsl.control.plans import solution_of
+from lqdsl.control.build import build
+from lqdsl.control.family import certain, parametric, places_of, remembers, require_first_rates
+from lqdsl.control.offsets import OffsetEstimator
 from lqdsl.control.start import require_problem, state_places
-from lqdsl.errors import InfeasibleError, LqdslError, ModelError, SolverError
+from lqdsl.control.steps import StepOptions, Stepper
+from lqdsl.control.values import LARGEST, StepValues
+from lqdsl.errors import LqdslError, ModelError
+from lqdsl.form.record import ControllerRecord, UnsuitedError
+from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Certified
 from lqdsl.model.data.checks import brief, naming, real_array, show
-from lqdsl.model.expressions.expression import parameter_value, slot_columns
-from lqdsl.problem import Problem
+from lqdsl.model.expressions.expression import parameter_value
+from lqdsl.model.lowering.binding import Template
+from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 
 log = logging.getLogger("lqdsl")
 
-_SLIGHT = 1e-7  # of a limit's range: a state this little outside is a matter of rounding, and gets a control
-_HOPELESS = 1e-2  # of the same: if the nearest plan is further out at a knot, no finer solve is tried
-_LARGEST = 1e100  # of a state or a parameter, so that no square overflows
 _ROUNDS = 12  # of the full solve that a step falls back on
-
-# The planner, its y and the seconds that it took: a plan that has not been made a ``Solution`` yet.
-_Pending: TypeAlias = tuple[Planner, Floats, float]
+# What a copy takes over, since the rest is set up anew.
+_RUNNING = (
+    "_applied",
+    "_sent",
+    "_returned",
+    "_guaranteed",
+    "_memory",
+    "_estimator",
+    "_offsets",
+    "_estimate",
+    "_fallback",
+)
 
 
 class Controller:
     """Model predictive control with held inputs, whose plans keep their limits at every instant.
 
-    It sets up once. A step then updates vectors, solves from the last active set, and checks the plan.
+    It sets up once. A step then updates vectors, solves from the last active set, and checks the plan. With a
+    ``Disturbance`` or a ``Sensor`` in the problem it is tube MPC: the limits hold on any plant within those bounds.
     One object serves one thread at a time.
 
     Args:
         problem: It has a hold, and a ``Parameter`` for its initial state.
         start: The name of that parameter.
         recover: If the state limits cannot be kept, follow the plan that violates them least, and keep the
-            inputs' limits, instead of raising.
+            inputs' limits, instead of raising. Every step then returns a control, and none turns into a full solve.
         backend: As for ``Problem.solve``. By default DAQP if the program is small and has no cone or slack.
+        terminal_set: Whether plans end where they can go on for ever. By default they do if the problem has a
+            disturbance or a sensor.
+        offset_free: Whether to estimate a constant disturbance, so that it leaves no steady error.
 
     Examples:
         >>> start, limits = lq.Waypoint(0, lq.Parameter("start", [0, 0])), [abs(speed) <= 1, abs(force) <= 2]
@@ -62,188 +77,227 @@ class Controller:
         start: str = "start",
         recover: bool = False,
         backend: str | Backend | None = None,
+        terminal_set: bool | None = None,
+        offset_free: bool = False,
     ) -> None:
         with naming("Controller"):
             require_problem(problem)
             if problem.hold is None:
                 raise ModelError("the problem has no hold; declare its period, as in Problem(..., hold=0.1)")
-            if not isinstance(recover, bool | np.bool_):
-                raise ModelError(f"recover must be True or False, but is {brief(recover)}")
-            form = problem.standard_form()
-            first = Family(problem, continuing=False)
+            form, template = problem.standard_form(), problem._template
+            uncertain = bool(form.disturbances) or form.sensor is not None
+            flags = {"recover": recover, "offset_free": offset_free}
+            flags["terminal_set"] = uncertain if terminal_set is None else terminal_set
+            for name, flag in flags.items():
+                if not isinstance(flag, bool | np.bool_):
+                    raise ModelError(f"{name} must be True or False, but is {brief(flag)}")
+            if offset_free and not form.disturbances:
+                raise ModelError("offset_free=True needs a Disturbance, which says where the offset acts")
+            if problem._horizons is not None:
+                raise ModelError(f"it needs a fixed horizon, but the problem has {problem.horizon!r}")
             require_first_rates(form)
-            self._places = state_places(problem, first, start)
-        self._problem, self._start, self._recover = problem, start, bool(recover)
-        self._slots = {slot.name: slot for slot in problem._template.slots}
-        self._shape, self._inputs = (len(problem.system.x),), len(first.inputs)
-        self._smooth = bool(form.smooth_costs)  # the prepared program has no such term
-        self._soft = any(path.penalty is not None for path in form.paths)
-        self._backend = chosen = None if backend is None else get_backend(backend)
-        # The full solve builds large sparse programs, which a dense solver is not for.
-        general = None if chosen is None or chosen.capabilities.dense else chosen
-        self._compiled = problem.compile(Certified(max_rounds=_ROUNDS), backend=general)
-        # For a step with no control before it, and for those with one.
-        self._first = self._later = (first, self._prepared(first, chosen))
-        if remembers(form):
-            later = Family(problem, continuing=True)
-            self._later = (later, self._prepared(later, chosen))
-        self._last: Solution | _Pending | None = None
-        self._applied: list[float] | None = None
-        self._guaranteed = False
+            places = places_of(template, state_places(problem, start), nudged=bool(offset_free))
+            self._problem, self._start, self._flags = problem, start, {k: bool(v) for k, v in flags.items()}
+            self._options = StepOptions(
+                places=places,
+                backend=None if backend is None else get_backend(backend),
+                recover=bool(recover),
+                robust=uncertain or bool(terminal_set),
+                solve=self._solve,
+            )
+            self._set_up(template)
+        self._values, self._inputs = StepValues(template, places, start), len(problem.system.u)
+        self._hold = problem.hold._on(form.horizon)
+        in_order = (np.diff(places.start) == 1).all()
+        self._state = slice(places.start[0], places.start[-1] + 1) if in_order else places.start
+        self.reset()
 
-    def _prepared(self, family: Family, backend: Backend | None) -> Planner | None:
+    def _set_up(self, template: Template) -> None:
+        """The record and the solvers, for a step with no control before it and for those with one."""
+        options, form = self._options, template.form
+        record: ControllerRecord | None = None
         try:
-            planner = Planner(family, backend)
+            record = build(parametric(template), options.places, terminal_set=self._flags["terminal_set"])
         except UnsuitedError as reason:
-            if self._recover:
-                raise ModelError(f"Controller: recover=True cannot serve this problem: {reason}") from None
+            needs = {"a delay": form.hold and form.hold.delay, "recover=True": options.recover}
+            needs = {"a tube or a terminal set": options.robust, **needs}
+            if need := next((name for name, wanted in needs.items() if wanted), None):
+                raise ModelError(f"{need} cannot serve this problem: {reason}") from None
             log.info("%s; trying: a full solve at each step", reason, extra={"attempt": "a full solve"})
-            return None
-        if self._recover:
-            planner.elastic  # noqa: B018 (set up now, and not in the step that needs it)
-        return planner
+        first = later = Stepper(template, record, options, continuing=True)
+        if remembers(form) and (record is None or record.first_policy is not record.policy):
+            first = Stepper(template, record, options, continuing=False)
+        self._template, self._record, self._first, self._later = template, record, first, later
+
+    @functools.cached_property
+    def _compiled(self) -> CompiledProblem:
+        backend = (
+            self._options.backend
+        )  # the full solve builds large sparse programs, which a dense solver is not for
+        general = None if backend is None or backend.capabilities.dense else backend
+        return certain(self._problem).compile(Certified(max_rounds=_ROUNDS), backend=general)
+
+    def _solve(self, form: StandardForm, thorough: bool) -> Solution:
+        return self._compiled._solve_form(form, thorough=thorough)
+
+    def reset(self, x: Any = None) -> None:
+        """Start again, as a new controller would: no control is remembered, and ``consistent`` is true.
+
+        Args:
+            x: For an observer, the state that the next step starts from, within the sensor's ``start_error``. By
+                default the declared start.
+        """
+        places, record = self._options.places, self._record
+        start = places.declared[places.start]
+        if x is not None:
+            with naming("Controller.reset"), naming("the state x"):
+                start = np.ravel(parameter_value(self._template.parameters[self._start], x))
+        self._last: Solution | tuple[Stepper, Floats, float] | None = None
+        self._applied: list[float] | None = None
+        self._sent, self._memory = [0.0] * self._inputs, places.declared[places.memory].copy()
+        self._returned = self._sent
+        self._estimate: Floats | None = None
+        self._fallback: Floats | None = None
+        self._estimator: Estimator | None = None
+        self._offsets: OffsetEstimator | None = None
+        self._guaranteed = False
+        if record is not None and record.observer is not None:
+            self._estimator = Estimator(record.observer, record.stages, start)
+            if record.offset is not None:
+                self._offsets = OffsetEstimator(record.offset, record.observer.rows)
 
     @property
     def guaranteed(self) -> bool:
-        """Whether the last step's plan passed its check. It is false before any step, and after a failed one."""
+        """Whether the last step's plan passed its check. It is false before any step, and after a failed one.
+
+        With a sensor it is also false once ``consistent`` is, since the state is then no longer known.
+        """
         return self._guaranteed
+
+    @property
+    def recursively_feasible(self) -> bool:
+        """Whether the next step is sure to have a plan, while the plant keeps the declared bounds.
+
+        That takes a terminal set, and hard limits that are the same in every period and have no parameter. Before
+        the first step it says whether the problem is of that kind. After one, its plan must be guaranteed too.
+        """
+        kind = self._record is not None and self._record.recursively_feasible and self.consistent
+        return kind and (self._estimate is None or (self._guaranteed and self._applied == self._returned))
+
+    @property
+    def consistent(self) -> bool:
+        """False once a measurement has contradicted the declared bounds, until ``reset``."""
+        return self._estimator is None or self._estimator.consistent
+
+    @property
+    def estimate(self) -> Floats | None:
+        """The state that the last plan started from, shape (n,); ``None`` before the first step."""
+        return None if self._estimate is None else frozen(self._estimate[self._state].copy())
+
+    @property
+    def estimate_error(self) -> Floats | None:
+        """A bound on each entry's error in ``estimate``. It is infinite where nothing is known."""
+        if self._estimate is None:
+            return None
+        return frozen(
+            np.zeros(len(self._problem.system.x)) if self._estimator is None else self._estimator.error()
+        )
 
     @property
     def applied(self) -> Floats | None:
         """The control last applied, shape (m,): what the last step returned, or ``None`` before the first.
 
-        Rates are taken against it, and a hold of order 1 goes on from it. Set it if the actuator starts from a
-        known value or was overridden, or to ``None`` to leave the next step free.
+        Rates are taken against it, a hold of order 1 goes on from it, and an observer counts on it. Set it if the
+        actuator starts from a known value or was overridden, or to ``None`` to leave the next step's rate free.
         """
         return None if self._applied is None else frozen(np.array(self._applied))
 
     @applied.setter
     def applied(self, u: Any) -> None:
         given = None if u is None else real_array(u, "Controller.applied")
-        if given is not None and (given.size != self._inputs or np.abs(given).max() >= _LARGEST):
+        if given is not None and (given.size != self._inputs or np.abs(given).max() >= LARGEST):
             raise ModelError(f"Controller.applied must have shape ({self._inputs},), but is {show(given)}")
         self._applied = None if given is None else given.ravel().tolist()
+        if self._applied is not None:
+            self._sent = self._applied
+            if len(self._memory):  # before any step, the actuator has stood at that value for a while
+                count = len(self._memory) if self._estimate is None else self._inputs
+                self._memory[:count] = self._applied * (count // self._inputs)
 
     def step(self, x: Any, /, **parameter_values: Any) -> Floats:
         """The control to hold for the next period, shape (m,). For order 1, the value to ramp to by its end.
 
         Args:
-            x: The state, shape (n,).
+            x: The state, shape (n,). With a ``Sensor``, its measurement.
             parameter_values: For this step only. The others have the values that they were declared with.
 
         Raises:
             ModelError: If the state or a value is not finite, or has the wrong shape.
-            InfeasibleError: If it is proven that no held control keeps the limits from this state.
+            InfeasibleError: If it is proven that no held control keeps the limits from this state or, with a tube
+                or a terminal set, that no plan meets those.
             SolverError: If no safe plan was found. After any error, the next step works as usual.
         """
-        began, self._guaranteed, self._last = perf_counter(), False, None
-        family, planner = self._first if self._applied is None else self._later
-        theta = self._vector(family, x, parameter_values)
-        y, passed = (None, False) if planner is None or self._smooth else planner.cheapest(theta)
-        if not passed or self._soft:  # no plan keeps hard bounds that cross
-            with naming("Controller.step"):
-                family.refuse_crossed_bounds(theta)
-        found: Any = y if passed else self._without_check(family, planner, theta, y, began)
-        if passed or not isinstance(found, Solution):
-            assert planner is not None
-            u: Floats = found.take(planner.control)
-            self._last = (planner, found, perf_counter() - began)
-        else:
+        began, estimator, places = perf_counter(), self._estimator, self._options.places
+        try:
+            y, theta = self._values.measurement(x), self._values.vector(parameter_values)
+            if self._template.factors:
+                self._multiply(parameter_values)
+        except ModelError:
+            if estimator is None:  # an observer's loop goes on from where it was
+                self._guaranteed, self._last = False, None
+            raise
+        self._guaranteed, self._last, memory = False, None, self._memory
+        if len(memory):
+            theta[places.memory] = memory
+        x = y
+        if estimator is not None:
+            x, theta[places.fade] = estimator.estimate(y, memory, self._sent), estimator.fade
+            if self._offsets is not None:
+                theta[places.nudge] = self._offsets.nudge(y, x, memory, self._sent)
+        theta[self._state], stepper = x, self._first if self._applied is None else self._later
+        try:
+            found, passed = stepper(theta, self._fallback)
+        except LqdslError as error:
+            if not isinstance(error, ModelError):
+                error.args = (f"Controller.step from x = {show(x)}: {error}",)
+            raise
+        if isinstance(found, Solution):
             assert found.samples is not None
-            self._last, passed, u = found, found.guaranteed, found.samples[1][family.hold.order].copy()
-        self._guaranteed, self._applied = passed, u.tolist()
+            self._last, self._fallback, hold = found, None, self._hold
+            u: Floats = found.samples[1][hold.order].copy()
+            if hold.delay:  # well inside the period for which it acts
+                u = found.u(hold.delay + min(hold.times[1], hold.times[-1] - hold.delay) / 2)
+        else:
+            assert stepper.planner is not None
+            u, self._fallback = found[stepper.planner.control].copy(), found
+            self._last = (stepper, found, perf_counter() - began)
+            if stepper is not self._later:  # the plan has chosen the control before it
+                memory = found[stepper.planner.record.stages.remembered]
+        if estimator is not None:
+            estimator.advance(x, memory)
+            passed = passed and estimator.trusted
+            if self._offsets is not None:
+                self._offsets.advance()
+        if len(memory):
+            self._memory = np.concatenate((u, memory[: -len(u)]))
+        self._guaranteed, self._estimate = passed, theta
+        self._applied = self._sent = self._returned = u.tolist()
         return u
 
-    def _without_check(
-        self, family: Family, planner: Planner | None, theta: Floats, y: Floats | None, began: float
-    ) -> Solution | Floats:
-        try:
-            with np.errstate(all="ignore"):
-                return self._with_care(family, planner, theta, y, began)
-        except LqdslError as error:
-            error.args = (f"Controller.step from x = {show(theta[self._places])}: {error}",)
-            raise
-
-    def _vector(self, family: Family, x: Any, values: dict[str, Any]) -> Floats:
-        """θ, from checked values."""
-        theta = family.declared.copy()
-        if family is not self._first[0]:
-            theta[-self._inputs :] = self._applied
-        # Arrays of floats, as a loop has them, need no more than a look at their sum.
-        plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype == theta.dtype
-        if plain:
-            theta[self._places] = x
-            for name, value in values.items():
-                slot = self._slots.get(name) if name != self._start else None
-                given = isinstance(value, float) or (type(value) is np.ndarray and value.dtype == theta.dtype)
-                if not (given and slot and np.shape(value) == slot.value.shape and slot.labels == slot.order):
-                    break
-                theta[family.places[name]] = np.ravel(value)
-            else:
-                if dasum(theta) < _LARGEST:
-                    return theta
+    def _multiply(self, values: dict[str, Any]) -> None:
+        """Rebuild the record for new values of the parameters that multiply."""
         with naming("Controller.step"):
-            with naming("the state x"):
-                theta[self._places] = parameter_value(self._slots[self._start], x)
-            for name, value in values.items():
-                if name == self._start:
-                    raise ModelError(f"{name!r} is the state, which is the first argument")
-                if name not in self._slots:
-                    others = ", ".join(repr(other) for other in self._slots if other != self._start)
-                    raise ModelError(
-                        f"unknown parameter {name!r}; besides the state it has {others or 'none'}"
-                    )
-                theta[family.places[name]] = slot_columns(self._slots[name], value)
-            if (size := np.abs(theta).max()) >= _LARGEST:
-                raise ModelError(f"the state or a parameter is {size:g}, above the limit of {_LARGEST:g}")
-        return theta
-
-    def _with_care(
-        self, family: Family, planner: Planner | None, theta: Floats, y: Floats | None, began: float
-    ) -> Solution | Floats:
-        """For a step whose check has not passed: a plan that is verified in full, or a y that is not guaranteed."""
-        if planner is None:
-            return self._solved(family, theta, thorough=True)
-
-        @functools.cache
-        def nearest() -> tuple[Floats | None, float, float]:
-            found = planner.least_violation(theta, y)
-            return found, *((math.inf, math.inf) if found is None else planner.miss(found))
-
-        # The conditions ask for more than the limits do, so a plan or a finer solve may be safe all the same.
-        outside = planner.starts_outside(theta)
-        if y is not None and (not outside or planner.miss(y)[0] <= ROUNDING):
-            plan = solution_of(planner, y, perf_counter() - began)
-            if plan.guaranteed:
-                return plan
-        if outside or self._recover:
-            found, miss, at_knots = nearest()
-            hopeless = outside or at_knots > _HOPELESS
-            if found is not None and hopeless and (self._recover or miss <= _SLIGHT):
-                return found
-        log.info(
-            "the prepared program gave no safe plan; trying: a full solve", extra={"attempt": "a full solve"}
-        )
-        try:
-            return self._solved(family, theta)
-        except (InfeasibleError, SolverError) as error:
-            found, miss, _ = nearest()
-            if found is not None and (self._recover or miss <= _SLIGHT):
-                return found
-            if outside or isinstance(error, SolverError):
-                raise
-        return self._solved(family, theta, thorough=True)  # the step is lost, so there is time to say why
-
-    def _solved(self, family: Family, theta: Floats, *, thorough: bool = False) -> Solution:
-        try:
-            return self._compiled._solve_form(family.form(theta), thorough=thorough)
-        except SolverError as error:
-            if not isinstance(error.solution, Solution):
-                raise
-            return error.solution  # safe, though short of the tolerance
+            if (template := self._template.at(values)) is self._template:
+                return
+            if self._options.robust:
+                names = ", ".join(repr(slot.name) for slot in template.factors)
+                raise ModelError(
+                    f"Parameter {names} multiplies, so a tube or a terminal set needs its declared value"
+                )
+            self._set_up(template)
 
     def plan(self) -> Solution:
-        """The last step's plan, verified in full. Its time 0 is that step.
+        """The last step's plan on the model, verified in full. Its time 0 is that step.
 
         Raises:
             ModelError: If there has been no step, or the last one failed.
@@ -253,17 +307,20 @@ class Controller:
                 "Controller.plan: there is no plan before the first step, or after one that failed"
             )
         if isinstance(self._last, tuple):
+            stepper, y, seconds = self._last
             with np.errstate(all="ignore"):
-                self._last = solution_of(*self._last)
+                self._last = stepper.solution(y, seconds)
         return self._last
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A solver's workspace cannot be copied, so a copy sets up anew. It keeps the control last applied."""
-        build = functools.partial(Controller, start=self._start, recover=self._recover, backend=self._backend)
-        return build, (self._problem,), {"_applied": self._applied}
+        """A solver's workspace cannot be copied, so a copy sets up anew. It keeps what the steps have learnt."""
+        options: dict[str, Any] = {"start": self._start, "backend": self._options.backend, **self._flags}
+        again = functools.partial(Controller, **options)
+        return again, (self._problem,), copy.deepcopy({name: getattr(self, name) for name in _RUNNING})
 
     def __repr__(self) -> str:
-        planner, how = self._later[1], "a full solve at each step"
-        if planner is not None and not self._smooth:
+        planner, how = self._later.planner, "a full solve at each step"
+        if planner is not None and not self._later.in_full:
             how = f"{planner.program.conic!r} by {planner.program.backend.name}"
-        return f"Controller({self._problem.hold!r}, {how}{', recover=True' if self._recover else ''})"
+        flags = "".join(f", {name}=True" for name, flag in self._flags.items() if flag)
+        return f"Controller({self._problem.hold!r}, {how}{flags})"

@@ -1,60 +1,63 @@
-"""A problem for all values of its parameters. They are one vector, θ = [1; parameters; the last control]."""
-
-from collections.abc import Callable
-from typing import TypeVar
+"""A held problem for all values of its parameters, and of the controls before its start."""
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Indices
+from lqdsl.check.controller.motion import in_flight, sizes_of
 from lqdsl.errors import ModelError
-from lqdsl.form.standard import StandardForm
-from lqdsl.problem import Problem, _reductions
+from lqdsl.form.record import Places
+from lqdsl.form.standard import PathRows, StandardForm
+from lqdsl.model.lowering.binding import ExactRows, Template
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.problem import Problem
 from lqdsl.reductions.widening import Widening
 
-Part = TypeVar("Part")
 
-_FAR = 2.0**100  # a step of this size drowns the constant term, so a difference loses no digits
-_SAME = 1e-12  # of the terms of an entry
+def places_of(template: Template, start: Indices, *, nudged: bool) -> Places:
+    """The layout of θ, in which the parameters keep the order of their columns."""
+    controls, memory, _, _ = sizes_of(template.form)
+    values = [slot.value.ravel() for slot in template.slots]
+    ends = np.cumsum([1, *map(len, values)]).tolist()
+    named = {slot.name: slice(*ends[index : index + 2]) for index, slot in enumerate(template.slots)}
+    fade = ends[-1] + memory * controls
+    declared = np.concatenate(
+        [[1.0], *values, np.zeros(memory * controls), [1.0], np.zeros(controls * nudged)]
+    )
+    return Places(declared, named, start, slice(ends[-1], fade), fade, slice(fade + 1, len(declared)))
 
 
-class UnsuitedError(Exception):
-    """The problem does not fit one prepared program. The message says why."""
+def parametric(template: Template) -> StandardForm:
+    """The template's form, in which the rows at single instants keep their parameter columns too."""
+
+    def whole(path: PathRows) -> PathRows:
+        if not isinstance(path.exact, ExactRows):
+            return path
+        return attrs.evolve(path, exact=attrs.evolve(path.exact, width=path.rows.shape[-1]))
+
+    form = template.form
+    peaks = [
+        attrs.evolve(p, excess=whole(p.excess)) if isinstance(p.excess, PathRows) else p for p in form.peaks
+    ]
+    return attrs.evolve(form, paths=tuple(map(whole, form.paths)), peaks=tuple(peaks))
 
 
-class Family:
-    """The standard forms of one held problem.
+def refuse_crossed_bounds(template: Template, theta: Floats) -> None:
+    """Refuse values that put a lower bound above its upper bound."""
+    for opposed in template.opposed:
+        if opposed.bounds.shape[-1] > 1:
+            opposed.check(theta[1:])
 
-    Attributes:
-        inputs: The names of the system's inputs.
-        places: The entries of θ that each parameter has, by name.
-        declared: θ for the declared values.
-        generic: θ for values with no coincidences among them.
-    """
 
-    def __init__(self, problem: Problem, *, continuing: bool) -> None:
-        """If ``continuing``, θ ends with the control last applied, from which the plans go on."""
-        self._template, slots, form = problem._template, problem._template.slots, problem.standard_form()
-        assert form.hold is not None
-        self.hold, self.inputs, self._continuing = form.hold, own_inputs(form), continuing
-        ends = np.cumsum([1, *(slot.value.size for slot in slots)]).tolist()
-        self.places = {slot.name: slice(*ends[index : index + 2]) for index, slot in enumerate(slots)}
-        values = [slot.value.ravel() for slot in slots]
-        self.declared: Floats = np.concatenate([[1.0], *values, np.zeros(len(self.inputs) * continuing)])
-        scatter = np.random.default_rng(0).uniform(0.01, 0.02, len(self.declared))
-        self.generic: Floats = self.declared + scatter * (1.0 + np.abs(self.declared))
-        self.generic[0] = 1.0
-
-    def refuse_crossed_bounds(self, theta: Floats) -> None:
-        """Refuse values that put a lower bound above its upper bound."""
-        for opposed in self._template.opposed:
-            if opposed.bounds.shape[-1] > 1:
-                opposed.check(theta[1:])
-
-    def form(self, theta: Floats) -> StandardForm:
-        """The form for these values. Bounds that cross are not refused."""
-        form = self._template.with_values([theta[place] for place in self.places.values()])
-        return continued(form, theta[-len(self.inputs) :] if self._continuing else None)
+def form_at(template: Template, places: Places, theta: Floats, *, continuing: bool) -> StandardForm:
+    """The form of a step's plan, without what is uncertain. Bounds that cross are not refused."""
+    form = template.with_values([theta[place] for place in places.parameters.values()])
+    form = attrs.evolve(form, disturbances=(), feedback=None, sensor=None)
+    assert form.hold is not None
+    sent, late = theta[places.memory].reshape(-1, len(own_inputs(form))), in_flight(form)
+    if late:
+        form = attrs.evolve(form, hold=attrs.evolve(form.hold, in_flight=sent[:late][::-1]))
+    return continued(form, sent[late] if continuing and remembers(form) else None)
 
 
 def own_inputs(form: StandardForm) -> tuple[str, ...]:
@@ -96,60 +99,16 @@ def continued(form: StandardForm, previous: Floats | None) -> StandardForm:
     return form if previous is None else attrs.evolve(form, previous=previous)
 
 
-@attrs.frozen(eq=False)
-class Probes:
-    """The reduced forms from which the dependence of their constant terms on θ is read.
-
-    Attributes:
-        generic: The form at ``theta``, which has every break that any of them has.
-        axes: The form at θ = [1; 0], and then those far along each further axis.
-    """
-
-    theta: Floats
-    generic: StandardForm
-    axes: tuple[StandardForm, ...]
-
-    @classmethod
-    def of(cls, family: Family) -> "Probes":
-        """Reduce the family's forms."""
-        points = _FAR * np.eye(len(family.generic))
-        points[:, 0] = 1.0
-        generic, *axes = (_reductions().apply(family.form(theta)) for theta in (family.generic, *points))
-        if any(_outline(form) != _outline(generic) for form in axes):
-            raise UnsuitedError("its parameters change the shape of its constraints")
-        return cls(family.generic, generic, tuple(axes))
-
-    def rows(self, pick: Callable[[StandardForm], Part], evaluate: Callable[[Part], Floats]) -> Floats:
-        """Rows on [variables; 1] of one part of the form, as rows on [variables; θ].
-
-        Raises:
-            UnsuitedError: If the parameters enter that part other than by adding to its constant.
-        """
-        base, size = pick(self.axes[0]), len(self.theta)
-        found = evaluate(base)
-        rows = np.concatenate([found, np.zeros((*found.shape[:-1], size - 1))], axis=-1)
-        if pick(self.generic) is base:
-            return rows
-        for index, form in enumerate(self.axes[1:], start=1 - size):
-            rows[..., index] = (evaluate(pick(form))[..., -1] - found[..., -1]) / _FAR
-        expected, terms = (
-            np.concatenate([part[..., :-size], part[..., -size:] @ theta[:, None]], axis=-1)
-            for part, theta in ((rows, self.theta), (np.abs(rows), np.abs(self.theta)))
-        )
-        largest = terms.reshape(-1, terms.shape[-1]).max(axis=0, initial=0.0)
-        if not (np.abs(evaluate(pick(self.generic)) - expected) <= _SAME * largest).all():
-            raise UnsuitedError("its parameters do more than add to its constant terms")
-        return rows
-
-    def fixed(self, pick: Callable[[StandardForm], Part], evaluate: Callable[[Part], Floats]) -> Floats:
-        """Numbers that must be the same for every θ."""
-        rows, size = self.rows(pick, evaluate), len(self.theta)
-        if rows[..., rows.shape[-1] - size + 1 :].any():
-            raise UnsuitedError("its parameters change its dynamics or its weights")
-        return rows[..., : rows.shape[-1] - size + 1]
+def with_rates(form: StandardForm, curve: Piecewise) -> Piecewise:
+    """A curve of the declared [x; u], with the rates that ``continued`` has added to the form."""
+    added = form.n + np.array(form.rates[curve.shape[0] - form.n - len(own_inputs(form)) :], int)
+    rates = np.zeros((*curve.coefficients.shape[:2], len(added)))
+    rates[:, 0] = 2 * curve.coefficients[:, 1, added] / np.diff(curve.breaks)[:, None]
+    return Piecewise(curve.breaks, np.concatenate([curve.coefficients, rates], axis=2))
 
 
-def _outline(form: StandardForm) -> tuple[object, ...]:
-    paths = [(path.name, path.window, path.rows.shape, path.cone, path.penalty) for path in form.paths]
-    points = [(point.name, point.times.tolist(), len(point.offset), point.sense) for point in form.points]
-    return form.n, form.m, paths, points, len(form.squares), [cost.time for cost in form.point_costs]
+def certain(problem: Problem) -> Problem:
+    """The problem without its disturbances and its sensor."""
+    if not problem.disturbances and problem.sensor is None:
+        return problem
+    return attrs.evolve(problem, disturbances=(), feedback=None, sensor=None)

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import daxpy, dscal
 
-from lqdsl.arrays import Floats, Mask
+from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.conic import Backend, Cones, ConicProgram, ConicResult, Prepared, Status
 from lqdsl.conic.discovery import candidates, dense_backend
 from lqdsl.conic.prepared import prepare, prepare_lazily
-from lqdsl.control.conditions import Conditions
 from lqdsl.control.feedback import Feedback
-from lqdsl.control.stages import Stages
 from lqdsl.errors import LqdslError, SolverError
+from lqdsl.form.record import Conditions, spread
+from lqdsl.numerics.products import quickest
 
 MARGIN = 2e-11  # of a row's terms, by which the solver aims inside it; twice that at the horizon's end
 
@@ -35,30 +35,35 @@ _TYPICAL, _FARTHEST = 1e-2, 1e6  # an interior-point method wants its slacks wit
 
 
 @attrs.frozen(eq=False)
-class Rows:
+class ImposedRows:
     """The conditions that v can move, in the order of their cones, as b(θ) - A v in the cones.
 
     Attributes:
         imposed: Which of all the conditions these are.
+        chosen: The place of each among all.
         units: How far v moves each of them.
         reaches: The largest of those among the conditions of its limit.
-        matrix: The scaled rows, on z.
-        free: b, on θ.
+        scaled: Their rows in those units, on y.
+        matrix: The part of that on z.
+        aimed: b less its margins, on [θ; |θ|]; ``None`` if that table would be too large.
         ramp: Each row's margin, as a share of its terms. It grows with time, so the next plan finds room.
     """
 
     conditions: Conditions
     imposed: Mask
+    chosen: Indices
     units: Floats
     reaches: Floats
+    scaled: sparse.csr_array
     matrix: sparse.csr_array
-    free: Floats
+    aimed: Floats | None
     ramp: Floats
     cones: Cones
 
     @classmethod
-    def of(cls, stages: Stages, feedback: Feedback, conditions: Conditions) -> "Rows":
+    def of(cls, feedback: Feedback, conditions: Conditions) -> "ImposedRows":
         """Choose and scale."""
+        stages = feedback.stages
         moves = np.sqrt(np.mean((conditions.rows[:, : stages.size] @ feedback.draws) ** 2, axis=1))
         units = np.maximum.reduceat(moves, conditions.heads) if len(moves) else moves
         reaches = conditions.largest(units)
@@ -69,17 +74,24 @@ class Rows:
         chosen = chosen[np.argsort(kinds, kind="stable")]
         own = conditions.only(chosen)
         scaled = sparse.csr_array(sparse.diags_array(np.repeat(1 / units[chosen], own.sizes)) @ own.rows)
-        matrix = scaled[:, : stages.size]
-        free = -(matrix @ feedback.solve(feedback.E) + scaled[:, stages.size :].toarray())
-        ramp = np.zeros(len(free))
-        ramp[own.heads] = (
-            MARGIN * (1 + own.times / stages.mesh.knots[-1]) * (~own.equal & np.isinf(own.penalties))
-        )
+        matrix, ramp, aimed = scaled[:, : stages.size], np.zeros(scaled.shape[0]), None
+        ramp[own.heads] = MARGIN * (1 + own.times / stages.times[-1]) * (~own.equal & np.isinf(own.penalties))
         cones = Cones(int((kinds == 0).sum()), int((kinds == 1).sum()), own.sizes[own.sizes > 1])
-        return cls(own, imposed, units[chosen], reaches[chosen], matrix, free, ramp, cones)
+        if feedback.tabulated and len(ramp) * feedback.E.shape[1] <= _CONDENSED_ENTRIES // 8:
+            free = -(matrix @ feedback.solve(feedback.E.toarray()) + scaled[:, stages.size :].toarray())
+            aimed = np.asfortranarray(np.hstack([free, -ramp[:, None] * np.abs(free)]))
+        return cls(own, imposed, chosen, units[chosen], reaches[chosen], scaled, matrix, aimed, ramp, cones)
+
+    def slacks(self, feedback: Feedback, theta: Floats, aim: float) -> Floats:
+        """b, less this multiple of its margins."""
+        if self.aimed is not None:
+            sizes = abs(theta)
+            return self.aimed.dot(np.concatenate((theta, sizes if aim == 1.0 else aim * sizes)))  # type: ignore[no-any-return]
+        y = feedback.plan(theta, None)
+        return np.asarray(-(self.scaled @ y) - aim * self.ramp * (abs(self.scaled) @ np.abs(y)))
 
 
-def _combinations(feedback: Feedback, rows: Rows) -> sparse.csr_array:
+def _combinations(feedback: Feedback, rows: ImposedRows) -> sparse.csr_array:
     """Independent combinations of the equalities. If those disagree by rounding, it takes their least squares."""
     zero = rows.cones.zero
     left, strengths, _ = np.linalg.svd(feedback.gains(rows.matrix[:zero].toarray()), full_matrices=False)
@@ -87,7 +99,7 @@ def _combinations(feedback: Feedback, rows: Rows) -> sparse.csr_array:
     return sparse.eye_array(zero, format="csr") if rank == zero else sparse.csr_array(left[:, :rank].T)
 
 
-class Program:
+class StepProgram:
     """Minimises the cost or, if it has none, only the price of the slacks.
 
     Attributes:
@@ -97,15 +109,19 @@ class Program:
 
     def __init__(
         self,
-        stages: Stages,
         feedback: Feedback,
-        rows: Rows,
+        theta: Floats,
+        rows: ImposedRows,
         prices: Floats,
         backend: Backend | None,
         *,
         cost: bool,
     ) -> None:
-        """``prices`` has that of each condition's scaled excess, and is infinite where there may be none."""
+        """``prices`` has that of each condition's scaled excess, and is infinite where there may be none.
+
+        ``theta`` is a typical one, for the unit of the cost.
+        """
+        stages, self._theta = feedback.stages, theta
         self._rows, self._feedback, self._cost, self.seconds = rows, feedback, cost, 0.0
         self._count, self._zero = feedback.J.shape[1], rows.cones.zero
         self._departures = np.arange(self._count)
@@ -119,10 +135,10 @@ class Program:
         self._dense = dense is not None and dense.capabilities.dense
         if self._dense and entries > _MOST_ENTRIES:
             raise SolverError(f"the condensed program has {entries:.3g} entries; use backend='piqp'")
-        self.conic = self._build(stages, soft)
+        self.conic = self._build(soft)
         if self._dense and backend is None and np.linalg.cond(self.conic.P.toarray()) > _CONDITION:
             self._dense = False
-            self.conic = self._build(stages, soft)
+            self.conic = self._build(soft)
         self.backend = next(candidates(self.conic, dense if self._dense else backend))
         self._solver = (prepare if self._dense else prepare_lazily)(self.backend, self.conic)
         self._chosen = backend is not None
@@ -137,8 +153,8 @@ class Program:
         general = (each for each in candidates(self.conic, None) if each.capabilities.second_order_cones)
         return next((prepare_lazily(backend, self.conic) for backend in general), None)
 
-    def _build(self, stages: Stages, soft: Mask) -> ConicProgram:
-        feedback, rows, count = self._feedback, self._rows, self._count
+    def _build(self, soft: Mask) -> ConicProgram:
+        feedback, rows, count, stages = self._feedback, self._rows, self._count, self._feedback.stages
         if self._dense:
             lift, ties = sparse.csr_array(feedback.solve(feedback.J.toarray())), sparse.csr_array((0, count))
             moved = sparse.csr_array(rows.matrix @ lift.toarray())
@@ -152,14 +168,16 @@ class Program:
             ties, moved = sparse.diags_array(1 / units[kept]) @ ties.tocsr()[kept], rows.matrix @ lift
         width, slacks, self._ties = lift.shape[1], len(self._prices), ties.shape[0]
 
-        P, self._gradient = sparse.diags_array((np.arange(width) < count) * 1.0), None
+        P, self._pull = sparse.diags_array((np.arange(width) < count) * 1.0), None
         self._unit = 1.0  # of the objective
         if not self._cost:
             P = sparse.csr_array((width, width))
         elif not feedback.optimal:
-            H, C = sparse.block_diag(stages.cost[0], format="csr"), stages.cost[1].reshape(stages.size, -1)
-            P, self._gradient = lift.T @ H @ lift, lift.T @ (H @ feedback.solve(feedback.E) + C)
-            slopes = np.abs(self._gradient) @ np.abs(stages.probes.theta)
+            H = spread(feedback.policy.hessians, stages.columns(np.arange(len(stages.times))), stages.size)
+            P = lift.T @ H @ lift
+            self._pull = quickest(sparse.csr_array(lift.T @ sparse.hstack([H, feedback.policy.slopes])))
+            typical = np.abs(self._theta) + 0.01 * (1.0 + np.abs(self._theta))
+            slopes = abs(self._pull) @ np.abs(feedback.plan(typical, None))
             self._unit = max(abs(P).max(), slopes.max(), np.median(self._prices) if slacks else 0.0) or 1.0
             P = (P + P.T) / (2 * self._unit)
             if self._dense:  # constant where the equalities hold, and it gives curvature to what they settle
@@ -216,10 +234,24 @@ class Program:
 
     def _second_opinion(self, result: ConicResult, q: Floats | None, b: Floats) -> ConicResult:
         """A result whose x, if it has one, is a solution."""
+        if result.status is Status.LIMIT and self._chosen:
+            raise SolverError(f"backend {self.backend.name!r} stopped at its limit of time or iterations")
         settled = result.solved or (self._cost and result.status is Status.INFEASIBLE)
         if not settled and self._spare is not None:
             result = self._spare.solve(q, b)
         return result if result.solved else ConicResult(result.status)
+
+    def _motion(self, theta: Floats, b: Floats) -> float:
+        """A typical slack, of those that the plan without limits comes near. A far bound stands for none."""
+        z = self._feedback.plan(theta, None)[: self._feedback.stages.size]
+        return float(np.median(np.minimum(np.abs(b), np.abs(self._rows.matrix @ z).max())))
+
+    def refutes(self, theta: Floats, b: Floats) -> bool:
+        """Whether a backend gives a certificate, which it has checked, that no v meets the rows."""
+        _, _, b = self._vectors(theta, b, max(self._rows.cones.violation(b), _LEAST_SCALE), 0.0)
+        program = attrs.evolve(self.conic, b=b)
+        backend = self.backend if self._chosen else next(candidates(program, None))
+        return backend.solve(program).status is Status.INFEASIBLE
 
     def _vectors(
         self, theta: Floats, b: Floats, violation: float, aim: float
@@ -227,7 +259,7 @@ class Program:
         """The unit of the variables, q and the whole of b."""
         scale, q, slacks, cones = 1.0, np.zeros(self.conic.variables), len(self._prices), self._rows.cones
         if self._feedback.optimal:
-            scale = violation if self._dense else max(violation, _TYPICAL * float(np.median(np.abs(b))))
+            scale = violation if self._dense else max(violation, _TYPICAL * self._motion(theta, b))
         # What is very far stays idle if it is brought nearer, and a very high price stays as good as hard.
         farthest, linear = _FARTHEST**2 if self._dense else _FARTHEST, cones.zero + cones.nonnegative
         b[cones.zero : linear] = np.minimum(b[cones.zero : linear], farthest * scale)
@@ -237,8 +269,8 @@ class Program:
             b[np.repeat(far, own.sizes)] = 0.0
             b[own.heads[far]] = _TYPICAL * farthest * scale
         b = b / scale - aim * self._rows.ramp
-        if self._gradient is not None:
-            q[: len(self._gradient)] = self._gradient @ theta / self._unit
+        if self._pull is not None:
+            q[: self._pull.shape[0]] = self._pull.dot(self._feedback.plan(theta, None)) / self._unit
         if slacks:
             unit = max(self._unit * scale, self._prices.max() / farthest) if self._cost else 1.0
             q[-slacks:] = self._prices / unit

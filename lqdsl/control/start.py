@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lqdsl.arrays import ROUNDING
-from lqdsl.control.family import Family
+from lqdsl.arrays import ROUNDING, Indices
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import brief, checked_name
 from lqdsl.model.expressions.expression import Parameter
@@ -29,19 +28,25 @@ def start_parameter(problem: Problem, start: Any) -> Parameter:
     return known[start]
 
 
-def state_places(problem: Problem, family: Family, start: Any) -> slice | list[int]:
+def state_places(problem: Problem, start: Any) -> Indices:
     """Where the state goes in θ, once the waypoints at 0 are known to make that parameter the initial state."""
-    n, first = np.size(start_parameter(problem, start).value), family.places[start].start
-    (slot,) = (slot for slot in problem._template.slots if slot.name == start)
-    places = [first + slot.labels.index(name) for name in slot.order] or list(range(first, first + n))
-    form, state = family.form(family.generic), family.generic[places]
+    n, template = np.size(start_parameter(problem, start).value), problem._template
+    names, scatter = [slot.name for slot in template.slots], np.random.default_rng(0).uniform
+    if start not in names:
+        raise ModelError(f"Parameter {start!r} is not the initial state. {advice(start)}")
+    slot = template.slots[index := names.index(start)]
+    order = np.array([slot.labels.index(name) for name in slot.order] or range(n))
+    # Values with no coincidences among them.
+    values = [each.value.ravel() for each in template.slots]
+    values = [value + scatter(0.01, 0.02, value.size) * (1.0 + np.abs(value)) for value in values]
+    form, state = template.with_values(values), values[index][order]
     points = [point for point in form.points if point.sense == "equal" and not point.times.any()]
     rows = np.vstack([np.zeros((0, n)), *(point.matrices.sum(axis=0)[:, :n] for point in points)])
     offsets = np.concatenate([[], *(point.offset for point in points)])
     met = np.abs(rows @ state + offsets) <= ROUNDING * (np.abs(rows) @ np.abs(state))
     if not met.any() or np.linalg.matrix_rank(rows[met]) < n:
         raise ModelError(f"Parameter {start!r} is not the initial state. {advice(start)}")
-    return slice(first, first + n) if places == sorted(places) else places
+    return np.asarray(1 + sum(map(len, values[:index])) + order)
 
 
 def advice(start: str) -> str:

@@ -128,6 +128,7 @@ class Conditions:
         limits: A number that the conditions of one limit share.
         names: That of its constraint or waypoint.
         added: Whether it only bounds a term of a cost or of an integral, and is no limit of the user's.
+        lasting: Whether it is a coefficient of a path constraint whose window reaches the end of the horizon.
         exact: Whether it is a value at its time, which the problem itself asks for.
         repeated: Whether another one says the same, to rounding. A solver leaves it out, and a check does not.
         retreats: The tube's margin, and the further one that ``fade`` multiplies; (conditions, 2). The first row
@@ -146,6 +147,7 @@ class Conditions:
     limits: Indices
     names: np.ndarray
     added: Mask
+    lasting: Mask
     exact: Mask
     repeated: Mask
     retreats: Floats
@@ -163,10 +165,11 @@ class Conditions:
         """
         groups, count, size, _ = rows.shape
         plain = {"equal": False, "penalties": np.inf, "limits": 0, "added": False, "repeated": False}
+        plain |= {"lasting": False, "retreats": 0.0}
         fixed = {"sizes": size, "groups": np.arange(groups)[:, None], "exact": np.arange(count) == 0}
         each = {
             name: np.broadcast_to(value, (groups, count)).flatten()
-            for name, value in (plain | fixed | {"retreats": 0.0} | fields).items()
+            for name, value in (plain | fixed | fields).items()
         }
         each |= {"names": each["names"].astype(object), "retreats": each["retreats"][:, None] * [1.0, 0.0]}
         return cls(spread(rows, columns, total), spread(doubts, columns, total), **each)
@@ -263,9 +266,11 @@ class Policy:
 class TerminalSet:
     """How a plan goes on for ever: towards the steady state [s; u] = steady @ [u_N; 1], under the tube's feedback.
 
-    With ξ the distance of s_N from that state, period j after the horizon has s = steady state + loop^j ξ. The
-    record's last ``len(ahead)`` conditions, all of stage N, are the set. Each repeats a condition of one period:
-    a limit, or a side of the box |ξ| <= ``box``. Those that are left out follow from the others.
+    That is the law u = u_N - feedback @ s. With ξ the distance of s_N from the steady state, period j after the
+    horizon has s = steady state + loop^j ξ.
+
+    The record's last ``len(ahead)`` conditions, all of stage N, are the set. Each repeats a condition of one
+    period: a limit, or a side of the box |ξ| <= ``box``. Those that are left out follow from the others.
 
     Attributes:
         steady: Shape (n + m, m + 1).

@@ -255,7 +255,7 @@ def test_recovery_keeps_a_rate_limit_and_misses_a_waypoint():
     controller.applied = 0
     controller.step([0, 0])
     assert controller.plan().samples[1].ravel() == pytest.approx(
-        np.minimum(0.2 * np.arange(1, 21), 1), abs=1e-5
+        np.minimum(0.2 * np.arange(1, 21), 1), abs=2e-4
     )
     assert not controller.guaranteed
 

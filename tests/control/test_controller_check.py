@@ -4,13 +4,13 @@ import attrs
 import numpy as np
 import pytest
 from sampled import BOX, CART, force, position, regulator, replayed, speed
+from scipy import sparse
 
 import lqdsl as lq
+from lqdsl.check.controller import conditions
+from lqdsl.check.controller.motion import stages_of
 from lqdsl.conic import Capabilities, ConicResult, Status
-from lqdsl.control import conditions
-from lqdsl.control.family import Family, Probes, UnsuitedError
-from lqdsl.control.planner import Planner
-from lqdsl.control.stages import Stages
+from lqdsl.form.record import UnsuitedError
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl_backends.clarabel import Clarabel
 from lqdsl_backends.daqp import Daqp
@@ -45,8 +45,8 @@ def test_no_wrong_answer_breaks_an_inputs_limit_in_a_recovery():
     controller = lq.Controller(regulator(*BOX), recover=True, backend=spoiled(lambda x: 1.1 * x))
     assert -1 <= controller.step([-6, 1.3])[0] < -0.999
     controller = lq.Controller(regulator(*BOX), recover=True, backend=spoiled(lambda x: 1.1 * x, dense=False))
-    with pytest.raises(lq.InfeasibleError):
-        controller.step([-6, 1.3])
+    assert abs(controller.step([-6, 1.3])[0]) <= 1
+    assert not controller.guaranteed
 
 
 def test_an_answer_that_the_equalities_cancel_is_not_taken():
@@ -80,8 +80,8 @@ def test_a_second_backend_takes_over_only_from_one_that_the_user_did_not_name(mo
 
 def worst_passing(problem, system, measure):
     """The largest ``measure`` of [x; u] among random plans, each scaled up for as long as it passes the check."""
-    planner, rng, worst = Planner(Family(problem, continuing=False), None), np.random.default_rng(0), -np.inf
-    feedback, theta = planner._feedback, planner.family.declared
+    planner, rng, worst = lq.Controller(problem)._later.planner, np.random.default_rng(0), -np.inf
+    feedback, theta = planner.feedback, planner.record.places.declared
     for v in rng.normal(size=(40, feedback.J.shape[1])):
         low, high = 0.0, 100.0
         for _ in range(40):
@@ -89,9 +89,9 @@ def worst_passing(problem, system, measure):
             low, high = (
                 (middle, high) if planner.check.passes(feedback.plan(theta, middle * v)) else (low, middle)
             )
-        samples = feedback.plan(theta, low * v)[: planner.stages.size].reshape(-1, 3)[:-1, 2:]
-        plan = type("Samples", (), {"samples": (planner.stages.mesh.knots, samples)})
-        worst = max(worst, measure(*replayed(system, theta[1:], plan, 101)).max())
+        samples = feedback.plan(theta, low * v)[: feedback.stages.size].reshape(-1, 3)[:-1, 2:]
+        plan = type("Samples", (), {"samples": (feedback.stages.times, samples)})
+        worst = max(worst, measure(*replayed(system, theta[1:3], plan, 101)).max())
     return worst
 
 
@@ -114,17 +114,31 @@ def test_a_bound_that_is_tighter_at_one_instant_counts():
     assert controller.plan().x(1)[1] == pytest.approx(0.2)
 
 
-def test_parameters_that_do_more_than_add_are_not_prepared():
-    family = Family(regulator(speed <= lq.Parameter("top", 1.0)), continuing=False)
-    probes = Probes.of(family)
-    with pytest.raises(UnsuitedError, match="more than add"):
-        probes.rows(lambda form: form.paths[0].rows, lambda rows: rows.coefficients[0, 0] ** 3)
-
-
-def test_a_flow_that_does_not_solve_the_dynamics_is_not_prepared():
-    stages = Stages(Probes.of(Family(regulator(position <= 1), continuing=False)))
-    form = stages.probes.generic
+def test_a_flow_that_does_not_solve_the_dynamics_is_refused():
+    problem = regulator(position <= 1, lq.PathConstraint(speed <= 1, during=(0.55, 2)))
+    form, stages = problem.standard_form(), lq.Controller(problem)._record.stages
+    states = stages.shapes[:, :, :2]
+    assert (stages_of(form, stages.breaks, states).flows == stages.flows).all()
     other = attrs.evolve(form, dynamics=Piecewise.constant(form.dynamics.coefficients[0, 0] * (1 + 1e-8)))
-    stages.probes = attrs.evolve(stages.probes, generic=other)
-    with pytest.raises(UnsuitedError, match="not found to rounding"):
-        stages._require_exact()
+    jumping = states.copy()
+    jumping[6, 0, 0, 0] += 1e-8  # still a solution on its piece, but not the one that goes on from the last
+    for declared, series in ((other, states), (form, states * (1 + 1e-8)), (form, jumping)):
+        with pytest.raises(UnsuitedError, match="not found to rounding"):
+            stages_of(declared, stages.breaks, series)
+
+
+def test_pieces_that_pass_over_a_window_are_refused():
+    record = lq.Controller(regulator())._record
+    form = regulator(lq.PathConstraint(speed <= 1, during=(0.55, 2)))._template.form
+    with pytest.raises(UnsuitedError, match="pass over"):
+        conditions.conditions_of(form, record.stages, record.places)
+
+
+def test_a_feedforward_cannot_move_the_states_of_a_plan():
+    feedback = lq.Controller(regulator(*BOX))._later.planner.feedback
+    theta = np.array([1, -3, 0.5, 1.0])
+    feedback.rollout.steer(sparse.csr_array(np.ones(feedback.E.shape)), feedback.J)
+    y = feedback.plan(theta, None)
+    assert feedback.rollout.obeyed(y)
+    y[9] += 1e-9
+    assert not feedback.rollout.obeyed(y)

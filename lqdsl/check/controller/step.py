@@ -1,0 +1,148 @@
+"""What decides ``guaranteed`` and ``consistent`` at each step. It takes nothing from a solver but a proposal."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dasum, dtbsv
+
+from lqdsl.arrays import ROUNDING, Floats
+from lqdsl.form.record import Conditions, Observer, Places, Policy, Stages
+from lqdsl.numerics.products import quickest
+
+_UNDERFLOW = 1e-300  # a loop at rest decays to numbers that have no digits left
+_INTEGRATED = 1e-9  # of a measurement's terms: as much as an integrator of the plant leaves
+
+
+class Rollout:
+    """Plans that obey the dynamics from the start in θ, whatever is proposed: the solutions of T z = E θ + J v.
+
+    T is unit triangular. Substitution solves it stage after stage, so each state is right to its own rounding.
+
+    Attributes:
+        band: Of T, as LAPACK keeps it.
+        loads: The start and the drift, (z, θ).
+    """
+
+    def __init__(self, stages: Stages, places: Places, policy: Policy) -> None:
+        (N, n, _), width, self._stages = stages.flows.shape, stages.width, stages
+        rows = np.zeros((N + 1, width, 2 * width))  # on the stage before, and on the stage itself
+        rows[1:, :n, :width], rows[:, n:, width : width + n] = (
+            -stages.flows[..., :-1],
+            -policy.gains[..., :-1],
+        )
+        stage, row, column = np.nonzero(rows)
+        self.band = np.zeros((2 * width, stages.size), order="F")
+        self.band[0] = 1.0
+        self.band[width + row - column, (stage - 1) * width + column] = rows[stage, row, column]
+        known = np.append(np.arange(len(places.start)), np.arange(n)[stages.remembered])
+        sources = np.append(places.start, np.arange(len(places.declared))[places.memory])
+        kept = (known < len(places.start)) | ~policy.free[known]
+        self._known, self._sources = known[kept], stages.size + sources[kept]
+        self._chosen = np.arange(stages.size) % width >= n
+        self._chosen[:n] = ~np.isin(np.arange(n), self._known)
+        drifts = np.pad(stages.flows[..., -1], ((1, 0), (0, width - n))).ravel()
+        entries = (
+            np.append(np.arange(stages.size), self._known),
+            np.append(0 * drifts, sources[kept]).astype(int),
+        )
+        values = np.append(drifts, np.ones(kept.sum()))
+        self.loads = sparse.csr_array((values, entries), shape=(stages.size, len(places.declared)))
+
+    def steer(self, E: sparse.csr_array, J: sparse.csr_array) -> None:
+        """Take what θ and v add to the decisions. Whatever they would add to the other entries is left out."""
+        chosen, count = sparse.diags_array(self._chosen * 1.0), E.shape[1]
+        loads = sparse.block_array([[self.loads + chosen @ E, chosen @ J], [sparse.eye_array(count), None]])
+        self._product, self._width = quickest(loads.tocsr()), len(self.band) - 1
+
+    def __call__(self, theta: Floats, v: Floats) -> Floats:
+        """y = [z; θ]."""
+        loads = self._product.dot(np.concatenate((theta, v)))
+        y: Floats = dtbsv(self._width, self.band, loads, 1, 0, 1, 0, 1, 1)  # lower, unit diagonal, in place
+        return y
+
+    def obeyed(self, y: Floats) -> bool:
+        """Whether a y that was changed afterwards still has its start, and follows the dynamics to rounding."""
+        flows, z = self._stages.flows, y[: self._stages.size].reshape(-1, self._stages.width)
+        before = np.column_stack([z[:-1], np.ones(len(flows))])[..., None]
+        allowed = ROUNDING * (
+            (np.abs(flows) @ np.abs(before)).max(axis=0)[:, 0] + ROUNDING * dasum(z.ravel())
+        )
+        missed = np.abs((flows @ before)[..., 0] - z[1:, : flows.shape[1]])
+        return bool((missed <= allowed + _UNDERFLOW).all() and (y[self._known] == y[self._sources]).all())
+
+
+class Check:
+    """Whether a plan meets some conditions."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions = conditions
+        self._rows, self._doubts = quickest(conditions.rows), quickest(conditions.doubts)
+        self._plain = len(conditions.sizes) == conditions.rows.shape[0] > 0 and not conditions.equal.any()
+        self._largest_doubt = float(conditions.doubts.data.max(initial=0.0))
+
+    def excess(self, y: Floats) -> Floats:
+        """By how much the plan may miss each condition, beyond its allowance."""
+        doubts: Floats = self._doubts.dot(np.abs(y)).take(self.conditions.groups)
+        return self.conditions.excess(self._rows.dot(y)) + doubts - _UNDERFLOW
+
+    def passes(self, y: Floats) -> bool:
+        """Whether it misses none."""
+        if not math.isfinite(size := dasum(y)):
+            return False
+        if self._plain:  # one product is enough for a plan that has room for the largest doubt
+            g = self._rows.dot(y)
+            if g.item(g.argmax()) + self._largest_doubt * size <= 0:
+                return True
+        return bool((self.excess(y) <= 0).all())
+
+
+class Estimator:
+    """An observer as it runs. A measurement changes only ``consistent``, until its step is taken.
+
+    Attributes:
+        consistent: Whether every surprise so far was within its bound.
+        fade: For the step to come.
+    """
+
+    def __init__(self, observer: Observer, stages: Stages, start: Floats) -> None:
+        self._observer, self._start, n = observer, start, stages.states
+        own = [*range(stages.remembered.stop), *range(stages.n, stages.n + stages.controls), stages.width]
+        self._flow, self._exact = stages.flows[0, :n][:, own], observer.direct and not observer.errors.any()
+        self._sizes, self._before = np.zeros(len(own)), np.zeros(0)
+        self.consistent, self.fade = True, 1.0
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the bound on the estimate's error stands. No surprise says which declared bound has failed."""
+        return self.consistent or self._exact
+
+    def estimate(self, y: Floats, memory: Floats, applied: list[float]) -> Floats:
+        """x, given the remembered controls and the control that followed the last step."""
+        observer, prior, first = self._observer, self._start, not len(self._before)
+        if not first:
+            np.maximum(
+                self._sizes, np.abs(stage := np.concatenate((self._before, applied, (1.0,)))), out=self._sizes
+            )
+            prior = self._flow.dot(stage)
+        known = np.concatenate((prior, memory, (1.0,)))
+        surprise = y - observer.rows.dot(known)
+        beyond = np.abs(surprise) - observer.surprises.dot((1.0, self.fade))
+        if beyond.item(beyond.argmax()) > 0 and not (first and observer.direct):
+            terms = np.abs(known) + np.pad(np.abs(self._flow) @ self._sizes, (0, len(memory) + 1))
+            self.consistent &= bool((beyond <= _INTEGRATED * np.abs(observer.rows) @ terms).all())
+        if not observer.direct:
+            return np.asarray(prior + observer.gain.dot(surprise))
+        known[: len(prior)] = 0.0
+        return np.asarray(observer.gain.dot(y - observer.rows.dot(known)))
+
+    def advance(self, x: Floats, memory: Floats) -> None:
+        """The step from this estimate was taken."""
+        self._before, self._faded = np.concatenate((x, memory)), self.fade
+        self.fade *= self._observer.decay
+
+    def error(self) -> Floats:
+        """A bound on each entry of the error of the last step's estimate."""
+        terms = np.abs(self._before[: len(self._flow)]) + np.abs(self._flow) @ self._sizes
+        bound = self._observer.errors @ [1.0, self._faded] + 4 * ROUNDING * terms * (not self._exact)
+        return np.where(self.trusted, bound, np.inf)

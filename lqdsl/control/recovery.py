@@ -1,0 +1,154 @@
+"""A plan for a state from which no plan meets every condition. It supports no claim."""
+
+import functools
+import logging
+
+import numpy as np
+
+from lqdsl.arrays import Floats, Mask
+from lqdsl.check.controller.step import Check
+from lqdsl.control.planner import WIDER, Planner
+from lqdsl.control.programs import StepProgram
+from lqdsl.errors import SolverError
+from lqdsl.form.standard import StandardForm
+
+log = logging.getLogger("lqdsl")
+
+_INPUTS_FIRST = 1e3  # the price of an input's excess against a state's, where both must yield
+_PROJECTIONS = 50  # sweeps over the inputs' limits; a box needs one
+
+
+class Elastic:
+    """The least violation of some conditions: the integral of each limit's excess, against its reach."""
+
+    def __init__(self, planner: Planner, weights: Floats) -> None:
+        """``weights`` has that of each of the record's conditions, and is 0 for those that must hold."""
+        self._planner, rows, backend = planner, planner.rows, planner.backend
+        own, self.kept = weights[rows.chosen], planner.checking((weights == 0) & rows.imposed)
+        self._yielding = (own > 0) & np.isinf(rows.conditions.penalties)
+        shares = rows.conditions.shares * rows.units / rows.reaches
+        prices = np.where(own > 0, own * shares / shares.max(initial=0.0), np.inf)
+        prices[np.isfinite(rows.conditions.penalties)] = 0.0
+        backend = None if backend is not None and backend.capabilities.dense else backend
+        declared = planner.record.places.declared
+        self._program = StepProgram(planner.feedback, declared, rows, prices, backend, cost=False)
+
+    def plan(self, theta: Floats) -> Floats | None:
+        """The cheapest of the plans that miss them least, if one is found."""
+        planner, rows, own = self._planner, self._planner.rows, self._planner.rows.conditions
+        for aim in (WIDER[1], WIDER[2], 0.0):
+            if (y := planner.plan(theta, aim, program=self._program)) is None:
+                continue
+            g, relief = own.rows @ y, np.zeros(rows.cones.rows)
+            room = rows.slacks(planner.feedback, theta, 0.0) - rows.slacks(planner.feedback, theta, aim)
+            beyond = np.maximum(own.excess(g) / rows.units + room[own.heads], 0.0)
+            relief[own.heads] = self._yielding * np.where(own.equal, g[own.heads] / rows.units, beyond)
+            if zero := rows.cones.zero:
+                y = planner.on_equalities(y, relief[:zero])
+            if y is not None and self.kept.passes(y):
+                cheapest = planner.plan(theta, 1.0, relief)
+                return cheapest if cheapest is not None and self.kept.passes(cheapest) else y
+        return None
+
+
+class Recovery:
+    """The states' limits yield first. If the inputs' own cannot be kept either, only those on their rates are."""
+
+    def __init__(self, planner: Planner, form: StandardForm) -> None:
+        self._planner, conditions, stages = planner, planner.record.conditions, planner.record.stages
+        ending = (conditions.stages == len(stages.flows)) & ~conditions.exact
+        self._on_state: Mask = (np.isin(conditions.names, _state_limits(form)) | ending) & ~conditions.added
+        rated = [
+            path.name
+            for path in form.paths
+            if path.rows.coefficients[..., form.n + stages.controls : form.n + form.m].any()
+        ]
+        self._on_rates: Mask = np.isin(conditions.names, rated) | conditions.added
+        self._remembers = bool(stages.memory)
+
+    @functools.cached_property
+    def _of_states(self) -> Elastic:
+        return Elastic(self._planner, self._on_state.astype(float))
+
+    @functools.cached_property
+    def _of_inputs(self) -> Elastic:
+        return Elastic(self._planner, np.where(self._on_state, 1.0, ~self._on_rates * _INPUTS_FIRST))
+
+    def prepare(self) -> None:
+        """Set up now, and not in the step that needs it."""
+        _ = self._of_states, self._remembers and self._of_inputs
+
+    def nearest(self, theta: Floats, cheapest: Floats | None) -> Floats | None:
+        """The cheapest of the plans that keep the inputs' limits and miss the states' least, if one is found."""
+        if (
+            cheapest is not None
+            and self._planner.imposed.passes(cheapest)
+            and self._equalities.passes(cheapest)
+        ):
+            return cheapest
+        return self._of_states.plan(theta)
+
+    @functools.cached_property
+    def _equalities(self) -> Check:
+        return self._planner.checking(~self._on_state & self._planner.record.conditions.equal)
+
+    def last_resort(self, theta: Floats) -> Floats:
+        """Where ``nearest`` finds none, as from an actuator beyond its limit or after a solver's failure."""
+        log.info(
+            "no plan keeps the inputs' limits; trying: those of their rates", extra={"attempt": "the rates"}
+        )
+        try:
+            if self._remembers and (y := self._of_inputs.plan(theta)) is not None:
+                return y
+        except SolverError as error:
+            log.info("%s", error)
+        log.info(
+            "no program was solved; trying: the feedback, clipped", extra={"attempt": "a clipped feedback"}
+        )
+        return self._clipped(theta)
+
+    def _clipped(self, theta: Floats) -> Floats:
+        """The plan without limits, with its first control projected on the inputs' limits, the rates' last."""
+        planner, stages, conditions = (
+            self._planner,
+            self._planner.record.stages,
+            self._planner.record.conditions,
+        )
+        y, control = planner.feedback.plan(theta, None), planner.control
+        own = ~self._on_state & ~conditions.added & np.isinf(conditions.penalties) & planner.rows.imposed
+        first = conditions.stages[own].min(initial=len(stages.flows))  # where that control acts
+        (chosen,) = np.nonzero(own & (conditions.stages == first))
+        limits = conditions.only(chosen[np.argsort(self._on_rates[chosen], kind="stable")])
+        pushes = np.zeros((stages.size, stages.controls))
+        pushes[control] = np.eye(stages.controls)
+        pushes = planner.feedback.solve(pushes)
+        gains, g, change = limits.rows[:, : stages.size] @ pushes, limits.rows @ y, np.zeros(stages.controls)
+        for _ in range(_PROJECTIONS):
+            for rows, equal in zip(
+                map(slice, limits.heads, limits.heads + limits.sizes), limits.equal, strict=True
+            ):
+                values = g[rows] + gains[rows] @ change
+                length = np.linalg.norm(values[1:])
+                normal, excess = (
+                    np.append(1.0, values[1:] / (length or 1.0)) @ gains[rows],
+                    values[0] + length,
+                )
+                if (excess > 0 or equal) and normal.any():
+                    change -= excess * (1 + 1e-12 * (not equal)) * normal / (normal @ normal)
+        y[: stages.size] += pushes @ change
+        return y
+
+
+def _state_limits(form: StandardForm) -> list[str]:
+    """The names of the user's constraints and waypoints that involve the system's state."""
+    n = form.n - form.variables
+    paths = [path.name for path in form.paths if path.rows.coefficients[..., :n].any()]
+    points = [point.name for point in form.points if point.matrices[..., :n].any()]
+    integrals = [
+        integral.limit.name
+        for integral in form.integrals
+        if any(
+            rows.coefficients[..., :n].any() for rows in (integral.linear, *(t.rows for t in integral.convex))
+        )
+    ]
+    return paths + points + integrals
