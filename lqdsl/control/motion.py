@@ -42,7 +42,7 @@ def _couplings(form: StandardForm) -> Floats:
     reached = used[:, : form.n] | np.eye(form.n, dtype=bool)
     while (wider := reached @ reached).sum() > reached.sum():
         reached = wider
-    return np.hstack([reached, reached @ used[:, -1:], reached @ used[:, form.n : -1]]) * 1.0
+    return np.hstack([reached, reached @ used[:, -1:], reached @ used[:, form.n : -1]]).astype(float)
 
 
 def find_stages(form: StandardForm) -> Stages:
