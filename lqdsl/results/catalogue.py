@@ -10,14 +10,14 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.form.dates import Calendar
-from lqdsl.form.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows, Region
 from lqdsl.model.data.checks import brief
 from lqdsl.model.data.symbolic import grouped
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.norms import Magnitude
 from lqdsl.model.expressions.quadratic import Quadratic
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.results.quantities import Bound, Curve, Mark, Panel, Quantities, Quantity
+from lqdsl.results.quantities import Bound, Curve, Mark, Panel, Quantities, Quantity, clearance
 from lqdsl.results.rates import Rates
 from lqdsl.results.values import Evaluator, Scope, is_steady
 
@@ -44,9 +44,14 @@ class Catalogue:
         parameters: Mapping[str, Floats] | None = None,
         rates: Rates | None = None,
         calendar: Calendar | None = None,
+        regions: Sequence[Region] = (),
     ) -> None:
         self._scope = Scope(tuple(states), tuple(inputs), outputs, parameters, rates, calendar)
         self._known = Quantities(states, inputs, paths, points, rates)
+        for region in regions:
+            zero = Bound(region.parts[0], -1.0, Piecewise.constant(np.zeros(())))
+            slack = Quantity(f"slack of {region.name}", functools.partial(clearance, region), [zero])
+            self._known.aliases[region.name] = slack
 
     def panels(self, signals: Signals | None, *, without: Quantity | None = None) -> list[Panel]:
         """A panel for each entry of ``signals``, or by default for as much as stays readable."""

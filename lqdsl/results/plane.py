@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from lqdsl.arrays import Floats
 from lqdsl.form.standard import PathRows
 from lqdsl.results.quantities import Panel, Quantity, slack
-from lqdsl.results.shading import shade_in_plane
+from lqdsl.results.shading import shade_in_plane, shade_regions
 from lqdsl.results.style import AMBER, GREY, RED, Legends, curve_style, name_curves, wrapped_label
 from lqdsl.results.traces import Trace
 
@@ -45,6 +45,8 @@ def paint_plane(
     ax.set(xlabel=wrapped_label(across.label, 60), ylabel=wrapped_label(panel.label, 40))
     ax.grid(alpha=0.25, linewidth=0.5)
     name_curves(ax, lines, panel.quantities, legends)
+    if len(panel.quantities) == 1:
+        shade_regions(ax, (across, panel.quantities[0]), traces[0], legends)
     _forbidden(ax, across, panel.quantities, traces[0], paths, legends)
 
 

@@ -69,7 +69,15 @@ def draw(
     calendar = traces[0].calendar
     span = np.array([min(trace.times[0] for trace in traces), max(trace.times[-1] for trace in traces)])
     catalogue = Catalogue(
-        states, inputs, paths, points, outputs=outputs, parameters=parameters, rates=rates, calendar=calendar
+        states,
+        inputs,
+        paths,
+        points,
+        outputs=outputs,
+        parameters=parameters,
+        rates=rates,
+        calendar=calendar,
+        regions=[region for region, _ in traces[0].regions],
     )
     with naming("plot"):
         across = None if against is None else catalogue.scalar(against)

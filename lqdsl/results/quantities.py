@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.form.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows, Region
 from lqdsl.model.data.checks import shorten
 from lqdsl.model.expressions.layout import Rate
 from lqdsl.numerics.piecewise import Piecewise
@@ -115,6 +115,16 @@ def slack(path: PathRows, times: Floats, values: Floats) -> Floats:
     g = _apply(path.rows, times, values)
     excess = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
     return _within(path, times, -path.declared(excess))
+
+
+def clearance(region: Region, times: Floats, values: Floats) -> Floats:
+    """By how much the state exceeds a keep-out's relations at most: negative inside it, and NaN off its window."""
+    excesses = []
+    for part in region.parts:
+        rows = part.rows(times)
+        g = np.einsum("...kv,...v->...k", rows[..., :-1], values) + rows[..., -1]
+        excesses.append(g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if part.cone else g.max(axis=1))
+    return _within(region.parts[0], times, np.max(excesses, axis=0))
 
 
 def _row(path: PathRows, row: int, columns: int | slice, factor: float = 1.0) -> Piecewise:

@@ -11,7 +11,7 @@ from lqdsl.arrays import Floats, Sealed
 from lqdsl.certified.history import Round
 from lqdsl.check.safety import Margin
 from lqdsl.form.dates import Calendar
-from lqdsl.form.standard import HeldInputs, PathRows, PointRows
+from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Region
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.model.data.times import checked_times, snapped
 from lqdsl.results.findings import Duals, Representer, Statistics
@@ -56,6 +56,7 @@ class Internals:
         first_rates: As for ``Rates``.
         free: The range that the horizon was chosen from, if it was free.
         calendar: The problem's, if it has one.
+        regions: Its keep-outs, for plots.
         tube: The loop around the plan, if the problem has a disturbance.
     """
 
@@ -73,6 +74,7 @@ class Internals:
     first_rates: Mapping[str, float] = attrs.field(factory=dict)
     free: tuple[float, float] | None = None
     calendar: Calendar | None = None
+    regions: tuple[Region, ...] = ()
     tube: TubeRecord | None = None
 
 
@@ -166,6 +168,15 @@ class SolutionRecord(Sealed):
         spread = (
             None if tube is None else functools.partial(tube.widths, self.states + self.inputs, rough=True)
         )
+        regions = tuple((region, self.margins[region.name].time) for region in self._internals.regions)
         return Trace(
-            times, trajectory(times), label, holds, allowances, self.samples, spread, calendar=self.calendar
+            times,
+            trajectory(times),
+            label,
+            holds,
+            allowances,
+            self.samples,
+            spread,
+            regions,
+            calendar=self.calendar,
         )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lqdsl.check.safety import Margin
 from lqdsl.errors import StorageError
-from lqdsl.form.standard import PathRows, PointRows
+from lqdsl.form.standard import PathRows, PointRows, Region
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import MAX_BYTES, write_arrays
 from lqdsl.results.dates import plain_calendar
@@ -79,7 +79,7 @@ class _Writer:
         for index, value in enumerate((parameters or {}).values()):
             self._add(f"parameter.{index}", value=value)
         multipliers = {} if duals is None else duals.multipliers
-        paths = {path.name for path in internals.paths}
+        paths = {each.name for each in internals.paths} | {each.name for each in internals.regions}
         integrals = [name for name in solution.margins if name not in paths]
         return {
             "states": solution.states,
@@ -129,6 +129,10 @@ class _Writer:
                 {"name": name, **self._findings(index, solution.margins[name], multipliers.get(name))}
                 for index, name in enumerate(integrals, start=len(internals.paths))
             ],
+            "regions": [
+                self._region(index, region, solution.margins[region.name], multipliers.get(region.name))
+                for index, region in enumerate(internals.regions, start=len(internals.paths) + len(integrals))
+            ],
             "waypoints": [self._waypoint(index, point) for index, point in enumerate(internals.points)],
         }
 
@@ -154,7 +158,10 @@ class _Writer:
     def _constraint(
         self, index: int, path: PathRows, margin: Margin, multiplier: Multiplier | None
     ) -> dict[str, Any]:
-        self._series(f"constraint.{index}", path.rows)
+        return {**self._limit(f"constraint.{index}", path), **self._findings(index, margin, multiplier)}
+
+    def _limit(self, prefix: str, path: PathRows) -> dict[str, Any]:
+        self._series(prefix, path.rows)
         return {
             "name": path.name,
             "window": path.window,
@@ -163,8 +170,13 @@ class _Writer:
             "squared": path.squared,
             "labels": path.labels,
             "signs": path.signs.tolist(),
-            **self._findings(index, margin, multiplier),
         }
+
+    def _region(
+        self, index: int, region: Region, margin: Margin, multiplier: Multiplier | None
+    ) -> dict[str, Any]:
+        parts = [self._limit(f"region.{index}.{number}", part) for number, part in enumerate(region.parts)]
+        return {"name": region.name, "parts": parts, **self._findings(index, margin, multiplier)}
 
     def _findings(self, index: int, margin: Margin, multiplier: Multiplier | None) -> dict[str, Any]:
         return {

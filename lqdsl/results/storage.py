@@ -3,8 +3,10 @@
 import math
 import os
 import stat
+from collections.abc import Iterator
 from typing import Any
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -13,10 +15,10 @@ from lqdsl.check.safety import Margin
 from lqdsl.errors import ModelError, StorageError
 from lqdsl.form.dates import Calendar
 from lqdsl.form.deviation import Deviation, column_sets
-from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Tail
+from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Region, Tail
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.results.archive import Archive, Unreadable
+from lqdsl.results.archive import MAX_BYTES, Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics, assumed
 from lqdsl.results.header import Node
@@ -140,9 +142,9 @@ class _Reader:
         node["signs"].require((np.abs(signs) == 1).all(), "a list of 1 and -1")
         return labels, signs
 
-    def _path(self, index: int, node: Node) -> PathRows:
+    def _path(self, prefix: str, node: Node) -> PathRows:
         labels, signs = self._rows(node)
-        rows = self._series(f"constraint.{index}", len(labels), self._n + self._m + 1, whole=False)
+        rows = self._series(prefix, len(labels), self._n + self._m + 1, whole=False)
         penalty = node["penalty"].optional_number()
         node["penalty"].require(penalty is None or 0 < penalty < math.inf, "null or positive")
         cone = node["sense"].choice(SENSES["below"], SENSES["cone"]) == SENSES["cone"]
@@ -192,7 +194,7 @@ class _Reader:
             return None
         multipliers = {
             node["name"].text(): self._multiplier(index, node["multiplier"])
-            for index, node in enumerate(self._header["constraints"].entries() + self._integrals())
+            for index, node in enumerate(self._header["constraints"].entries() + self._others())
         }
         return Duals(self._series("costate", self._n), multipliers)
 
@@ -212,8 +214,20 @@ class _Reader:
             return None
         return {name: self._archive.floats(array.format(i), length) for i, name in enumerate(node.texts())}
 
-    def _integrals(self) -> list[Node]:
-        return [] if (node := self._optional("integrals")) is None else node.entries()
+    def _listed(self, key: str, since: int) -> list[Node]:
+        return [] if (node := self._optional(key, since)) is None else node.entries()
+
+    def _others(self) -> list[Node]:
+        """What has a margin beside the path constraints."""
+        return self._listed("integrals", 2) + self._listed("regions", 3)
+
+    def _regions(self, first: int) -> Iterator[Region]:
+        for index, node in enumerate(self._listed("regions", 3), first + len(self._listed("integrals", 2))):
+            listed = enumerate(node["parts"].entries())
+            parts = [self._path(f"region.{index}.{number}", part) for number, part in listed]
+            node["parts"].require(parts, "a list with an entry")
+            steady = tuple(attrs.evolve(part, rows=part.rows.columns(slice(None))) for part in parts)
+            yield Region(node["name"].text(), parts[0].window, steady)
 
     def _numbers(self, key: str) -> dict[str, float] | None:
         if (node := self._optional(key)) is None:
@@ -258,6 +272,7 @@ class _Reader:
         )
         size = C.shape[1]
         _require(size and sizes and min(sizes), "its tube has no state, or a disturbance without an entry")
+        _require(len(sizes) * max(sizes) <= MAX_BYTES // 64, "its tube has too many disturbances")
         shapes = {"F": (size, size), "E": (size, sum(sizes)), "bounds": (sum(sizes),)}
         F, E, bounds = (
             self._series(f"tube.{name}", *shape).columns(slice(None)) for name, shape in shapes.items()
@@ -277,15 +292,13 @@ class _Reader:
 
     def solution(self) -> Solution:
         header, constraints = self._header, self._header["constraints"].entries()
-        paths = tuple(self._path(index, node) for index, node in enumerate(constraints))
+        paths = tuple(self._path(f"constraint.{index}", node) for index, node in enumerate(constraints))
         margins = {
             p.name: self._margin(node["margin"], soft=p.penalty is not None)
             for p, node in zip(paths, constraints, strict=True)
         }
-        margins |= {
-            node["name"].text(): self._margin(node["margin"], soft=False) for node in self._integrals()
-        }
-        _require(len(margins) == len(paths) + len(self._integrals()), "two constraints have the same name")
+        margins |= {node["name"].text(): self._margin(node["margin"], soft=False) for node in self._others()}
+        _require(len(margins) == len(paths) + len(self._others()), "two constraints have the same name")
         faults, statistics = header["faults"].texts(), header["statistics"]
         lower_bound, gap = header["lower_bound"].optional_number(), header["gap"].optional_number()
         _require(
@@ -315,6 +328,7 @@ class _Reader:
             first_rates=self._numbers("first_rates") or {},
             free=self._free(),
             calendar=self._calendar(),
+            regions=tuple(self._regions(len(paths))),
             tube=self._tube(),
         )
         return Solution(

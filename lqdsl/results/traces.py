@@ -9,7 +9,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.form.dates import Calendar
-from lqdsl.form.standard import TIME_RESOLUTION
+from lqdsl.form.standard import TIME_RESOLUTION, Region
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.model.data.checks import naming, warn
 from lqdsl.model.data.horizon import instant
@@ -34,6 +34,7 @@ class Trace:
         calendar: By which to draw against dates.
         samples: Those of held inputs, as ``Solution.samples`` gives them.
         spread: Under a disturbance, how far some rows (k, n + m) can be from the plan at some times; (times, k).
+        regions: The keep-outs, each with the time at which it is nearest.
     """
 
     times: Floats
@@ -43,6 +44,7 @@ class Trace:
     allowances: dict[str, float] = attrs.field(factory=dict)
     samples: tuple[Floats, Floats] | None = None
     spread: Callable[[Floats, Floats], Floats] | None = None
+    regions: tuple[tuple[Region, float], ...] = ()
     calendar: Calendar | None = None
 
 
