@@ -84,7 +84,7 @@ def shade_regions(ax: Axes, pair: tuple[Quantity, Quantity], trace: Trace, legen
             here = np.array([each.evaluate(np.array([time]), state[None])[0] for each in pair])
             box = limits + reach * np.array([-1.0, 1.0])
             for _ in range(2):  # the second grid spans only what the first has found
-                grid = np.stack(np.meshgrid(*np.linspace(*box.T, _GRID).T), axis=-1)
+                grid = np.stack(np.meshgrid(*np.linspace(box[:, 0], box[:, 1], _GRID).T), axis=-1)
                 depth = _depth(region, time, state + (grid - here) @ across.T)
                 seen = np.vstack([grid[depth < 0], grid.reshape(-1, 2)[depth.argmin()]])
                 box = (
