@@ -86,6 +86,8 @@ class InfeasibleError(LqdslError):
             the fault is the formulation's and not the problem's.
     """
 
+    _grounds: Any = None  # the form and the evidence, if it is the problem that was shown to be infeasible
+
     def __init__(self, message: str, conflicts: Sequence[Conflict] = ()) -> None:
         super().__init__(message)
         self.conflicts = tuple(conflicts)

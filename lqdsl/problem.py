@@ -1,33 +1,24 @@
 """The problem that users solve, and its compiled form."""
 
 import time
-from typing import Any, cast
+from typing import Any
 
 import attrs
 import numpy as np
 
 from lqdsl.conic import Backend, ConicProgram, get_backend
 from lqdsl.errors import ModelError, SolverError
+from lqdsl.form.dates import speaking
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Certified, Formulation
-from lqdsl.formulations.base import checked_number, pack, solve_reduced
-from lqdsl.formulations.steps import Steps
+from lqdsl.formulations.base import checked_number
+from lqdsl.formulations.conclusion import attempt, conclude
 from lqdsl.kernel.reproducing import Kernel
 from lqdsl.model import Declaration
 from lqdsl.model.lowering.free import Horizons
 from lqdsl.model.lowering.uncertainty import require_certain
 from lqdsl.model.lowering.unweighted import require_gridded, require_plain
-from lqdsl.reductions.base import Outcome
-from lqdsl.reductions.budgets.idle import may_idle
-from lqdsl.reductions.budgets.pricing import Pricing, needs_pricing
-from lqdsl.reductions.caps import sized_limits
-from lqdsl.reductions.chain import all_reductions
-from lqdsl.reductions.declared import declared_errors
-from lqdsl.reductions.horizon.search import Search
-from lqdsl.reductions.horizon.trials import Trials
 from lqdsl.results.solution import Solution
-
-_reductions = all_reductions
 
 
 class CompiledProblem:
@@ -55,11 +46,8 @@ class CompiledProblem:
         require_certain(form, type(formulation).__name__)
         if not certified and form.hold is None:
             require_gridded(form, type(formulation).__name__)
-        if priced := certified and needs_pricing(form):
-            form = Pricing(form, Steps(cast(Certified, formulation), None)).relaxation()
-        self._form = _reductions().apply(form)
-        self._stepped = priced or (certified and bool(sized_limits(self._form) or may_idle(form)))
-        self._plan = formulation._plan(self._form)
+        self._judge = formulation._judge(form)
+        self._plan = formulation._plan(self._judge)
         self._spent = time.perf_counter() - began
 
     @property
@@ -70,7 +58,7 @@ class CompiledProblem:
         Where a problem takes several solves, as with a free final time, it stays that first one.
         """
         with np.errstate(all="ignore"):
-            return self._plan.program(self._form, self._plan.session(self._backend))
+            return self._plan.program(self._judge, self._plan.session(self._backend))
 
     def solve(self, /, **parameter_values: Any) -> Solution:
         """Solve with these values of the parameters; the others keep the values that they were declared with."""
@@ -78,43 +66,21 @@ class CompiledProblem:
 
     def _solve(self, parameter_values: dict[str, Any], *, thorough: bool) -> Solution:
         """With ``thorough`` off, an infeasibility is proven but no time goes into its remedies."""
-        if self._problem._horizons is not None:
-            return self._search(self._problem._horizons, parameter_values)
-        return self._solve_form(self._problem.standard_form(**parameter_values), thorough=thorough)
+        with speaking(self._problem.calendar):
+            if self._problem._horizons is not None:
+                return self._search(self._problem._horizons, parameter_values)
+            return self._solve_form(self._problem.standard_form(**parameter_values), thorough=thorough)
 
     def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
-        # What overflows fails its check, and is reported there.
-        with np.errstate(all="ignore"), declared_errors(form):
-            if self._stepped:
-                steps = Steps(certified := cast(Certified, self._formulation), self._backend)
-                outcome = steps.timed(steps(form, certified.tol, certified.time_limit, thorough=thorough))
-            else:
-                reductions, session = _reductions(), self._plan.session(self._backend)
-                self._form = reductions.apply(form)
-                outcome = reductions.invert(solve_reduced(self._plan, self._form, session, thorough=thorough))
-        return self._packed(form, outcome, began)
+        if form is not self._judge.declared:
+            self._judge = self._formulation._judge(form)
+        answer = attempt(self._judge, self._plan, self._backend, thorough=thorough)
+        return conclude(self._judge, self._formulation, answer, time.perf_counter() - began)
 
     def _search(self, horizons: Horizons, parameter_values: dict[str, Any]) -> Solution:
         """Solve for a free final time."""
-        began, self._spent = time.perf_counter() - self._spent, 0.0
-        parameters = self._problem._template.bind(parameter_values).parameters
-        steps = Steps(certified := cast(Certified, self._formulation), self._backend)
-        trials = Trials(horizons, parameter_values, steps, certified.time_limit)
-        with np.errstate(all="ignore"), declared_errors(self._problem._default):
-            horizon, outcome = Search(trials, certified.tol).run()
-        form = attrs.evolve(trials.form(horizon), parameters=parameters, free=(horizons.least, horizons.most))
-        return self._packed(form, steps.timed(outcome), began)
-
-    def _packed(self, form: StandardForm, outcome: Outcome, began: float) -> Solution:
-        solution = pack(form, self._formulation, outcome, time.perf_counter() - began)
-        if outcome.shortfall is not None and not solution.guaranteed:
-            raise SolverError(outcome.shortfall)
-        if outcome.shortfall is not None:
-            raise SolverError(
-                f"{outcome.shortfall} The best safe solution is this error's .solution", solution
-            )
-        return solution
+        raise SolverError("the search for a horizon is not connected")
 
     def __repr__(self) -> str:
         return f"CompiledProblem({self._formulation}, parameters={list(self._problem.parameters)})"

@@ -12,17 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats
-from lqdsl.certificates.dual import DualBound, dual_bound, losses
-from lqdsl.certificates.free_inputs import without_free_inputs
+from lqdsl.certificates.drafts import Draft, gathered
+from lqdsl.certificates.dual import DualPoint, certify, estimated_losses
 from lqdsl.certificates.stationarity import polished
 from lqdsl.conic import Cones, ConicProgram
+from lqdsl.form.evidence import Certificate
+from lqdsl.form.feasibility import Elimination, free_input, hard_part
 from lqdsl.form.standard import Squares, StandardForm
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import scaling as units
-from lqdsl.solve.session import Session, Unsolved
+from lqdsl.solve.session import Session, Unsolved, fall_back
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout, Scaling
@@ -45,7 +47,7 @@ class Search:
         doubt: Why the matter is open, unless that trajectory meets it.
     """
 
-    proof: DualBound | None = None
+    proof: DualPoint | None = None
     nearest: Iterate | None = None
     doubt: str | None = None
 
@@ -54,16 +56,8 @@ def energy_form(form: StandardForm, weights: Floats) -> StandardForm:
     """The same hard constraints, with the control's energy as the only cost. A weight of 0 counts as 1."""
     size = form.n + form.m + 1
     rows, weight = np.eye(size)[form.n : -1], np.diag(np.where(weights > 0, weights, 1.0))
-    return attrs.evolve(
-        form,
-        squares=(Squares(Piecewise.constant(rows), Piecewise.constant(weight)),),
-        linear=Piecewise.constant(np.zeros(size)),
-        point_costs=(),
-        smooth_costs=(),
-        paths=tuple(path for path in form.paths if path.penalty is None),
-        tail=None,
-        singular_times=(),
-    )
+    effort = Squares(Piecewise.constant(rows), Piecewise.constant(weight))
+    return attrs.evolve(hard_part(form), squares=(effort,), singular_times=())
 
 
 def search(
@@ -71,11 +65,19 @@ def search(
 ) -> Search:
     """Look for a certificate, from this mesh and these units on."""
     energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
-    if (reduced := without_free_inputs(energy.form, energy.space.balance)) is energy.form:
+    reduced, balance, pivots = hard_part(energy.form), energy.space.balance, []
+    while (free := free_input(reduced)) is not None:
+        pivots.append(
+            int(np.abs(reduced.dynamics.coefficients[0, 0, :, reduced.n + free] / balance).argmax())
+        )
+        reduced, balance = Elimination(reduced, pivots[-1]).form(), np.delete(balance, pivots[-1])
+    if not pivots:
         return _search(energy, session, knots, scaling, steps)
-    reduced_energy = Instance(energy_form(reduced, np.ones(reduced.m)))
-    if (found := _search(reduced_energy, session, knots, None, steps)).proof is not None:
-        return found
+    found = _search(Instance(energy_form(reduced, np.ones(reduced.m))), session, knots, None, steps)
+    if found.proof is not None:
+        ray = attrs.evolve(found.proof.certificate, pivots=tuple(pivots))
+        return Search(attrs.evolve(found.proof, certificate=ray))
+    fall_back("a certificate against the free inputs themselves", found.doubt or "there is none without them")
     # What that leaves open, a huge control may settle. If it has decided, steering alone is never to blame.
     return _search(energy, session, knots, scaling, steps, steerable=found.doubt is None)
 
@@ -112,7 +114,7 @@ def _search(
             return Search(nearest=nearest)
         if (proof := _certificate(nearest)) is not None and not (steerable and _blames_steering(proof.point)):
             return Search(proof)
-        if not boxed and (bound := dual_bound(attrs.evolve(nearest, y=nearest.duals / SETTINGS.spring), 0.0)):
+        if not boxed and (bound := certify(attrs.evolve(nearest, y=nearest.duals / SETTINGS.spring), 0.0)):
             necessary = max(necessary, bound.value)
         scaling = units.measure(energy, nearest.metrics, nearest.metrics.cost, scaling)
         knots = mesh.knots
@@ -121,7 +123,7 @@ def _search(
         ):  # the units are not to blame
             if nearest.program.core.variables > _MOST_VARIABLES:
                 break
-            lost = losses(nearest, 0.0, scaling.inputs)
+            lost = estimated_losses(nearest, scaling.inputs, 0.0)
             knots = subdivide(knots, 1 + (lost >= lost.mean() / 2) + 2 * (lost > 4 * lost.mean()))
     doubt = "no certificate of infeasibility could be confirmed"
     if necessary > 0:
@@ -131,11 +133,13 @@ def _search(
 
 def least_miss(session: Session, program: Program) -> tuple[Iterate, float] | Unsolved:
     """The point that obeys the dynamics and misses the other scaled rows least, and that miss."""
-    core, exact = program.core, len(program.places["dynamics"])
+    core, exact = program.conic(), len(program.places["dynamics"])
     zero, cones = core.cones.zero, core.cones
     heads = np.ones(core.rows - exact)
     heads[zero + cones.nonnegative - exact :] = 0.0
-    heads[[block.start - exact for block in cones.blocks()]] = 1.0
+    heads[zero - exact :][: np.count_nonzero(np.isfinite(program.caps))] = 0.0  # the signs of the slacks
+    own = len(program.core.cones.second_order)  # the later cones only define the squares in the budgets
+    heads[[block.start - exact for block in cones.blocks()][:own]] = 1.0
     # After the dynamics: miss >= 0, the other equalities from below, then all the other rows from above.
     A = sparse.vstack(
         [core.A[:exact], sparse.csr_array((1, core.variables)), -core.A[exact:zero], core.A[exact:]]
@@ -168,14 +172,12 @@ def _blames_steering(point: Iterate) -> bool:
     return bool(limits < SETTINGS.noise * sizes["dynamics"])
 
 
-def _certificate(candidate: Iterate) -> DualBound | None:
+def _certificate(candidate: Iterate) -> DualPoint | None:
     """Its multipliers, or others near them, if they prove infeasibility."""
-    program = candidate.program
-    if (crossing := _crossing(program)) > 0:  # the pointwise minimum is then over no inputs at all
-        value = crossing * candidate.masses[program.instance.box.limits].sum() / 2
-        return DualBound(float(value), 0.0, np.zeros(program.layout.mesh.cells), candidate)
+    if (crossing := _crossing(candidate)) is not None:
+        return crossing
     for y in _trials(candidate):
-        found = dual_bound(attrs.evolve(candidate, y=y), np.finfo(float).tiny, weight=0.0)
+        found = certify(attrs.evolve(candidate, y=y), np.finfo(float).tiny, weight=0.0)
         if found is not None and found.value > 0:
             return found
     return None
@@ -220,11 +222,36 @@ def _without_dynamics(program: Program, y: Floats) -> Floats | None:
     return balanced if balanced.any() else None
 
 
-def _crossing(program: Program) -> float:
-    """The most by which an input's lower bound lies above its upper one at a knot, beyond the error of their fits."""
-    constraints, box, knots = program.instance.constraints, program.instance.box, program.layout.mesh.knots
-    offsets, m = constraints.offsets, program.instance.form.m
+def _crossing(candidate: Iterate) -> DualPoint | None:
+    """Two masses, where an input's lower bound lies furthest above its upper one, beyond the error of their fits."""
+    instance, mesh = candidate.program.instance, candidate.program.layout.mesh
+    constraints, box, knots, m = instance.constraints, instance.box, mesh.knots, instance.form.m
+    offsets, inside = constraints.offsets, constraints.inside(knots)
     values = offsets.on(knots[:-1], np.diff(knots), np.array([0.0, 1.0])).swapaxes(0, 1) @ box.combinations
     sizes = np.abs(offsets.coefficients).sum(axis=1)[offsets.locate((knots[:-1] + knots[1:]) / 2)]
-    room = box.tightest(_FITTED * sizes @ np.abs(box.combinations) - values, constraints.inside(knots))
-    return float(-(room[..., :m] + room[..., m:]).min())
+    room = box.tightest(values := _FITTED * sizes @ np.abs(box.combinations) - values, inside)
+    if not (widths := room[..., :m] + room[..., m:]).min() < 0:
+        return None
+    end, cell, index = np.unravel_index(widths.argmin(), widths.shape)
+    applying = np.where(inside[cell, box.limits], values[end, cell], np.inf)
+    pair = [np.where(box.sides == side, applying, np.inf).argmin() for side in (index, index + m)]
+    (rows,) = np.nonzero(y := box.combinations[:, pair].sum(axis=1))
+    paths = constraints.owners[constraints.intervals(knots)[cell], constraints.limit_of[rows]]
+    where = (np.full(len(rows), knots[cell + end]), np.full(len(rows), 1 - 2 * end))
+    masses = gathered(
+        instance, paths, *where, rows - constraints.heads[constraints.first_limits[paths]], y[rows]
+    )
+    curve, costate = (
+        Piecewise(knots, np.zeros((mesh.cells, 2, size))) for size in (instance.form.n + m, instance.form.n)
+    )
+    rest = Certificate(curve, np.zeros((len(knots), instance.form.n)), costate, {}, {})
+    ray = (
+        Draft(instance, rest, np.zeros((mesh.cells, 1, constraints.rows)), masses, 0.0)
+        .lagrangian()
+        .certificate
+    )
+    if (bound := instance.judge.bound(ray, 0.0)) is None or not bound.value > 0:
+        return None
+    # The conflict is told from the candidate's own multipliers, so the value is scaled to those.
+    value = bound.value * candidate.masses[box.limits].sum() / 2
+    return DualPoint(ray, attrs.evolve(bound, value=float(value)), candidate, np.zeros(mesh.cells))

@@ -59,5 +59,9 @@ def falls_along(program: Program, ray: Floats) -> bool:
     excess[: core.cones.zero] = np.abs(slack[: core.cones.zero])
     allowed = (excess <= 10 * _ACCURACY * abs(core.A) @ sizes)[~soft].all()
     flat = direction @ (core.P @ direction) <= _ACCURACY**2 * sizes @ (abs(core.P) @ sizes)
+    if program.integrals is not None:  # nor may a budget's convex terms grow
+        roots, paid = program.integrals.roots, program.charged
+        flat &= (np.abs(roots @ ray) <= 10 * _ACCURACY * abs(roots) @ np.abs(ray)).all()
+        allowed &= (excess <= 10 * _ACCURACY * abs(core.A) @ sizes)[paid].all()
     slope = core.q @ direction + program.caps[soft] @ excess[soft]
     return bool(allowed and flat and slope < -_CANCELLED * np.abs(core.q) @ sizes)

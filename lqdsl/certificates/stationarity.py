@@ -20,9 +20,8 @@ _REGULARISATION = 1e-13  # of the largest curvature
 
 def admissible(program: Program, y: Floats) -> Floats:
     """The multipliers, raised into their cones and cut down to the penalties of the soft conditions."""
-    cones, caps = program.core.cones, program.caps * (program.cost_unit / program.scales)
-    y = cones.clip_dual(y)
-    if (over := y > caps).any():
+    y = program.core.cones.clip_dual(y)
+    if (over := y > (caps := program.penalties(y))).any():
         factors = np.where(over, caps, 1.0) / np.where(over, y, 1.0)
         y = y * factors[_heads(program)]
     return y
@@ -52,11 +51,14 @@ def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> 
     zero, to_scaled = core.cones.zero, program.scales / program.cost_unit
     z, first = iterate.z, admissible(program, iterate.duals)
     duals, heads = first * to_scaled, _heads(program)
-    slack = np.maximum(-program.values(z) / program.scales, 0.0) * (
-        np.bincount(heads, minlength=len(heads)) == 1
-    )
-    room = np.where(np.isfinite(program.caps), 1 - duals / program.caps, 1.0).clip(0.0)
+    slack = np.maximum(program.slack(z), 0.0) * (np.bincount(heads, minlength=len(heads)) == 1)
+    room = (1 - first / (program.penalties(first) + 1e-300)).clip(0.0)
     factors = (room / np.clip(slack * (weight > 0), *_SLACKS))[heads] * (np.arange(core.rows) >= zero)
+    # The row of an integral would fill the matrix, so it borders it as an equality that gives way.
+    long = program.places.get("integrals", heads[:0])
+    long = long[(duals * factors)[long] > 0]
+    firm, gives = np.append(np.arange(zero), long), 1 / (duals * factors)[long]
+    factors[long] = 0.0
     (tails,) = np.nonzero(heads != np.arange(core.rows))
     edge = sparse.csr_array(((duals * factors)[tails], (tails, heads[tails])), shape=(core.rows,) * 2)
     response = ((sparse.diags_array(duals[heads] * factors) + edge + edge.T) @ core.A).tocsr()
@@ -66,16 +68,22 @@ def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> 
     moving[[] if spared is None else spared] = 0.0
     springs = np.where(moving, _REGULARISATION, 1 / _REGULARISATION) * size
     try:
-        system = SaddleSystem(curvature, springs, core.A, zero, 1e-16 / size)
+        system = SaddleSystem(
+            curvature,
+            springs,
+            core.A[firm] if len(long) else core.A,
+            len(firm),
+            np.append(np.full(zero, 1e-16 / size), gives),
+        )
     except np.linalg.LinAlgError:
         return iterate
     y, others = first, np.arange(core.rows) >= len(program.places["dynamics"])
     for _ in range(4):
         gradient = (slope(program, z, y, weight) * layout.unit)[:-1] / program.cost_unit
-        step, change = system.solve(-gradient * moving, np.zeros(zero))
+        step, change = system.solve(-gradient * moving, np.zeros(len(firm)))
         z = moved(layout, z, step) if weight else z
         y = y + response @ step / to_scaled
-        y[:zero] += change / to_scaled[:zero]
+        y[firm] += change / to_scaled[firm]
         # What the steps have all but cancelled is meant to be zero, and as rounding it would leave a slope.
         negligible = 1e-12 * np.abs(first) + 1e-25 * np.abs(duals).max() / to_scaled
         y = admissible(program, np.where((np.abs(y) <= negligible)[heads] & others, 0.0, y))
@@ -154,17 +162,3 @@ def with_exact_costates(iterate: Iterate, weight: float) -> Iterate | None:
     if len(start.entries):
         y[program.places["equalities"][start.entries]] -= left @ start.inverse
     return attrs.evolve(iterate, y=y) if np.isfinite(y).all() else None
-
-
-def has_flat_start(program: Program) -> bool:
-    """Whether the start can move, within the equalities, along a direction in which the cost has no curvature."""
-    core, first = program.core, program.layout.states[0]
-    if program.instance.start_is_fixed:
-        return False
-    spring, pushes = 1e-11 * (float(core.P.diagonal().max()) or 1.0), np.zeros((core.variables, len(first)))
-    pushes[first, np.arange(len(first))] = spring
-    try:
-        system = SaddleSystem(core.P, pushes.sum(axis=1) + 1e-6 * spring, core.A, core.cones.zero)
-    except np.linalg.LinAlgError:
-        return True
-    return bool(np.abs(system.solve(pushes, np.zeros((core.cones.zero, len(first))))[0][first]).max() > 1e-2)

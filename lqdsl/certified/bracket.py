@@ -3,10 +3,10 @@
 import attrs
 import numpy as np
 
-from lqdsl.arrays import ROUNDING
-from lqdsl.certificates.dual import DualBound, dual_bound
-from lqdsl.check.gap import Gap, measure_gap
+from lqdsl.certificates.dual import DualPoint, certify
+from lqdsl.check.gap import Gap
 from lqdsl.check.safety import Report
+from lqdsl.form.evidence import Evidence
 from lqdsl.transcription.iterate import Iterate
 
 
@@ -20,48 +20,34 @@ class Safe:
 
 @attrs.define(eq=False)
 class Bracket:
-    """The highest dual bound so far, and the cheapest verified trajectory.
+    """The highest dual bound so far, and the cheapest trajectory that the judge has found safe."""
 
-    Attributes:
-        size: The cost of the optimum without limits, against which an optimum of zero is judged.
-        unit: The largest unit of any program's cost. It serves instead for a cost whose every term is exactly 0.
-    """
-
-    size: float = 0.0
-    unit: float = 0.0
     safe: Safe | None = None
-    dual: DualBound | None = None
+    dual: DualPoint | None = None
 
     def offer_trajectory(self, iterate: Iterate) -> Report:
         """Verify a trajectory, and keep it if it is safe and the cheapest."""
-        report, self.unit = iterate.verify(), max(self.unit, iterate.program.cost_unit)
+        report = iterate.verify()
         if report.guaranteed and (self.safe is None or report.cost < self.safe.report.cost):
             self.safe = Safe(iterate, report)
         return report
 
-    def offer_multipliers(self, iterate: Iterate, enough: float = np.inf) -> DualBound | None:
-        """Evaluate the dual function at a relaxation's multipliers, and keep it if it is the highest."""
-        dual = dual_bound(iterate, enough)
+    def offer_multipliers(self, iterate: Iterate, enough: float = np.inf) -> DualPoint | None:
+        """Make a certificate of a relaxation's multipliers, and keep it if its bound is the highest."""
+        dual = certify(iterate, enough)
         if dual is not None and (self.dual is None or dual.value > self.dual.value):
             self.dual = dual
         return dual
 
     @property
-    def lower_bound(self) -> float | None:
-        """The dual bound, or 0 if that is more and the cost is a sum of squares."""
-        bounds = [] if self.dual is None else [self.dual.value]
+    def bounds(self) -> tuple[float | None, Gap | None]:
+        """The judge's lower bound, and its gap once there are both bounds."""
+        bound = None if self.dual is None else self.dual.bound
         if self.safe is None:
-            return max(bounds, default=None)
-        if max(bounds, default=-1.0) < 0 and self.safe.iterate.program.instance.form.never_negative:
-            bounds = [0.0]
-        # A cost below the bound was bought with the allowance, and is wrong by at least the difference.
-        return min(bounds[0], 2 * self.safe.report.cost - bounds[0]) if bounds else None
+            return None if bound is None else bound.value, None
+        return self.safe.iterate.program.instance.judge.bracket(self.safe.report, bound)
 
-    @property
-    def gap(self) -> Gap | None:
-        """``None`` until there are both bounds."""
-        if self.safe is None or (bound := self.lower_bound) is None:
-            return None
-        report, rounding = self.safe.report, 0.0 if self.dual is None else self.dual.rounding
-        size = self.size if report.terms else max(self.size, self.unit)
-        return measure_gap(report.cost, bound, report.terms, rounding, ROUNDING * size)
+    def evidence(self, iterate: Iterate) -> Evidence:
+        """That trajectory, with the best certificate."""
+        certificate = None if self.dual is None else self.dual.certificate
+        return Evidence(iterate.trajectory, iterate.program.layout.mesh.knots, certificate)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.certificates.dual import losses
+from lqdsl.certificates.dual import estimated_losses
 from lqdsl.certificates.stationarity import polished
 from lqdsl.certified.marking import Errors, estimated_shares, gap_shares
 from lqdsl.certified.state import Run, State
@@ -14,20 +14,18 @@ from lqdsl.certified.working_set import Solved, solve_restriction
 from lqdsl.check.safety import Report
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.repair import at_rest, on_equalities, repairs
-from lqdsl.solve.session import Unsolved
+from lqdsl.solve.session import Unsolved, fall_back
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
 
 
 def margins(run: Run, state: State) -> Floats:
-    """How far inside each hard limit to aim, so that the margins together cost a share of the target gap."""
-    constraints, unit, ranges = (
-        run.instance.constraints,
-        state.scaling.cost,
-        state.scaling.ranges(run.instance),
-    )
+    """How far inside each hard limit and integral to aim, so that the margins together cost a share of the target gap."""
+    instance, scaling, constraints = run.instance, state.scaling, run.instance.constraints
+    unit, ranges = scaling.cost, np.append(scaling.ranges(instance), scaling.integral_ranges(instance))
     aimed = constraints.hard if state.aimed else constraints.hard & ~constraints.on_input
+    aimed = np.append(aimed, np.ones(len(instance.form.integrals), bool))
     if state.masses is None:
         return SETTINGS.margin_share * run.target(1.0) / max(len(aimed), 1) * aimed * ranges
     # A unit above the cost was taken from the cost's terms.
@@ -52,7 +50,7 @@ def close(run: Run, state: State, following: State, recipes: Recipes, lower: Sol
     # Those are too gloomy if refining no longer changes the cost, or if a wiggle of the inputs costs nothing.
     likely = min(shares.sum(), abs(cost - state.estimate)) * instance.space.definite
     dual = run.bracket.offer_multipliers(iterate, -np.inf) if state.hopeful and likely <= target else None
-    lost = np.maximum(losses(iterate, farthest=scaling.inputs) if dual is None else dual.losses, 0.0)
+    lost = np.maximum(estimated_losses(iterate, scaling.inputs) if dual is None else dual.losses, 0.0)
     doubtful = not instance.space.definite and shares.sum() > lost.sum()
     if lost.sum() + likely > target and not doubtful and not _is_late(run, state):
         return Errors(shares + lost)
@@ -63,7 +61,7 @@ def close(run: Run, state: State, following: State, recipes: Recipes, lower: Sol
         if unbounded := accurate and (dual is None or dual.value < enough - target):
             run.difficulty = "the solver's multipliers give no lower bound near its own cost"
             if not state.every_row:
-                run.session.attempt("rows for every limit", run.difficulty)
+                fall_back("rows for every limit", run.difficulty)
     if not accurate or instance.constraints.has_cones:
         recipes = Recipes(Layout(instance, recipes.layout.mesh, scaling))
     for upper in _safe_candidates(run, following, recipes, lower):
@@ -90,7 +88,7 @@ def _offer(run: Run, iterate: Iterate) -> Report:
     for candidate in repairs(iterate, run.session):
         if (report := run.bracket.offer_trajectory(candidate)).guaranteed:
             return report
-    run.difficulty = report.faults[0]
+    run.difficulty = str(report.faults[0])
     return report
 
 
@@ -103,21 +101,24 @@ def _margins_cost_too_much(run: Run, lower: Iterate, upper: Iterate) -> bool:
 def _safe_candidates(run: Run, state: State, recipes: Recipes, lower: Solved) -> Iterator[Iterate]:
     """Trajectories that should be safe, the likeliest first. There is at least one."""
     session, recipes = run.session, recipes.aiming(margins(run, state))
-    if not ((lower.excess > -SETTINGS.idle_share * recipes.margins) & (recipes.freedom > 0)).any():
+    if not (
+        (lower.excess > -SETTINGS.idle_share * recipes.margins[: lower.excess.shape[2]])
+        & (recipes.freedom > 0)
+    ).any():
         yield lower.iterate
         return
     upper = solve_restriction(session, recipes, lower)
     if isinstance(upper, Solved) and _margins_cost_too_much(run, lower.iterate, upper.iterate):
-        session.attempt("narrower margins", "the margins cost more than their share of the gap")
+        fall_back("narrower margins", "the margins cost more than their share of the gap")
         state = attrs.evolve(state, masses=np.maximum(lower.iterate.masses, upper.iterate.masses))
         upper = solve_restriction(session, recipes.aiming(margins(run, state)), lower)
     if isinstance(upper, Unsolved) and recipes.margins.any():
-        session.attempt("no margins", f"on the restriction, {upper}")
+        fall_back("no margins", f"on the restriction, {upper}")
         upper = solve_restriction(session, recipes.aiming(None), lower)
     if isinstance(upper, Solved):
         yield upper.iterate
     # The coefficients overshoot a limit that leaves no room, though the trajectory itself may keep it.
-    session.attempt(
+    fall_back(
         "a price on the excess",
         run.difficulty if isinstance(upper, Solved) else f"on the restriction, {upper}",
     )
@@ -128,7 +129,7 @@ def _safe_candidates(run: Run, state: State, recipes: Recipes, lower: Solved) ->
 
 def _try_for_zero(run: Run, iterate: Iterate) -> None:
     """A cost far below its unit may be exactly 0, which no change of units would ever reach."""
-    run.session.attempt("a cost of zero", "the cost is far below its unit")
+    fall_back("a cost of zero", "the cost is far below its unit")
     run.bracket.offer_multipliers(iterate)
     run.bracket.offer_trajectory(at_rest(iterate))
     if not run.finished:  # such an optimum has no multipliers

@@ -6,19 +6,20 @@ import math
 import attrs
 import numpy as np
 
-from lqdsl.certificates.dual import DualBound
+from lqdsl.certificates.dual import DualPoint
 from lqdsl.certificates.infeasibility import energy_form, search
 from lqdsl.certified.loop import refine
-from lqdsl.certified.state import Goal, Proof, Run
+from lqdsl.certified.state import Goal, Refutation, Run
+from lqdsl.check.presolve import Contradiction
 from lqdsl.conic import Backend
 from lqdsl.errors import Conflict, InfeasibleError, LqdslError, SolverError
+from lqdsl.form.dates import during, when
 from lqdsl.form.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance
-from lqdsl.transcription.presolve import Contradiction
 
 _SIGNIFICANT = 1e-3  # of a member's largest multiplier, for a time to be named
 _NEGLIGIBLE = 1e-6  # of the largest term of a certificate, for a member to be dropped with the others like it
@@ -40,6 +41,8 @@ def loosened(member: Member, amount: float) -> Member:
                 matrices=np.concatenate([member.matrices, -member.matrices], axis=1),
                 offset=np.concatenate([member.offset, -member.offset]),
                 sense="below",
+                signs=np.append(member.signs, -member.signs),
+                controls=None if member.controls is None else np.vstack([member.controls, -member.controls]),
             )
         moved = np.eye(len(member.offset))[0] if member.sense == "cone" else 1.0
         return attrs.evolve(member, offset=member.offset - amount * moved)
@@ -53,16 +56,22 @@ def loosened(member: Member, amount: float) -> Member:
 
 
 def with_members(form: StandardForm, members: list[Member]) -> StandardForm:
-    """The form with these as its only constraints and waypoints."""
-    points = tuple(member for member in members if isinstance(member, PointRows))
+    """The form with these as its only hard constraints. An integral goes by its limit, and brings what it pays for."""
+    integrals = {integral.limit.name: integral for integral in form.integrals}
+    points = [member for member in members if isinstance(member, PointRows)]
+    limits = {point.name: point for point in points if point.name in integrals}
+    paths = [member for member in members if isinstance(member, PathRows)]
     return attrs.evolve(
-        form, points=points, paths=tuple(member for member in members if isinstance(member, PathRows))
+        form,
+        points=tuple(point for point in points if point.name not in limits),
+        paths=(*paths, *(path for path in form.paths if path.budget in limits)),
+        integrals=tuple(attrs.evolve(integrals[name], limit=limit) for name, limit in limits.items()),
     )
 
 
 def members_of(form: StandardForm) -> list[Member]:
-    """Its constraints, then its waypoints and links."""
-    return [*form.paths, *form.points]
+    """Those of a hard part: its constraints, its waypoints and links, and the limits of its integrals."""
+    return [member for member in form.members if isinstance(member, PointRows) or member.budget is None]
 
 
 def _kind(member: Member) -> str:
@@ -78,7 +87,7 @@ class _Part:
     times: tuple[tuple[float, float], ...]
 
 
-def _certificate_parts(certificate: DualBound) -> dict[str, _Part]:
+def _certificate_parts(certificate: DualPoint) -> dict[str, _Part]:
     point, program = certificate.point, certificate.point.program
     instance, knots, form = program.instance, program.layout.mesh.knots, program.instance.form
     # For each row: its member, its multiplier, its term, and when it applies.
@@ -108,8 +117,12 @@ def _certificate_parts(certificate: DualBound) -> dict[str, _Part]:
                 opposite = constraints.owners[intervals, constraints.equalities[intervals, sources.limits]]
                 owners = np.where(rows.equal & (point.multipliers(name)[rows.heads] < 0), opposite, owners)
             columns.append((owners, masses, masses * scales, starts, ends))
+    if program.integrals is not None:
+        masses, scales = np.abs(point.multipliers("integrals")), program.scales[program.places["integrals"]]
+        owners = len(form.paths) + len(form.points) + program.integrals.integrals
+        columns.append((owners, masses, masses * scales, 0 * masses, 0 * masses))
     owners, masses, terms, starts, ends = map(np.concatenate, zip(*columns, strict=True))
-    members, parts = members_of(form), {}
+    members, parts = form.members, {}
     for owner in np.unique(owners[masses > 0]):
         own, member = owners == owner, members[owner]
         named = own & (masses > _SIGNIFICANT * masses[own].max())
@@ -137,7 +150,7 @@ def _contradiction_parts(instance: Instance, found: Contradiction) -> dict[str, 
     return parts
 
 
-def _parts(instance: Instance, proof: Proof) -> dict[str, _Part]:
+def _parts(instance: Instance, proof: Refutation) -> dict[str, _Part]:
     """The members that have a part in a proof, by name."""
     return (
         _contradiction_parts(instance, proof)
@@ -146,7 +159,7 @@ def _parts(instance: Instance, proof: Proof) -> dict[str, _Part]:
     )
 
 
-class _Budget(Session):
+class _Timed(Session):
     """A session without grace, since an explanation can do without the trial in hand."""
 
     def check_time(self) -> None:
@@ -154,7 +167,7 @@ class _Budget(Session):
             raise SolverError("the time for the explanation is over")
 
 
-def _smallest(energy: Instance, session: Session, certificate: DualBound) -> dict[str, _Part]:
+def _smallest(energy: Instance, session: Session, certificate: DualPoint) -> dict[str, _Part]:
     """Drop members, the least involved first, for as long as there is time and the rest are proven infeasible."""
     parts, knots = _certificate_parts(certificate), certificate.point.program.layout.mesh.knots
     heaviest, kept = max(part.weight for part in parts.values()), {m.name for m in members_of(energy.form)}
@@ -171,8 +184,8 @@ def _smallest(energy: Instance, session: Session, certificate: DualBound) -> dic
 
 
 def _blames_hold(energy: Instance, session: Session) -> bool:
-    """Whether the problem has a safe trajectory once its inputs are not held."""
-    if energy.form.hold is None or session.elapsed >= session.seconds:
+    """Whether the problem has a safe trajectory once its inputs are not held. Without a hold, no step is a rate."""
+    if energy.form.hold is None or energy.form.rates or session.elapsed >= session.seconds:
         return False
     unheld = Instance(attrs.evolve(energy.form, hold=None), energy)
     return refine(unheld, session, _TRIAL).bracket.safe is not None
@@ -236,7 +249,7 @@ def _rounded_up(amount: float) -> float:
 def _when(times: tuple[tuple[float, float], ...]) -> str:
     if len(times) > _MOST_TIMES:
         times = ((times[0][0], times[-1][1]),)
-    return ", ".join(f"at t = {a:.6g}" if a == b else f"for t in [{a:.6g}, {b:.6g}]" for a, b in times)
+    return ", ".join(f"at {when(a)}" if a == b else f"for t in {during(a, b)}" for a, b in times)
 
 
 def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
@@ -249,7 +262,7 @@ def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
         value, bound = sign * (g[0] - rows[0, -1] + shift), sign * (shift - rows[0, -1])
         side = "above" if sign > 0 else "below"
     digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{bound:.{d}g}"), 6)
-    subject = "the initial state" if found.time == 0 else f"the waypoint at t = {found.time:g}"
+    subject = "the initial state" if found.time == 0 else f"the waypoint at {when(found.time)}"
     opening = f"PathConstraint {path.name!r}: {subject} has {path.labels[found.place]} = "
     if found.outward:
         return f"{opening}{value + 0:.6g}, on its bound, with a motion across it that no control can stop"
@@ -264,11 +277,11 @@ def explain(run: Run, *, thorough: bool) -> InfeasibleError:
     seconds = (
         thorough * SETTINGS.explanation * (1 if backend is None else 10)
     )  # a named one may be far slower
-    session = _Budget(backend, min(seconds, run.session.seconds - run.session.elapsed))
-    held = isinstance(run.proof, DualBound) and _blames_hold(energy, session)
+    session = _Timed(backend, min(seconds, run.session.seconds - run.session.elapsed))
+    held = isinstance(run.proof, DualPoint) and _blames_hold(energy, session)
     parts = (
         _smallest(energy, session, run.proof)
-        if isinstance(run.proof, DualBound)
+        if isinstance(run.proof, DualPoint)
         else _parts(instance, run.proof)
     )
     remedies = [

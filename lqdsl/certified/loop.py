@@ -17,7 +17,7 @@ from lqdsl.numerics.intervals import nearest, subdivide
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.pilot import Pilot
 from lqdsl.solve.scaling import measure, with_prices
-from lqdsl.solve.session import Session, Unsolved, require_memory
+from lqdsl.solve.session import Session, Unsolved, fall_back, require_memory
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
@@ -38,7 +38,6 @@ def refine(
             start = start or first_pilot(instance, session, goal.cells)
             run.proof = instance.presolve.forced_crossing(SETTINGS.noise * start.scaling.ranges(instance))
             if isinstance(start, Pilot):
-                run.bracket.size = start.size
                 if start.answer is not None and not run.finished:
                     try_without_limits(run, start.answer, start.scaling)
                 start = State(start.knots, start.knots, start.scaling)
@@ -63,7 +62,7 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
         line.show(run.history)
         reason = watch.reason_to_stop(state)
         if run.bracket.safe is None and (watch.suspects_infeasibility(state) or reason):
-            run.session.attempt("a certificate", reason or "the relaxation's solutions keep growing")
+            fall_back("a certificate", reason or "the relaxation's solutions keep growing")
             look_for_certificate(run, attrs.evolve(state, knots=mesh.knots))
         if run.finished:
             return

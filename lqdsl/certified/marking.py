@@ -47,10 +47,11 @@ def estimated_shares(lower: Solved, ranges: Floats, cost_unit: float) -> Floats:
         places = starts[:, None] + shares[:, None] * places
     density = count * chebyshev.bernstein_basis(places, count - 1) @ on_cells[cells]
     if not constraints.hard.all():  # where a soft limit pays its full penalty, both programs charge the same
-        paid = density / (lengths[:, None, None] * constraints.penalties)
+        caps = constraints.caps(mesh.breaks, iterate.program.prices(iterate.duals).clip(0.0))[:, None]
+        paid = density / (lengths[:, None, None] * caps + 1e-300)
         slack = np.where(np.isfinite(lower.excess), violation - lower.excess, 0.0)
         violation = np.where(constraints.hard, violation, np.maximum(1 - paid, 0) * violation + paid * slack)
-        density = np.where(constraints.hard, density, lengths[:, None, None] * constraints.penalties)
+        density = np.where(constraints.hard, density, lengths[:, None, None] * caps)
     first = np.einsum("pjl,pjl->p", density, violation) / lengths
     second = (
         np.einsum("pjl,pjl,l->p", violation, violation, constraints.hard / ranges**2)

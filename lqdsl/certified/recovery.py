@@ -13,7 +13,7 @@ from lqdsl.conic import Status
 from lqdsl.errors import SolverError
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Unsolved
+from lqdsl.solve.session import Unsolved, fall_back
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.recipes import Recipes
 
@@ -66,6 +66,6 @@ def recover(run: Run, state: State, failure: Unsolved) -> State:
                 raise error
     for count, (name, attempt) in enumerate(ATTEMPTS[state.failures :], state.failures + 1):
         if attempt is not _no_margins or failure.program.aims.any():
-            run.session.attempt(name, failure)
+            fall_back(name, failure)
             return attrs.evolve(attempt(run, state), failures=count)
     raise SolverError(str(failure))

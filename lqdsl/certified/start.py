@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from lqdsl.certificates.pointwise import curvature
 from lqdsl.certified.state import Run, State
 from lqdsl.certified.working_set import solve_relaxation
+from lqdsl.check.curvature import curvature
 from lqdsl.errors import SolverError
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import pilot
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Session, Unsolved
+from lqdsl.solve.session import Session, Unsolved, fall_back
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout, Scaling
@@ -25,18 +25,18 @@ def library_for(instance: Instance) -> CellLibrary:
     curvature in u the states can take away.
     """
     space, polynomials = instance.space, instance.controls_basis()
-    if not space.definite or instance.form.hold is not None:
+    if not space.definite or instance.form.hold is not None or instance.form.integrals:
         return polynomials
     long = space.horizon > SETTINGS.long_horizon * polynomials.basis.longest
-    flat = (curvature(space, space.breaks) <= 0).any() or (
-        space.constant and (curvature(space, space.breaks) < 1e-3 * space.input_weights).any()
-    )
+    least = curvature(instance.form.squares, space.n, space.m, space.breaks)
+    flat = (least <= 1e-3 * space.constant * space.input_weights).any()
     return instance.representers(SETTINGS.moments) if long or flat else polynomials
 
 
 def first_pilot(instance: Instance, session: Session, most_cells: int) -> pilot.Pilot:
     """The first mesh and units."""
-    unlimited = instance.space.definite and not instance.constraints.count and instance.form.hold is None
+    form, limited = instance.form, instance.constraints.count or instance.form.integrals
+    unlimited = instance.space.definite and not limited and form.hold is None
     library = instance.representers() if unlimited else library_for(instance)
     most = most_cells if library.basis.terms else min(most_cells, len(instance.events) + 6)
     mesh = library.mesh(pilot.first_knots(instance, most), most_cells, session.check_time)
@@ -50,9 +50,11 @@ def within_limits(instance: Instance, first: pilot.Pilot) -> Scaling:
     try:
         recipes = Recipes(Layout(instance, library_for(instance).mesh(first.knots), first.scaling))
         lower = solve_relaxation(Session(None), recipes, first=True, every_row=False)
-    except SolverError:
+    except SolverError as error:
+        fall_back("the pilot's units", error)
         return first.scaling
     if isinstance(lower, Unsolved):
+        fall_back("the pilot's units", lower)
         return first.scaling
     return measure(instance, lower.iterate.metrics, lower.iterate.cost, first.scaling)
 
@@ -68,7 +70,10 @@ def is_alike(previous: Instance, instance: Instance, last: State) -> bool:
     if previous.constraints.count != instance.constraints.count or not library_for(instance).basis.terms:
         return False
     moved = np.abs(instance.known_start - previous.known_start) / last.scaling.sizes[: instance.form.n]
-    bound = last.masses @ last.scaling.ranges(previous) > SETTINGS.noise * last.scaling.cost
+    bound = (
+        last.masses[: previous.constraints.count] @ last.scaling.ranges(previous)
+        > SETTINGS.noise * last.scaling.cost
+    )
     return bool(bound and moved.max() <= SETTINGS.nearby)
 
 

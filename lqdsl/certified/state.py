@@ -4,18 +4,18 @@ import attrs
 import numpy as np
 
 from lqdsl import limits
-from lqdsl.arrays import ROUNDING, Floats
-from lqdsl.certificates.dual import DualBound
+from lqdsl.arrays import Floats
+from lqdsl.certificates.dual import DualPoint
 from lqdsl.certified.bracket import Bracket
 from lqdsl.certified.history import Round
 from lqdsl.check.gap import resolution
+from lqdsl.check.presolve import Contradiction
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.session import Session, log
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Scaling
-from lqdsl.transcription.presolve import Contradiction
 
-Proof = DualBound | Contradiction
+Refutation = DualPoint | Contradiction
 
 
 @attrs.frozen
@@ -37,7 +37,7 @@ class State:
 
     Attributes:
         first_knots: Those of the first mesh, which all later ones keep.
-        masses: The total multiplier of each limit in the last round, if there was one.
+        masses: The total multiplier of each limit, and then of each integral, in the last round, if there was one.
         failures: How many of the attempts at recovery are used up.
         aimed: Whether the relaxation keeps the inputs inside their bounds by a margin.
         every_row: Whether it has rows for far limits too, whose multipliers a runaway mode needs.
@@ -75,7 +75,7 @@ class Run:
     goal: Goal
     bracket: Bracket = attrs.Factory(Bracket)
     history: list[Round] = attrs.Factory(list)
-    proof: Proof | None = None
+    proof: Refutation | None = None
     shortfall: str | None = None
     difficulty: str | None = None
     searched: bool = False
@@ -86,19 +86,17 @@ class Run:
         """Whether the goal is reached, or is as near as rounding allows, or is proven out of reach."""
         if self.proof is not None or self.goal.tol is None:
             return self.proof is not None or self.bracket.safe is not None
-        gap = self.bracket.gap
+        gap = self.bracket.bounds[1]
         return gap is not None and (gap.value <= self.goal.tol or gap.reason is not None)
 
     def target(self, cost: float, terms: float = 0.0) -> float:
         """The gap, in the cost's units, that meets the goal."""
         tol, least = self.goal.tol or SETTINGS.idle_share, resolution(terms)
-        if abs(cost) <= (negligible := ROUNDING * self.bracket.size) / 2:
-            return negligible / 2
         return max(tol * abs(cost), least if abs(cost) < 1e-4 * terms else 0.0)
 
     def record(self, cells: int) -> None:
         """Add a round to the history and to the log."""
-        safe, gap, bound = self.bracket.safe, self.bracket.gap, self.bracket.lower_bound
+        safe, (bound, gap) = self.bracket.safe, self.bracket.bounds
         cost = None if safe is None else safe.report.cost
         self.history.append(
             Round(cells, bound, cost, None if gap is None else gap.value, self.session.elapsed)

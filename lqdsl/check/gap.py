@@ -26,14 +26,12 @@ def resolution(terms: float, rounding: float = 0.0) -> float:
     return _RESOLVED * terms + 4 * rounding
 
 
-def measure_gap(
-    cost: float, lower_bound: float, terms: float, rounding: float, negligible: float = 0.0
-) -> Gap:
-    """The gap between two bounds. A cost up to ``negligible`` is the rounding of the problem's other costs."""
+def measure_gap(cost: float, lower_bound: float, terms: float, rounding: float) -> Gap:
+    """The gap between two bounds."""
     width, least, size = cost - lower_bound, resolution(terms, rounding), max(abs(cost), abs(lower_bound))
     straddled = lower_bound <= 0 <= cost + width  # a cost is no more exact than its lower bound
     unresolved = size <= _ZERO_SLACK * rounding
-    if size <= _DATA * rounding or (straddled and (unresolved or size <= max(least, negligible))):
+    if size <= _DATA * rounding or (straddled and (unresolved or size <= least)):
         return Gap(0.0, f"the optimum is zero to rounding: it lies in [{lower_bound:.1e}, {cost:.1e}]")
     value = width / abs(cost) if cost else float("inf")
     if unresolved or _NOTICEABLE * abs(cost) < width <= least:

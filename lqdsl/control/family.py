@@ -7,11 +7,11 @@ from lqdsl.arrays import Floats, Indices
 from lqdsl.check.controller.motion import in_flight, sizes_of
 from lqdsl.errors import ModelError
 from lqdsl.form.record import Places
+from lqdsl.form.rewriting import Widening
 from lqdsl.form.standard import PathRows, StandardForm
 from lqdsl.model.lowering.binding import ExactRows, Template
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.problem import Problem
-from lqdsl.reductions.widening import Widening
 
 
 def places_of(template: Template, start: Indices, *, nudged: bool) -> Places:

@@ -26,12 +26,14 @@ class ConstraintRows:
         coefficients: Shape (rows, n + m).
         offsets: Shape (rows,).
         breaks: The ends of the horizon and of the windows, and the breaks of the rows.
+        spans: The break at each end of each path constraint's window, (paths, 2).
         heads: The first row of each limit.
         sizes: The number of rows of each limit.
         limit_of: The limit of each row.
         owners: The path constraint that has each limit between two breaks, or -1; (intervals, limits).
         first_limits: The first limit of each path constraint.
         penalties: Shape (limits,); infinite for a hard limit.
+        budgets: For each path constraint, the integral that pays its penalty, or -1.
         magnitudes: How large each coefficient gets, (rows, n + m).
         on_state: Whether the limit leaves u out.
         on_input: Whether it leaves x out, and has constant coefficients.
@@ -44,10 +46,10 @@ class ConstraintRows:
         self.breaks = add_times(
             breaks_of(varying, form.horizon), windows.ravel(), TIME_RESOLUTION * form.horizon
         )
-        self._spans = nearest(self.breaks, windows)
+        self.spans = nearest(self.breaks, windows)
         parts = [path.rows.columns(slice(-1)) for path in paths]
         several = shared and len(self.breaks) > 2
-        self._groups = _take_turns(form, parts, self._spans) if several else [[i] for i in range(len(paths))]
+        self._groups = _take_turns(form, parts, self.spans) if several else [[i] for i in range(len(paths))]
         leaders = [paths[group[0]] for group in self._groups]
         counts = [1 if path.cone else path.rows.shape[0] for path in leaders]
 
@@ -60,13 +62,17 @@ class ConstraintRows:
         self.has_cones = self.rows > self.count
         self.penalties: Floats = np.repeat([path.penalty or np.inf for path in leaders], counts)
         self.hard: Mask = np.isinf(self.penalties)
+        integrals: dict[str | None, int] = {each.limit.name: k for k, each in enumerate(form.integrals)}
+        self.budgets: Indices = np.array(
+            [-1 if path.budget is None else integrals[path.budget] for path in paths], np.intp
+        )
         self.owners: Indices = np.full((len(self.breaks) - 1, self.count), -1)
         self.first_limits: Indices = np.zeros(len(paths), np.intp)
         first = 0
         for group, count in zip(self._groups, counts, strict=True):
             self.first_limits[group] = first
             for index in group:
-                self.owners[slice(*self._spans[index]), first : first + count] = index
+                self.owners[slice(*self.spans[index]), first : first + count] = index
             first += count
 
         self.coefficients = self._stack(parts, form.n + form.m)
@@ -99,7 +105,7 @@ class ConstraintRows:
         series[:, 0] = base
         starts, lengths = self.breaks[:-1], np.diff(self.breaks)
         for index in changing:
-            span, part, row = slice(*self._spans[index]), parts[index], self.heads[self.first_limits[index]]
+            span, part, row = slice(*self.spans[index]), parts[index], self.heads[self.first_limits[index]]
             series[span, :, row : row + part.shape[0]] = part.series(starts[span], lengths[span], degree)
         return Piecewise(self.breaks, series)
 
@@ -110,6 +116,15 @@ class ConstraintRows:
     def inside(self, grid: Floats) -> Mask:
         """Whether each limit applies on each interval of a grid that holds the breaks; (intervals, limits)."""
         return np.asarray(self.owners[self.intervals(grid)] >= 0)
+
+    def payers(self, grid: Floats) -> Indices:
+        """The integral that pays for each limit on each interval of such a grid, or -1; (intervals, limits)."""
+        return np.asarray(np.append(self.budgets, -1)[self.owners[self.intervals(grid)]])
+
+    def caps(self, grid: Floats, prices: Floats, weight: float = 1.0) -> Floats:
+        """What a unit of excess costs there, under these prices of the integrals and this weight on the cost."""
+        payers, penalties = self.payers(grid), np.where(self.hard, 1.0, self.penalties)
+        return np.where(self.hard, np.inf, penalties * np.append(prices, weight)[payers])
 
     @functools.cached_property
     def equalities(self) -> Indices:
@@ -199,7 +214,7 @@ def _take_turns(form: StandardForm, coefficients: list[Piecewise], spans: Indice
         on_state = not part.coefficients[..., form.n :].any()
         alike = on_state and len(form.paths) > _FEW_PATHS
         values = b"" if alike else part.coefficients.tobytes() + part.breaks.tobytes()
-        return path.rows.shape, path.cone, path.penalty, values
+        return path.rows.shape, path.cone, path.penalty, path.budget is None, values
 
     groups: list[list[int]] = []
     by_kind: dict[tuple[object, ...], list[list[int]]] = {}

@@ -4,11 +4,13 @@ All of it is in the columns of the lifted form (``lqdsl.form.lifting``), and nam
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
+from lqdsl.form.standard import StandardForm
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -49,10 +51,11 @@ class Certificate:
         costate: On the same breaks, with values of shape (n,).
         paths: By name. A Farkas ray rests on no constraint but those that are named here or in ``points``.
         points: One number for each row of a waypoint, a link or an integral's limit, by name.
-        steps: Under a hold of order 0, those of the rows of ``form.rates.rate_steps``; (periods, rates).
+        steps: Under a hold of order 0, those of ``(t[k] - t[k-1]) w[k] - u[k] + u[k-1] = 0`` for each input u
+            with a rate w, from k = 1 on; (periods - 1, rates).
         tangents: The states at which the smooth costs give way to their tangents, (smooth costs, n).
         origin: The point from which the states are measured, (n,); ``None`` for the user's zero.
-        pivots: For a Farkas ray, the states that ``form.free_inputs`` has turned into inputs, in its order.
+        pivots: For a Farkas ray, the states that ``lqdsl.form.feasibility`` has turned into inputs, in its order.
     """
 
     curve: Piecewise
@@ -81,3 +84,17 @@ class Evidence:
     knots: Floats = attrs.field(factory=lambda: np.zeros(0))
     bound: Certificate | None = None
     ray: Certificate | None = None
+
+
+@attrs.frozen(eq=False)
+class Grounds:
+    """A declared form, with the evidence that its claims were made from.
+
+    The form may call the user's functions, so a pickle has ``None`` in place of this.
+    """
+
+    form: StandardForm
+    evidence: Evidence
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()

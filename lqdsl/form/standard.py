@@ -55,6 +55,8 @@ class PathRows(Sealed):
             below (g = bound - label).
         added: Whether it stands for a cost or is part of a reduction, so that no conflict names it.
         squared: The number a, if the user wrote q <= a for a convex quadratic q. The excess is then 2 sqrt(a q) - 2 a.
+        added: Whether it is none of the user's, so that no margin or conflict names it.
+        budget: For a soft limit, the name of the integral that pays its penalty in place of the cost.
     """
 
     name: str
@@ -71,6 +73,8 @@ class PathRows(Sealed):
     def declared(self, excess: Any) -> Any:
         """An excess of these rows as that of the relation which the user wrote. It rises with it, and keeps 0."""
         return excess if self.squared is None else excess + excess**2 / (4 * self.squared)
+
+    budget: str | None = None
 
 
 @attrs.frozen(eq=False)
@@ -108,7 +112,8 @@ class PointRows(Sealed):
         sense: ``g == 0``, ``g <= 0``, or ``g[0] + norm(g[1:]) <= 0``.
         labels: As for ``PathRows``.
         signs: As for ``PathRows``; 1 for equalities.
-        controls: Shape (k, m), if g also has ``controls @ u(times[0])``. The reduction of rates takes it out.
+        controls: Shape (k, m), if g also has ``controls @ u(times[0])``. Under a hold of order 0, that is the
+            sample that applies from that time on, or the last one.
         added: As for ``PathRows``.
     """
 
@@ -132,6 +137,16 @@ class Peak:
     """
 
     excess: PathRows | PointRows
+    weight: float
+    term: str
+
+
+@attrs.frozen
+class Epigraph:
+    """A peak in a lifted form: the constraint called ``name`` has it below a constant state, which is in the cost."""
+
+    name: str
+    state: int
     weight: float
     term: str
 
@@ -262,6 +277,10 @@ class HeldInputs(Sealed):
         """The values that fix a held curve: one for each period, or for order 1 one for each time."""
         return curve(self.times if self.order else (self.times[:-1] + self.times[1:]) / 2)
 
+    def periods(self, times: Floats) -> Indices:
+        """The period that applies from each time on, or the last one."""
+        return np.asarray(self.times[1:-1].searchsorted(times + TIME_RESOLUTION * self.times[-1]))
+
 
 @attrs.frozen(eq=False)
 class StandardForm:
@@ -299,6 +318,8 @@ class StandardForm:
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
             rounding is still that of the user's numbers.
         regions: The keep-outs.
+        tail_in_cost: Whether the tail's cost is among ``point_costs`` already.
+        epigraphs: The peaks that have become states.
         disturbances: What may be added to the dynamics. The limits hold for all of it.
         feedback: The user's K of ``u = plan - K (x - plan)``, shape (m, n); ``None`` leaves it to lqdsl.
         sensor: What a controller measures; ``None`` if it is given the exact state.
@@ -331,6 +352,8 @@ class StandardForm:
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0
     regions: tuple[Region, ...] = ()
+    tail_in_cost: bool = False
+    epigraphs: tuple[Epigraph, ...] = ()
     disturbances: tuple[DisturbanceSet, ...] = ()
     feedback: Floats | None = None
     sensor: SensorRows | None = None
@@ -344,6 +367,25 @@ class StandardForm:
     def m(self) -> int:
         """The number of inputs."""
         return len(self.inputs)
+
+    @property
+    def members(self) -> tuple[PathRows | PointRows, ...]:
+        """All that has a name: the path constraints, the waypoints and links, and the limits of the integrals."""
+        return (*self.paths, *self.points, *(integral.limit for integral in self.integrals))
+
+    @property
+    def running_data(self) -> list[Piecewise]:
+        """The dynamics and the running cost."""
+        return [
+            self.dynamics,
+            self.linear,
+            *(part for term in self.squares for part in (term.rows, term.weight)),
+        ]
+
+    @property
+    def rate_pairs(self) -> Indices:
+        """Each input that has a rate, and the input that is this rate; (rates, 2)."""
+        return np.array([self.rates, range(self.m - len(self.rates), self.m)], np.intp).T
 
     @property
     def never_negative(self) -> bool:

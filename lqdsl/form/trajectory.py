@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Indices
 from lqdsl.form.standard import TIME_RESOLUTION, Tail
 from lqdsl.numerics.piecewise import Piecewise
 
@@ -38,6 +38,11 @@ class Trajectory:
     def horizon(self) -> float:
         """The last time at which it is defined."""
         return self.end if self.tail is None else np.inf
+
+    def narrowed(self, n: int, columns: Indices) -> "Trajectory":
+        """These entries of [x; u] alone, of which the first n are the states; without a tail."""
+        curve = Piecewise(self.curve.breaks, self.curve.coefficients[..., columns])
+        return Trajectory(curve, n, None, self.instants, self(self.instants)[:, columns[n:]])
 
     def __call__(self, times: Floats) -> Floats:
         """[x; u], of shape (*times.shape, n + m)."""

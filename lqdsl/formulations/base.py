@@ -1,27 +1,47 @@
-"""What all formulations share: a plan that can be solved again, and the packing of its result."""
+"""What all formulations share: a plan that can be solved again, and what a solve hands back."""
 
 import abc
-import functools
 import math
 import numbers
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, cast
 
 import attrs
 import numpy as np
 
-from lqdsl.check.safety import Report
+from lqdsl.certified.history import Round
+from lqdsl.check.judge import Judge
 from lqdsl.conic import Backend, ConicProgram
 from lqdsl.conic.discovery import candidates
-from lqdsl.errors import ModelError, SolverError
+from lqdsl.errors import InfeasibleError, ModelError
+from lqdsl.form.evidence import Evidence
 from lqdsl.form.standard import StandardForm
-from lqdsl.reductions.base import Outcome
-from lqdsl.reductions.declared import Declared
-from lqdsl.results.costs import cost_terms, smooth_terms
-from lqdsl.results.findings import Statistics, assumed
-from lqdsl.results.record import Deferred, Internals
-from lqdsl.results.solution import Solution
+from lqdsl.results.findings import Duals, Representer, Statistics
 from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
+from lqdsl.transcription.program import Program
+
+
+@attrs.frozen(eq=False)
+class Answer:
+    """What a solve hands back: evidence, and things that are no claims. The callables compute what few users read.
+
+    Attributes:
+        bounded: Whether the formulation promises a lower bound.
+        duals: Of the path constraints of the form that was solved.
+        shortfall: Why the solve stopped short of its goal, if it did.
+        explain: If the solve takes the problem for infeasible, the error to raise once the judge agrees.
+    """
+
+    evidence: Evidence
+    backend: str = ""
+    statistics: Statistics = attrs.field(factory=lambda: Statistics(0, 0, 0.0, 0.0))
+    history: Sequence[Round] = ()
+    bounded: bool = False
+    duals: Callable[[], Duals | None] = lambda: None
+    representer: Callable[[], Representer | None] = lambda: None
+    shortfall: str | None = None
+    explain: Callable[[], InfeasibleError] | None = None
 
 
 class Plan(abc.ABC):
@@ -32,21 +52,28 @@ class Plan(abc.ABC):
         """The session of one solve, with its clock started."""
 
     @abc.abstractmethod
-    def program(self, form: StandardForm, session: Session) -> ConicProgram:
+    def program(self, judge: Judge, session: Session) -> ConicProgram:
         """The conic program."""
 
     @abc.abstractmethod
-    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
-        """Solve and verify. ``thorough`` says whether to show progress and to explain an infeasibility."""
+    def solve(self, judge: Judge, session: Session, *, thorough: bool) -> Answer:
+        """Solve the judge's form. ``thorough`` says whether to show progress and to explain an infeasibility."""
 
 
 class Formulation(abc.ABC):
     """A way to make a problem finite: ``Certified``, ``SOC``, ``Discretized`` or ``EpsilonTightened``."""
 
     __slots__ = ()
+    _shares_rows: ClassVar[bool] = (
+        False  # whether constraints with separate windows may take turns in one row
+    )
+
+    def _judge(self, form: StandardForm) -> Judge:
+        """For a declared form, with the tables that this formulation's plans can borrow."""
+        return Judge(form, shared=self._shares_rows)
 
     @abc.abstractmethod
-    def _plan(self, form: StandardForm) -> Plan:
+    def _plan(self, judge: Judge) -> Plan:
         """Check the formulation against the problem, and plan its solve."""
 
     def __repr__(self) -> str:
@@ -89,66 +116,16 @@ def checked_count(value: Any, what: str) -> int:
     return int(value)
 
 
-def solve_reduced(plan: Plan, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
-    """``plan.solve``, with a lack of memory as an error of lqdsl's own."""
-    try:
-        return plan.solve(form, session, thorough=thorough)
-    except MemoryError:
-        sizes = f"{form.n} states and {form.m} inputs"
-        raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
+def posed(program: Program) -> ConicProgram:
+    """What the backend got for a solution's program, with the cones of its budgets."""
+    return (program if program.expansion is None else Program(program.recipe, program.extra_costs)).conic()
 
 
-def outcome_of(iterate: Iterate, report: Report, session: Session) -> Outcome:
-    """The outcome of a verified solution, without bounds."""
-    program = iterate.program.conic()
+def answer_of(iterate: Iterate, evidence: Evidence, session: Session) -> Answer:
+    """With the backend and the statistics of a solution."""
+    program = posed(iterate.program)
     statistics = Statistics(program.variables, program.rows, 0.0, session.backend_seconds)
     # After a linear solve, it is the backend that would have been called.
-    backend = iterate.backend or (session.backend or next(candidates(program, None))).name
-    return Outcome(report, iterate.program.layout.mesh.knots, backend, statistics)
-
-
-def pack(form: StandardForm, formulation: Formulation, outcome: Outcome, seconds: float) -> Solution:
-    """The solution that the user gets, for the form that they declared, after this time in all."""
-    whole, declared = outcome.report.trajectory, Declared(form, outcome)
-    known = {**smooth_terms(form, whole), **outcome.terms}
-    costs = functools.partial(cost_terms, form, whole, outcome.report.cost, known)
-    form, outcome = declared.form, declared.outcome
-    report, quiet = outcome.report, np.errstate(all="ignore")
-    internals = Internals(
-        report.trajectory,
-        tuple(attrs.evolve(path, exact=path.rows) for path in form.paths),
-        form.points,
-        Deferred(quiet(outcome.duals)),
-        Deferred(quiet(outcome.distance_bound)),
-        Deferred(quiet(outcome.representer)),
-        Deferred(costs),
-        form.outputs,
-        form.parameters,
-        form.hold,
-        variables=declared.chosen,
-        first_rates=declared.first_rates,
-        free=form.free,
-        calendar=form.calendar,
-    )
-    knots = outcome.knots.copy()
-    knots.flags.writeable = False
-    sampled = form.sampled + tuple(f"Cost.smooth at t = {cost.time:g}" for cost in form.smooth_costs)
-    return Solution(
-        cost=report.cost,
-        lower_bound=outcome.lower_bound,
-        gap=outcome.gap,
-        faults=report.faults,
-        margins=report.margins,
-        sampled=sampled,
-        assumptions=assumed(sampled) + outcome.assumptions,
-        knots=knots,
-        states=form.states,
-        inputs=form.inputs,
-        formulation=repr(formulation),
-        backend=outcome.backend,
-        statistics=attrs.evolve(
-            outcome.statistics, compile_seconds=seconds - outcome.statistics.solve_seconds
-        ),
-        history=tuple(outcome.history),
-        internals=internals,
+    return Answer(
+        evidence, iterate.backend or (session.backend or next(candidates(program, None))).name, statistics
     )

@@ -1,21 +1,27 @@
 """The default formulation: safe at every instant, and within a tolerance of the optimum."""
 
+import functools
+from typing import ClassVar
+
 import attrs
 
 from lqdsl import limits
+from lqdsl.arrays import Floats
+from lqdsl.certificates.dual import DualPoint
 from lqdsl.certified.conflicts import explain
 from lqdsl.certified.loop import refine
 from lqdsl.certified.start import first_pilot, is_alike, library_for
 from lqdsl.certified.state import Goal, Run, State
+from lqdsl.check.judge import Judge
 from lqdsl.conic import Backend, ConicProgram
 from lqdsl.errors import SolverError
-from lqdsl.form.standard import StandardForm
-from lqdsl.formulations.base import Formulation, Plan, checked_count, checked_number, outcome_of
-from lqdsl.formulations.duals import with_bounds
-from lqdsl.reductions.base import Chain, Outcome
+from lqdsl.form.evidence import Evidence
+from lqdsl.formulations.base import Answer, Formulation, Plan, answer_of, checked_count, checked_number, posed
+from lqdsl.formulations.duals import duals_of
+from lqdsl.numerics.intervals import add_times
 from lqdsl.reductions.origin import Origin
 from lqdsl.settings import SETTINGS
-from lqdsl.solve.session import Session
+from lqdsl.solve.session import Session, fall_back
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.program import Program
@@ -35,6 +41,8 @@ class Certified(Formulation):
         time_limit: Seconds after which no new round starts. The round in hand gets one more.
     """
 
+    _shares_rows: ClassVar[bool] = True
+
     tol: float = 1e-6
     max_cells: int = limits.MAX_CELLS
     max_rounds: int = limits.MAX_ROUNDS
@@ -43,18 +51,19 @@ class Certified(Formulation):
     def __attrs_post_init__(self) -> None:
         self._plan()
 
-    def _plan(self, form: StandardForm | None = None) -> Plan:
+    def _plan(self, judge: Judge | None = None, knots: Floats | None = None) -> Plan:
+        """``knots`` are added to the first mesh."""
         goal = Goal(
             checked_number(self.tol, "Certified: tol"),
             checked_count(self.max_cells, "Certified: max_cells"),
             checked_count(self.max_rounds, "Certified: max_rounds"),
         )
-        return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"))
+        return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"), knots)
 
 
 class _CertifiedPlan(Plan):
-    def __init__(self, goal: Goal, seconds: float) -> None:
-        self._goal, self._seconds = goal, seconds
+    def __init__(self, goal: Goal, seconds: float, knots: Floats | None) -> None:
+        self._goal, self._seconds, self._knots = goal, seconds, knots
         self._instance: Instance | None = None
         self._program: Program | None = None
         self._last: State | None = None
@@ -62,39 +71,52 @@ class _CertifiedPlan(Plan):
     def session(self, backend: Backend | None) -> Session:
         return Session(backend, self._seconds)
 
-    def program(self, form: StandardForm, session: Session) -> ConicProgram:
+    def program(self, judge: Judge, session: Session) -> ConicProgram:
         """The program behind the last solution; before any solve, a first relaxation with every row."""
         if self._program is not None:
-            return self._program.conic()
-        instance = Instance(form)
+            return posed(self._program)
+        instance = Instance(judge)
         state = first_pilot(instance, session, self._goal.cells)
         recipes = Recipes(Layout(instance, library_for(instance).mesh(state.knots), state.scaling))
         return Program(recipes.relaxation(recipes.general)).conic()
 
-    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
-        previous, self._instance = self._instance, Instance(form, self._instance)
-        run, centring = self._resumed(previous, self._instance, session), Chain()
+    def solve(self, judge: Judge, session: Session, *, thorough: bool) -> Answer:
+        previous, self._instance = self._instance, Instance(judge, self._instance)
+        run, centring = self._resumed(previous, self._instance, session), None
         if run is None:
             run, centring = self._fresh(self._instance, session, progress=thorough)
         self._last = run.last if run.finished and run.instance is self._instance else None
+        safe, dual = run.bracket.safe, run.bracket.dual
         if run.proof is not None:
-            raise explain(run, thorough=thorough)
-        if (safe := run.bracket.safe) is None:
-            raise SolverError(_shortfall(run))
-        self._program = safe.iterate.program
-        outcome = with_bounds(outcome_of(safe.iterate, safe.report, session), run.bracket, session)
-        shortfall = None if run.finished else _shortfall(run)
-        return centring.invert(attrs.evolve(outcome, history=run.history, shortfall=shortfall))
+            answer = refuted(run, thorough=thorough)
+        elif safe is None:
+            answer = Answer(Evidence(bound=None if dual is None else dual.certificate))
+        else:
+            self._program, duals = safe.iterate.program, duals_of(dual, safe.iterate, session)
+            answer = attrs.evolve(
+                answer_of(safe.iterate, run.bracket.evidence(safe.iterate), session), duals=duals
+            )
+        return attrs.evolve(
+            answer,
+            evidence=answer.evidence if centring is None else centring.invert(answer.evidence),
+            history=run.history,
+            bounded=True,
+            shortfall=None if run.finished else _shortfall(run),
+        )
 
-    def _fresh(self, instance: Instance, session: Session, *, progress: bool) -> tuple[Run, Chain]:
+    def _fresh(self, instance: Instance, session: Session, *, progress: bool) -> tuple[Run, Origin]:
         try:
             start = first_pilot(instance, session, self._goal.cells)
-            centring = Chain(Origin(instance, start))
-            if (centred := centring.apply(instance.form)) is not instance.form:
-                instance = Instance(centred)
+            if (centring := Origin(instance, start)).form is not instance.form:
+                instance = Instance(centring.form)
                 start = first_pilot(instance, session, self._goal.cells)
         except SolverError as error:
             raise SolverError(f"Certified cannot start: {error}") from None
+        if self._knots is not None:
+            inner = self._knots[self._knots < instance.form.horizon]
+            start = attrs.evolve(
+                start, knots=add_times(start.knots, inner, SETTINGS.shortest_cell * start.knots[-1])
+            )
         return refine(instance, session, self._goal, start, progress=progress), centring
 
     def _resumed(self, previous: Instance | None, instance: Instance, session: Session) -> Run | None:
@@ -110,12 +132,18 @@ class _CertifiedPlan(Plan):
             State(last.first_knots, last.knots, last.scaling, last.masses, hopeful=True),
         )
         if not run.finished:
-            session.attempt("a fresh start", run.shortfall)
+            fall_back("a fresh start", run.shortfall)
         return run if run.finished else None
 
 
+def refuted(run: Run, *, thorough: bool) -> Answer:
+    """For a run that ended in a proof of infeasibility."""
+    ray = run.proof.certificate if isinstance(run.proof, DualPoint) else None
+    return Answer(Evidence(ray=ray), explain=functools.partial(explain, run, thorough=thorough))
+
+
 def _shortfall(run: Run) -> str:
-    gap = run.bracket.gap
+    gap = run.bracket.bounds[1]
     reached = "no lower bound" if gap is None else f"a gap of {gap.value:.3g}"
     reached = "no safe trajectory" if run.bracket.safe is None else reached
     detail = f" Last difficulty: {run.difficulty}." if run.difficulty not in (None, run.shortfall) else ""

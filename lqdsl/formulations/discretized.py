@@ -5,17 +5,17 @@ from typing import Any
 import attrs
 
 from lqdsl import limits
-from lqdsl.certified.bracket import Bracket, Safe
+from lqdsl.certified.bracket import Bracket
 from lqdsl.certified.start import first_pilot
+from lqdsl.check.judge import Judge
 from lqdsl.errors import SolverError
-from lqdsl.form.standard import StandardForm
-from lqdsl.formulations.base import Formulation, Plan
-from lqdsl.formulations.duals import with_bounds
+from lqdsl.formulations.base import Answer, Formulation, Plan
+from lqdsl.formulations.duals import duals_of
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points
-from lqdsl.reductions.base import Outcome
 from lqdsl.reductions.origin import Origin
-from lqdsl.solve.session import Session
+from lqdsl.solve.session import Session, fall_back
+from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.program import Recipe
@@ -38,8 +38,8 @@ class Discretized(Formulation):
 
     points: Points = attrs.field(converter=_points)
 
-    def _plan(self, form: StandardForm) -> Plan:
-        return _DiscretizedPlan(self, form, build_grids(form, self.points, "Discretized"))
+    def _plan(self, judge: Judge) -> Plan:
+        return _DiscretizedPlan(self, judge, build_grids(judge.form, self.points, "Discretized"))
 
 
 class _DiscretizedPlan(GridPlan):
@@ -51,20 +51,23 @@ class _DiscretizedPlan(GridPlan):
         ]
         return Recipe(layout, {"knots": rows.only(~ends)})
 
-    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
+    def solve(self, judge: Judge, session: Session, *, thorough: bool) -> Answer:
         """The K-norm depends on the origin, so the states are measured from another only if they must be."""
         try:
-            return super().solve(form, session, thorough=thorough)
+            return super().solve(judge, session, thorough=thorough)
         except SolverError as error:
-            centring = Origin(self.instance, first_pilot(self.instance, session, limits.MAX_CELLS))
-            if (centred := centring.apply(form)) is form:
+            instance = Instance(judge, self.instance)
+            if (
+                centring := Origin(instance, first_pilot(instance, session, limits.MAX_CELLS))
+            ).form is judge.form:
                 raise
-            session.attempt("a nearer origin", error)
-        outcome = centring.invert(super().solve(centred, session, thorough=thorough))
-        return attrs.evolve(outcome, representer=lambda: None)
+            fall_back("a nearer origin", error)
+        answer = super().solve(Judge(centring.form, shared=False), session, thorough=thorough)
+        return attrs.evolve(answer, evidence=centring.invert(answer.evidence), representer=lambda: None)
 
-    def outcome(self, iterate: Iterate, session: Session) -> tuple[Outcome, Iterate]:
-        outcome, iterate = super().outcome(iterate, session)
-        bracket = Bracket(safe=Safe(iterate, outcome.report) if outcome.report.guaranteed else None)
-        bracket.offer_multipliers(iterate, iterate.cost - 1e-9 * abs(iterate.cost))
-        return with_bounds(outcome, bracket, session), iterate
+    def answer(self, iterate: Iterate, session: Session) -> tuple[Answer, Iterate]:
+        (answer, iterate), bracket = super().answer(iterate, session), Bracket()
+        duals = duals_of(
+            bracket.offer_multipliers(iterate, iterate.cost - 1e-9 * abs(iterate.cost)), iterate, session
+        )
+        return attrs.evolve(answer, evidence=bracket.evidence(iterate), bounded=True, duals=duals), iterate

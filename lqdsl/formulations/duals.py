@@ -1,23 +1,20 @@
-"""Costates, multipliers and the distance to the optimum, from the multipliers behind a lower bound."""
+"""Costates and multipliers as the user reads them, from the multipliers behind a lower bound."""
+
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 
-from lqdsl.arrays import BATCH, Floats, Mask
-from lqdsl.certificates.pointwise import densities
-from lqdsl.certificates.stationarity import has_flat_start
-from lqdsl.certified.bracket import Bracket
-from lqdsl.errors import SolverError
-from lqdsl.kernel.panels import integrate
-from lqdsl.kernel.reproducing import uniform_bound
+from lqdsl.arrays import Floats, Mask
+from lqdsl.certificates.drafts import draft_of
+from lqdsl.certificates.dual import DualPoint
+from lqdsl.form.standard import Integral
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.reductions.base import Outcome
 from lqdsl.results.findings import Duals, Multiplier
 from lqdsl.solve.session import Session
 from lqdsl.solve.smooth import solve
-from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
@@ -27,46 +24,25 @@ _CARRIES_MASS = 1e-6  # of the cost, for mass times range: less is the interior-
 _CONTACT = 1e-4
 _RESTING = 1e-9  # of that range: a cell that stays this close is active even with no multiplier
 _OPENING = 1e-6  # of that range: the room that an equality gets, to see which of its sides binds
-_FLAT = (
-    "the start, a Variable or a peak is free along a direction in which the cost has no curvature; "
-    "the lower bound takes the slope there, which is zero to rounding, as zero"
-)
 
 
-def with_bounds(outcome: Outcome, bracket: Bracket, session: Session) -> Outcome:
-    """The outcome with the bracket's lower bound, and all that follows from the multipliers behind it."""
-    if (bound := bracket.lower_bound) is None:
-        return outcome
-    outcome, gap, dual = (
-        attrs.evolve(outcome, lower_bound=min(bound, outcome.report.cost)),
-        bracket.gap,
-        bracket.dual,
+def duals_of(dual: DualPoint | None, solution: Iterate, session: Session) -> Callable[[], Duals | None]:
+    """What computes them. The solution says where the constraints are in contact."""
+    backend, curve = session.backend, solution.curve
+    return lambda: None if dual is None else _duals(dual, curve, Session(backend))
+
+
+def integral_multiplier(integral: Integral, price: float, horizon: float, *, active: bool) -> Multiplier:
+    """One mass at the end of the window: the price of a unit of the integral."""
+    limit = integral.limit
+    signs = np.array([1.0, -1.0]) if limit.sense == "equal" else limit.signs
+    return Multiplier(
+        sides=tuple(f"{limit.labels[0]} ({'upper' if sign > 0 else 'lower'})" for sign in signs),
+        times=limit.times[1:],
+        masses=np.maximum(signs * price * active, 0.0)[None],
+        density=Piecewise(np.array([0.0, horizon]), np.zeros((1, 1, len(signs)))),
+        active=(integral.window,) if active else (),
     )
-    if dual is not None:
-        point, curve, backend = dual.point, outcome.report.trajectory.curve, session.backend
-        flat = (_FLAT,) if bound and has_flat_start(point.program) else ()
-        outcome = attrs.evolve(
-            outcome, assumptions=flat, duals=lambda: _duals(point, curve, Session(backend))
-        )
-    if gap is None or bracket.safe is None:
-        return outcome
-    instance, width = bracket.safe.iterate.program.instance, outcome.report.cost - bound
-    return attrs.evolve(
-        outcome,
-        gap=gap.value,
-        assumptions=outcome.assumptions + ((gap.reason,) if gap.reason else ()),
-        distance_bound=lambda: _distance_bound(instance, width),
-    )
-
-
-def _distance_bound(instance: Instance, width: float) -> float | None:
-    """γ √(cost - lower bound). With the start fixed, the squared K-norm of x - x* is at most that width."""
-    if not (instance.start_is_fixed and instance.space.definite):
-        return None
-    try:
-        return uniform_bound(instance.form, start_variance=0.0) * float(np.sqrt(width))
-    except SolverError:  # too stiff and varying to bound γ
-        return None
 
 
 def _ranges(layout: Layout) -> Floats:
@@ -116,9 +92,8 @@ def _weights(point: Iterate, count: int) -> Floats:
     return np.asarray(weights + fitted * totals / (fitted.sum(axis=1, keepdims=True) + 1e-300))
 
 
-def _duals(point: Iterate, curve: Piecewise, session: Session) -> Duals:
-    """The duals of the relaxation; the solution's ``curve`` says where the constraints are in contact."""
-    point = _opened(point, session)
+def _duals(dual: DualPoint, curve: Piecewise, session: Session) -> Duals:
+    point = _opened(dual.point, session)
     layout, instance = point.program.layout, point.program.instance
     constraints, knots, count = instance.constraints, layout.mesh.knots, max(layout.mesh.basis.moments, 1)
     lengths, owners = np.diff(knots), constraints.owners[constraints.intervals(knots)]
@@ -166,11 +141,8 @@ def _duals(point: Iterate, curve: Piecewise, session: Session) -> Duals:
             density=Piecewise(breaks, series),
             active=union(*np.array(spans).reshape(-1, 2).T),
         )
-    if layout.frames is not None:
-        density = Piecewise(
-            layout.mesh.breaks, chebyshev.from_gauss(layout.mesh.basis.degree) @ densities(point)
-        )
-    return Duals(_costate(point, density), multipliers)
+    source = dual.certificate if point is dual.point else draft_of(point, 1.0, dual.certificate.tangents).rest
+    return Duals(source.costate, multipliers)
 
 
 def _active(knots: Floats, at_knots: Mask, cells: Mask, slack: Floats) -> list[tuple[float, float]]:
@@ -180,40 +152,3 @@ def _active(knots: Floats, at_knots: Mask, cells: Mask, slack: Floats) -> list[t
     joined = departures[marks[1:]] == departures[marks[:-1]]
     starts, ends = np.append(marks, marks[:-1][joined]), np.append(marks, marks[1:][joined])
     return list(union(knots[starts], knots[ends]))
-
-
-def _costate(point: Iterate, density: Piecewise) -> Piecewise:
-    """Integrate the adjoint equation back through each cell, from the multiplier of its dynamics."""
-    instance, mesh, curve = point.program.instance, point.program.layout.mesh, point.curve
-    space, n, degree = instance.space, instance.form.n, curve.degree
-    # Under the feedback, the adjoint is stable backwards; stationarity in u makes it the same function.
-    gain = (
-        space.feedback
-        if len(mesh.piece_cells) > mesh.cells and not mesh.basis.terms
-        else np.zeros((space.m, n))
-    )
-    units, nodes = space.balance[:, None], chebyshev.gauss(degree)[0]
-    series = np.empty((len(mesh.piece_cells), degree + 1, n, n + 1))
-    step = max(1, BATCH // (degree * n) ** 2)
-    for first in range(0, len(series), step):
-        batch = slice(first, first + step)
-        ends, lengths = mesh.breaks[1:][batch], -np.diff(mesh.breaks)[batch]
-        y = curve.on(ends, lengths, nodes)
-        y = np.concatenate([y, np.ones((*y.shape[:2], 1))], axis=2)
-        slope = 2 * (space.weights(ends, lengths, nodes) @ y[..., None])[..., :-1, 0]
-        slope += (
-            density.on(ends, lengths, nodes)[:, :, None]
-            @ instance.constraints.coefficients.on(ends, lengths, nodes)
-        )[:, :, 0]
-        dynamics = instance.form.dynamics.on(ends, lengths, nodes)
-        adjoint = -(dynamics[..., :n] - dynamics[..., n:-1] @ gain).mT
-        forcing = np.concatenate([adjoint, (slope[..., n:] @ gain - slope[..., :n])[..., None]], axis=3)
-        series[batch] = integrate(adjoint * units / units.T, forcing * units, lengths) / units
-    series[:, 0, :, :n] += np.eye(n)
-
-    ends = np.ones((len(series), n + 1))
-    ends[:, :n] = point.costates[mesh.piece_cells]
-    for piece in np.flatnonzero(mesh.piece_cells[:-1] == mesh.piece_cells[1:])[::-1]:
-        ends[piece, :n] = series[piece + 1].sum(axis=0) @ ends[piece + 1]
-    backwards = (series @ ends[:, None, :, None])[..., 0]
-    return Piecewise(mesh.breaks, backwards * (-1.0) ** np.arange(degree + 1)[:, None])

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
+from lqdsl.check.judge import Judge
 from lqdsl.errors import ModelError, SolverError
-from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points, for_each_path, refuse_hold
@@ -61,15 +61,16 @@ class EpsilonTightened(Formulation):
     eps: float | dict[str, float] | Literal["auto"] = attrs.field(converter=_eps, kw_only=True)
     norm_weight: float = attrs.field(default=1.0, converter=_norm_weight, kw_only=True)
 
-    def _plan(self, form: StandardForm) -> Plan:
+    def _plan(self, judge: Judge) -> Plan:
         if isinstance(self.eps, str):
-            refuse_hold(form, "EpsilonTightened with eps='auto'")
-        return _EpsilonPlan(self, form)
+            refuse_hold(judge.form, "EpsilonTightened with eps='auto'")
+        return _EpsilonPlan(self, judge)
 
 
 class _EpsilonPlan(GridPlan):
-    def __init__(self, formulation: EpsilonTightened, form: StandardForm) -> None:
-        super().__init__(formulation, form, build_grids(form, formulation.points, "EpsilonTightened"))
+    def __init__(self, formulation: EpsilonTightened, judge: Judge) -> None:
+        form = judge.form
+        super().__init__(formulation, judge, build_grids(form, formulation.points, "EpsilonTightened"))
         self.norm_weight, eps = formulation.norm_weight, formulation.eps
         self._automatic = isinstance(eps, str)
         given = for_each_path(0.0 if isinstance(eps, str) else eps, form, "EpsilonTightened: eps")
@@ -85,15 +86,15 @@ class _EpsilonPlan(GridPlan):
             )
         return "no trajectory keeps this margin. Try a smaller eps, or Certified"
 
-    def optimum(self, session: Session, *, thorough: bool) -> Iterate:
+    def optimum(self, session: Session) -> Iterate:
         if not self._automatic:
-            return super().optimum(session, thorough=thorough)
+            return super().optimum(session)
         variation, offset = self.variation(), find_offset(self.mesh())
         radius, headroom = 0.0, _FIRST_HEADROOM
         for _ in range(_MOST_RAISES):
             self._margins[:] = 0.0
             np.maximum.at(self._margins, self.limits, variation.eta * radius + variation.omega)
-            iterate = super().optimum(session, thorough=thorough)
+            iterate = super().optimum(session)
             norm = float(
                 np.linalg.norm(norm_rows(iterate.program.layout, offset, self.norm_weight)(iterate.z))
             )

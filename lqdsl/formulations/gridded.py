@@ -1,6 +1,7 @@
 """What the paper's three formulations share: rows at grid points, and one program to solve."""
 
 import abc
+import functools
 
 import attrs
 import numpy as np
@@ -10,25 +11,26 @@ from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.certificates.infeasibility import energy_form, least_miss
 from lqdsl.certificates.rays import unbounded
 from lqdsl.certificates.stationarity import polished, slope
-from lqdsl.certified.conflicts import explain
 from lqdsl.certified.loop import refine
 from lqdsl.certified.start import first_pilot, within_limits
 from lqdsl.certified.state import Goal, Run
+from lqdsl.check.judge import Judge
 from lqdsl.conic import Backend, ConicProgram, Status
 from lqdsl.errors import InfeasibleError, SolverError
-from lqdsl.form.standard import StandardForm
-from lqdsl.formulations.base import Formulation, Plan, outcome_of
+from lqdsl.form.evidence import Evidence
+from lqdsl.formulations.base import Answer, Formulation, Plan, answer_of
+from lqdsl.formulations.certified import refuted
 from lqdsl.formulations.grids import Grid
 from lqdsl.kernel.increments import Variation, variation
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.model.lowering.unweighted import require_definite
 from lqdsl.numerics.intervals import add_times, nearest, subdivide
-from lqdsl.reductions.base import Outcome
+from lqdsl.reductions.integrals import IntegralStates
 from lqdsl.results.findings import Representer
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.repair import repairs
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Session, Unsolved
+from lqdsl.solve.session import Session, Unsolved, fall_back
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
@@ -42,6 +44,13 @@ _NEAR_OPTIMAL = 1e-5  # scaled duality gap and dual residual above which a solve
 _FEWEST_CELLS = 8  # so that a coarse grid still gets short, well-conditioned cells
 
 
+class _Refuted(Exception):
+    """The problem itself seems to be infeasible."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+
 class GridPlan(Plan):
     """Solves one program with a row for each limit at each of its grid points.
 
@@ -53,10 +62,11 @@ class GridPlan(Plan):
 
     norm_weight = 1.0
 
-    def __init__(self, formulation: Formulation, form: StandardForm, grids: list[Grid]) -> None:
-        if form.hold is None:
-            require_definite(form, type(formulation).__name__)
-        self.formulation, self.grids, self.instance = formulation, grids, Instance(form, shared=False)
+    def __init__(self, formulation: Formulation, judge: Judge, grids: list[Grid]) -> None:
+        if judge.form.hold is None:
+            require_definite(judge.form, type(formulation).__name__)
+        self.formulation, self.grids, self._judge = formulation, grids, judge
+        self.instance, self._states = self._reduced(judge, None)
         self.owners: Indices = self.instance.constraints.owners.max(axis=0)
         pairs = [(np.flatnonzero(self.owners == index), grid) for index, grid in enumerate(grids)]
         self.limits: Indices = np.concatenate(
@@ -78,10 +88,17 @@ class GridPlan(Plan):
         """One without a time limit."""
         return Session(backend)
 
-    def _take(self, form: StandardForm) -> None:
-        if form is not self.instance.form:
-            self.instance = Instance(form, self.instance, shared=False)
-            self._variation = self._scaling = None
+    @staticmethod
+    def _reduced(judge: Judge, like: Instance | None) -> tuple[Instance, IntegralStates | None]:
+        if judge.form.hold is not None or not judge.form.integrals:
+            return Instance(judge, like), None
+        states = IntegralStates(judge.form)
+        return Instance(Judge(states.form, shared=False), like), states
+
+    def _take(self, judge: Judge) -> None:
+        if judge is not self._judge:
+            self.instance, self._states = self._reduced(judge, self.instance)
+            self._judge, self._variation, self._scaling = judge, None, None
 
     def mesh(self) -> Mesh:
         """Knots at the events and at all grid points."""
@@ -101,18 +118,20 @@ class GridPlan(Plan):
         inside = np.vstack([constraints.inside(layout.mesh.knots), np.zeros(constraints.count, bool)])
         cells = knots - ~inside[knots, self.limits]
         rows, entry = constraints.expand(self.limits)
+        times = self.times.copy()
         columns, kept = layout.local[knots[entry], : n + 1], [*range(n), -1]
         if form.hold is not None:
             # A held input may jump at the point, so it meets the limit that holds on its own cell.
             own, sides = cells[entry], (knots - cells)[entry]
             steered = ~constraints.on_state[self.limits[entry]]
             values[steered] = constraints.ends(layout.mesh.knots)[own, sides, rows][steered]
+            times[~constraints.on_state[self.limits]] = np.nan
             first = layout.local[own, n + 1] + sides * form.hold.order * form.m
             columns = np.hstack([columns, first[:, None] + np.arange(form.m)])
             kept += range(n, n + form.m)
         values[np.cumsum(sizes) - sizes, -1] += margins
         sources = Sources(cells, self.limits, knots - cells, cells)
-        return Rows(columns, values[:, kept], sizes, sources=sources)
+        return Rows(columns, values[:, kept], sizes, times=times, sources=sources)
 
     def variation(self) -> Variation:
         """η, the bound's rise and ω for each (limit, time) pair. A cone's rows add up to its head."""
@@ -148,24 +167,30 @@ class GridPlan(Plan):
             self._scaling = within_limits(self.instance, pilot) if coarse else pilot.scaling
         return self._scaling
 
-    def program(self, form: StandardForm, session: Session) -> ConicProgram:
+    def program(self, judge: Judge, session: Session) -> ConicProgram:
         """The conic program."""
-        self._take(form)
+        self._take(judge)
         return Program(self.recipe(Layout(self.instance, self.mesh(), self._first_scaling(session)))).conic()
 
-    def solve(self, form: StandardForm, session: Session, *, thorough: bool) -> Outcome:
-        """Solve the program, and verify its trajectory."""
-        self._take(form)
-        if (proof := self.instance.presolve.contradiction()) is not None:
-            raise explain(Run(self.instance, session, Goal(None), proof=proof), thorough=thorough)
-        return self.outcome(self.optimum(session, thorough=thorough), session)[0]
+    def solve(self, judge: Judge, session: Session, *, thorough: bool) -> Answer:
+        """Solve the program."""
+        self._take(judge)
+        try:
+            if (proof := self.instance.presolve.contradiction()) is not None:
+                raise _Refuted(Run(self.instance, session, Goal(None), proof=proof))
+            answer = self.answer(self.optimum(session), session)[0]
+        except _Refuted as error:
+            answer = refuted(error.run, thorough=thorough)
+        if self._states is None:
+            return answer
+        return attrs.evolve(answer, evidence=self._states.invert(answer.evidence), representer=lambda: None)
 
-    def outcome(self, iterate: Iterate, session: Session) -> tuple[Outcome, Iterate]:
-        """Verify a solution of the program, with more digits if they may be all that it lacks."""
+    def answer(self, iterate: Iterate, session: Session) -> tuple[Answer, Iterate]:
+        """From a solution of the program, with more digits if they may be all that it lacks."""
         kept = None
         for candidate in repairs(iterate, session):
             if (report := candidate.verify()).exact:
-                kept = (candidate, report)
+                kept = candidate
                 if report.guaranteed or any(
                     m.slack < -SETTINGS.noise * m.scale for m in report.margins.values()
                 ):
@@ -174,12 +199,10 @@ class GridPlan(Plan):
             raise SolverError(
                 f"{self.formulation}: backend {iterate.backend!r} gave no accurate trajectory: {report.faults[0]}"
             )
-        iterate = kept[0]
-        if self.instance.form.hold is not None:  # a held trajectory is no sum of the kernel's representers
-            return outcome_of(*kept, session), iterate
-        return attrs.evolve(
-            outcome_of(*kept, session), representer=lambda: self._representer(iterate)
-        ), iterate
+        answer = answer_of(kept, Evidence(kept.trajectory, kept.program.layout.mesh.knots), session)
+        if self.instance.form.hold is None:  # a held trajectory is no sum of the kernel's representers
+            answer = attrs.evolve(answer, representer=functools.partial(self._representer, kept))
+        return answer, kept
 
     def costates(self, iterate: Iterate) -> Floats | None:
         """The representer's costates, if the program has them as variables."""
@@ -189,7 +212,7 @@ class GridPlan(Plan):
         coefficients = representer_coefficients(iterate, self.norm_weight, self.costates(iterate))
         return Representer(iterate.program.layout.mesh.knots.copy(), coefficients, self.norm_weight)
 
-    def optimum(self, session: Session, *, thorough: bool) -> Iterate:
+    def optimum(self, session: Session) -> Iterate:
         """Solve the program in units that suit its solution, or say why it has none."""
         instance, mesh, scaling = self.instance, self.mesh(), self._first_scaling(session)
         feasibility, trouble = None, ""
@@ -200,19 +223,17 @@ class GridPlan(Plan):
                 if (scaling.suits(measured) or attempt == _ATTEMPTS - 1) and _is_optimal(found):
                     return found
                 scaling, trouble = measured, f"backend {found.backend!r} stopped short of the optimum"
-                session.attempt(
-                    "the solution's own units", f"{self.formulation} was solved in unsuitable units"
-                )
+                fall_back("the solution's own units", f"{self.formulation} was solved in unsuitable units")
                 continue
             if feasibility is None:
-                session.attempt("a certificate, or a feasible trajectory's units", found)
+                fall_back("a certificate, or a feasible trajectory's units", found)
                 feasibility = refine(
                     Instance(energy_form(instance.form, instance.space.input_weights)),
                     Session(session.backend, limits.MAX_SECONDS),
                     Goal(None),
                 )
                 if feasibility.proof is not None:
-                    raise explain(feasibility, thorough=thorough)
+                    raise _Refuted(feasibility)
             trouble, nearest_point = str(found), self._refuse(session, found, feasibility)
             if found.result.status is Status.INFEASIBLE and (advice := self.too_tight()):
                 trouble += f", which could not be confirmed. If it is true, {advice}"

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.form.standard import StandardForm
+from lqdsl.check.judge import Judge
 from lqdsl.formulations.base import Formulation, Plan, checked_number
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import (
@@ -67,14 +67,15 @@ class SOC(Formulation):
     ridge: float = attrs.field(default=0.0, converter=_ridge, kw_only=True)
     radii: Amounts | None = attrs.field(default=None, converter=_radii, kw_only=True)
 
-    def _plan(self, form: StandardForm) -> Plan:
-        refuse_hold(form, "SOC")
-        return _SOCPlan(self, form)
+    def _plan(self, judge: Judge) -> Plan:
+        refuse_hold(judge.form, "SOC")
+        return _SOCPlan(self, judge)
 
 
 class _SOCPlan(GridPlan):
-    def __init__(self, formulation: SOC, form: StandardForm) -> None:
-        super().__init__(formulation, form, build_grids(form, formulation.points, "SOC", formulation.radii))
+    def __init__(self, formulation: SOC, judge: Judge) -> None:
+        form = judge.form
+        super().__init__(formulation, judge, build_grids(form, formulation.points, "SOC", formulation.radii))
         owners = self.owners
         self.norm_weight, self._ridge = formulation.norm_weight, formulation.ridge
         self._given_eta = np.full(len(self.limits), np.nan)

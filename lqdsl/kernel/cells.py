@@ -29,7 +29,6 @@ class Cells:
         step: Shape (cells, n, columns).
         value: The running cost as a quadratic form. In the representer basis it acts on [x; 1] alone.
         rank: The true length of w.
-        remainder: What the controls outside the basis would do; each basis says in what form.
         panels: The number of panels of each cell. The remaining fields list all panels, cell after cell.
         fractions: Where each panel starts, as a share of its cell.
         shapes: The series of [x; u]; shape (panels, degree + 1, n + m, columns).
@@ -38,7 +37,6 @@ class Cells:
     step: Floats
     value: Floats
     rank: Indices
-    remainder: Floats
     panels: Indices
     fractions: Floats
     shapes: Floats

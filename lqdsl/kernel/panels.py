@@ -30,10 +30,18 @@ class Panels:
 
 
 @functools.cache
-def _rule(degree: int) -> tuple[Floats, Floats]:
+def collocation(degree: int) -> tuple[Floats, Floats]:
     """From slopes at the Gauss points to the series of their integral, and to its values at those points."""
     integral = chebyshev.antiderivative(degree - 1) @ chebyshev.from_gauss(degree)
     return integral, chebyshev.at_gauss(degree, degree) @ integral
+
+
+def collocation_matrix(A: Floats, lengths: Floats, p: int) -> Floats:
+    """From the slopes of z at p Gauss points to z' - A z there, if z starts at 0; (intervals, p n, p n)."""
+    count, n, steps = len(lengths), A.shape[-1], lengths[:, None, None] * collocation(p)[1]
+    system = -(steps[:, :, None, :, None] * A[:, :, :, None, :]).reshape(count, p * n, p * n)
+    system.reshape(count, -1)[:, :: p * n + 1] += 1.0
+    return np.asarray(system)
 
 
 def integrate(A: Floats, forcing: Floats, lengths: Floats) -> Floats:
@@ -48,12 +56,8 @@ def integrate(A: Floats, forcing: Floats, lengths: Floats) -> Floats:
         The series of z, (intervals, p + 1, n, columns).
     """
     count, p, n, columns = forcing.shape
-    integral, stages = _rule(p)
-    steps = lengths[:, None, None] * stages
-    system = -(steps[:, :, None, :, None] * A[:, :, :, None, :]).reshape(count, p * n, p * n)
-    system.reshape(count, -1)[:, :: p * n + 1] += 1.0
-    slopes = np.linalg.solve(system, forcing.reshape(count, p * n, columns))
-    series = (lengths[:, None, None] * integral) @ slopes.reshape(count, p, -1)
+    slopes = np.linalg.solve(collocation_matrix(A, lengths, p), forcing.reshape(count, p * n, columns))
+    series = (lengths[:, None, None] * collocation(p)[0]) @ slopes.reshape(count, p, -1)
     return series.reshape(count, p + 1, n, columns)
 
 

@@ -2,9 +2,6 @@
 
 w lists the inputs' Bernstein coefficients, coefficient after coefficient, so a limit on an input is a bound on
 variables. The basis does not depend on the cost, and takes any R. The states follow exactly, as in every cell.
-
-``Cells.remainder`` has, for each panel, the states at its p Gauss points and then at its end, as a matrix on its
-first state and on the inputs at those points; (panels, (p + 1) n, n + p m).
 """
 
 import itertools
@@ -14,7 +11,6 @@ from scipy import special
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.kernel.cells import MAX_GROWTH, MAX_PANELS, PANEL_REACH, Cells
-from lqdsl.kernel.mesh import Mesh, apply_each
 from lqdsl.kernel.panels import respond
 from lqdsl.kernel.space import Space, ringing
 from lqdsl.numerics import chebyshev
@@ -44,7 +40,7 @@ class PolynomialBasis:
         states, count = self._responses(starts, lengths), len(starts)
         shapes = self._shapes(states, np.zeros(1), np.ones(1))
         values = self._values(shapes, starts, lengths)
-        return self._cells(shapes, values, states, np.zeros(count)), self._resolved(states)
+        return self._cells(shapes, values, np.zeros(count)), self._resolved(states)
 
     def long(self, start: float, length: float) -> Cells | None:
         """One cell of several panels, or ``None`` if it would take too many."""
@@ -60,7 +56,7 @@ class PolynomialBasis:
             shape[:, :n] += free @ before[:, :n].sum(axis=0)
         if not self._resolved(shapes[None, :, :, :n].swapaxes(1, 2))[0]:
             return None
-        return self._cells(shapes, self._values(shapes, starts, lengths).sum(axis=0)[None], states, fractions)
+        return self._cells(shapes, self._values(shapes, starts, lengths).sum(axis=0)[None], fractions)
 
     def _edges(self, length: float) -> Floats | None:
         """Panels that follow every mode from both ends: the states from one, the costates from the other."""
@@ -127,42 +123,13 @@ class PolynomialBasis:
         sizes = np.maximum.reduceat(sizes, [0, n], axis=2)
         return np.asarray((sizes[:, -1] <= _TAIL * sizes.max(axis=1)).all(axis=1))
 
-    def _cells(self, shapes: Floats, values: Floats, states: Floats, fractions: Floats) -> Cells:
-        n, p, count, panels = self.space.n, self.degree, len(values), len(shapes) // len(values)
-        points = np.vstack([chebyshev.at_gauss(p, p), np.ones(p + 1)])
-        remainder = points @ np.delete(states, n, axis=3).reshape(len(states), p + 1, -1)
+    def _cells(self, shapes: Floats, values: Floats, fractions: Floats) -> Cells:
+        n, count, panels = self.space.n, len(values), len(shapes) // len(values)
         return Cells(
             step=shapes[panels - 1 :: panels, :, :n].sum(axis=1),
             value=values,
             rank=np.full(count, self.terms * self.space.m),
-            remainder=remainder.reshape(len(states), (p + 1) * n, -1),
             panels=np.full(count, panels),
             fractions=fractions,
             shapes=shapes,
         )
-
-
-def pull_back(mesh: Mesh, slopes: Floats, costates: Floats, *, magnitudes: bool = False) -> Floats:
-    """The gradient in u(t) of ∫ slopes'[x; u] dt + costates'x_next over each cell, with the cell's start fixed.
-
-    Args:
-        mesh: In the polynomial basis.
-        slopes: At the Gauss points of the pieces, (pieces, p, n + m).
-        costates: Shape (cells, n).
-        magnitudes: Sum the magnitudes of the terms instead.
-
-    Returns:
-        Its values at those points, (pieces, p, m).
-    """
-    (pieces, p, _), n, responses = slopes.shape, costates.shape[1], mesh.models.remainder
-    if magnitudes:
-        responses, costates = np.abs(responses), np.abs(costates)
-    weights = ((mesh.breaks[1:] - mesh.breaks[:-1])[:, None] * chebyshev.gauss(p)[1])[..., None]
-    loads = np.concatenate([weights * slopes[..., :n], costates[mesh.piece_cells, None]], axis=1)
-    loads, to_start = loads.reshape(pieces, -1), responses[:, :, :n].mT
-    (later,) = np.nonzero(np.append(mesh.piece_cells[1:] != mesh.piece_cells[:-1], True))
-    while len(later := later[later > mesh.first_pieces[mesh.piece_cells[later]]]):
-        loads[later - 1, -n:] = apply_each(to_start, mesh.piece_panels[later], loads[later])
-        later = later - 1
-    gradient = apply_each(responses[:, :, n:].mT, mesh.piece_panels, loads).reshape(pieces, p, -1)
-    return np.asarray(gradient / weights + slopes[..., n:])

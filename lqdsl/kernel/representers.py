@@ -16,7 +16,7 @@ from lqdsl.kernel.space import Space
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import sample
 
-# Directions weaker than this are left out of the basis; the lower bound pays for them through `remainder`.
+# Directions weaker than this are left out of the basis; the lower bound pays for them.
 # They are differences of representers, so keeping them would let rounding and truncation into the shapes.
 _RANK_CUTOFF = 1e-7
 # A functional that a cell moves less than this share of the one it moves most is not amplified further.
@@ -56,7 +56,7 @@ class RepresenterBasis:
         known, count = self.space.n + 1, len(starts)
         panels = build_panels(self.space, starts, lengths, self.degree, None)
         functionals = self._functionals(panels.shapes, starts, lengths, self._whole)
-        directions, strengths, remainder = self._span(functionals[..., known:])
+        directions, strengths = self._span(functionals[..., known:])
         shapes = _restrict(panels.shapes.reshape(count, -1, functionals.shape[-1]), directions, known)
         shapes = shapes.reshape(*panels.shapes.shape[:3], -1)
         tails, sizes = self._tails(shapes, strengths, lengths)
@@ -64,7 +64,6 @@ class RepresenterBasis:
             _restrict(functionals, directions, known),
             panels.value,
             strengths,
-            remainder,
             np.zeros(count),
             shapes,
         )
@@ -124,7 +123,7 @@ class RepresenterBasis:
             laws.append((feedback, white, step))
             blocks.append(total[:, known:] @ white)
         whole = np.hstack([functionals, *blocks[::-1]])[None]
-        directions, strengths, remainder = self._span(whole[..., known:])
+        directions, strengths = self._span(whole[..., known:])
 
         # Forwards, along the directions that were kept.
         state = np.eye(known, known + directions.shape[-1])
@@ -137,9 +136,7 @@ class RepresenterBasis:
             state = step @ coordinates
         rows = _restrict(whole, directions, known)
         rows[0, :n] = state[:n]
-        return self._cells(
-            rows, ((value + value.T) / 2)[None], strengths, remainder, fractions, shapes
-        ), strengths
+        return self._cells(rows, ((value + value.T) / 2)[None], strengths, fractions, shapes), strengths
 
     def _panels(self, starts: Floats, lengths: Floats) -> Panels:
         """Panels for a long cell. Constant data need each length only once."""
@@ -166,19 +163,18 @@ class RepresenterBasis:
             moments = weights @ values.reshape(count, self.degree, -1)
         return np.concatenate([end, moments.reshape(count, -1, columns)], axis=1)
 
-    def _span(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
-        """An orthonormal basis of the representers, the strength of each direction, and the remainder.
+    def _span(self, rows: Floats) -> tuple[Floats, Floats]:
+        """An orthonormal basis of the representers, and the strength of each direction.
 
         The SVD acts on the rows themselves: their Gram matrix is too ill-conditioned to factor.
         """
         norms = np.sqrt(np.einsum("cfv,cfv->cf", rows, rows))
         floors = _WEAKEST_FUNCTIONAL * (norms / self._sizes).max(axis=1, keepdims=True) * self._sizes
         norms = np.where(floors > 0, np.maximum(norms, floors), 1.0)[..., None]
-        left, strengths, right = np.linalg.svd(rows / norms, full_matrices=False)
+        _, strengths, right = np.linalg.svd(rows / norms, full_matrices=False)
         kept = strengths > _RANK_CUTOFF
-        least, most = int(kept.sum(axis=1).min()), int(kept.sum(axis=1).max())
-        remainder = (norms * left * (strengths * ~kept)[:, None])[..., least:]
-        return (right * kept[..., None])[:, :most].mT, (strengths * kept)[:, :most], remainder
+        most = int(kept.sum(axis=1).max())
+        return (right * kept[..., None])[:, :most].mT, (strengths * kept)[:, :most]
 
     def _tails(self, shapes: Floats, strengths: Floats, lengths: Floats) -> tuple[Floats, Floats]:
         """The last coefficient of the states, and their size, for the columns of x, of 1 and of w; (panels, 3)."""
@@ -200,7 +196,6 @@ class RepresenterBasis:
         rows: Floats,
         value: Floats,
         strengths: Floats,
-        remainder: Floats,
         fractions: Floats,
         shapes: Floats,
     ) -> Cells:
@@ -209,7 +204,6 @@ class RepresenterBasis:
             step=rows[:, :n],
             value=value,
             rank=(strengths > 0).sum(axis=1),
-            remainder=remainder,
             panels=np.full(count, len(fractions) // count),
             fractions=fractions,
             shapes=shapes,

@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 from scipy import linalg
 
-from lqdsl.arrays import Floats, Mask
+from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.form.standard import TIME_RESOLUTION, StandardForm, breaks_of
 from lqdsl.model.data.weights import least_eigenvalues
 from lqdsl.numerics import chebyshev
-from lqdsl.numerics.piecewise import Piecewise, sample
+from lqdsl.numerics.piecewise import sample
 
 # A mode with less damping than this rings for more periods than one cell's panels can follow.
 _LIGHT_DAMPING = 0.2
@@ -33,14 +33,16 @@ class Space:
         largest_weights: The diagonal of the running cost on [x; u; 1], at its largest.
         largest_dynamics: Likewise, the magnitudes of [A, B, drift].
         reaches: How far the inputs move the states, for the cases that the scaling has asked about.
+        factors: Of the collocation matrices of constant adjoint equations.
     """
 
     def __init__(self, form: StandardForm) -> None:
         self.form, self.n, self.m, self.horizon = form, form.n, form.m, form.horizon
         self.resolution = TIME_RESOLUTION * form.horizon
-        varying = [part for part in running_data(form) if not part.is_constant]
+        varying = [part for part in form.running_data if not part.is_constant]
         self.constant = not varying
         self.reaches: dict[bytes, Floats] = {}
+        self.factors: dict[tuple[bytes, int, int], tuple[Floats, Indices]] = {}
         self.breaks = breaks_of(varying, form.horizon)
 
         starts, lengths = self.breaks[:-1], np.diff(self.breaks)
@@ -163,11 +165,6 @@ class Space:
             else:
                 return np.asarray(gain * units[n:, None] / units[:n])
         return np.zeros((self.m, n))
-
-
-def running_data(form: StandardForm) -> list[Piecewise]:
-    """All that a space is made from."""
-    return [form.dynamics, form.linear, *(part for term in form.squares for part in (term.rows, term.weight))]
 
 
 def ringing(modes: np.ndarray) -> float:

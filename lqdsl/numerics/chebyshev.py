@@ -36,6 +36,14 @@ def at_gauss(count: int, degree: int) -> Floats:
 
 
 @functools.cache
+def slopes_at_gauss(count: int, degree: int) -> Floats:
+    """From coefficients to the derivative at the Gauss points; shape (count, degree + 1)."""
+    return np.asarray(
+        at_gauss(count, max(degree - 1, 0)) @ chebyshev.chebder(np.eye(degree + 1), scl=2.0), float
+    )
+
+
+@functools.cache
 def from_gauss(count: int) -> Floats:
     """From values at the Gauss points to the coefficients of their interpolant; shape (count, count)."""
     return np.linalg.inv(at_gauss(count, count - 1)).astype(float)

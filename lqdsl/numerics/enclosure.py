@@ -148,11 +148,11 @@ def signed_peaks(
     return found, np.maximum(highest, found.value) - lowest
 
 
-def positive_area(coefficients: Floats, weights: Floats) -> float:
-    """The sum over the members of ``weights`` times the integral over [0, 1] of ``max(excess, 0)``."""
+def positive_areas(coefficients: Floats) -> Floats:
+    """For each member, the integral over [0, 1] of ``max(excess, 0)``."""
     nodes, quadrature = np.polynomial.legendre.leggauss(6)
-    terms, bend = coefficients.shape[1], curvature(coefficients)
-    members, starts, width, total = np.arange(len(weights)), np.zeros(len(weights)), np.pi, 0.0
+    (count, terms, _), bend = coefficients.shape, curvature(coefficients)
+    members, starts, width, total = np.arange(count), np.zeros(count), np.pi, np.zeros(count)
     grid = np.arange(_SUBDIVISION + 1)
     # A sign change left inside a step of width w costs about w², so five levels leave 1e-11 of the area.
     for last in (False, False, False, False, True):
@@ -167,7 +167,7 @@ def positive_area(coefficients: Floats, weights: Floats) -> float:
         row, column = np.nonzero(above & ~crossing)
         inner = angles[row, column, None] + width * (nodes + 1) / 2
         heights = np.maximum(excess(_cosines(inner, terms) @ coefficients[members[row]]), 0.0)
-        total += float(weights[members[row]] @ (heights * np.sin(inner)) @ quadrature) * width / 4
+        total += np.bincount(members[row], heights * np.sin(inner) @ quadrature, count) * (width / 4)
         row, column = np.nonzero(crossing)
         members, starts = members[row], angles[row, column]
     return total

@@ -1,1 +1,1 @@
-"""From a standard form to a simpler one, each with its way back. The solve knows nothing of what they take out."""
+"""Changes of a form that help the solve. Each maps evidence back, and knows no claim."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from lqdsl.arrays import Floats
-from lqdsl.form.standard import Integral, PathRows, Squares, StandardForm, Tail
+from lqdsl.form.standard import PathRows, Squares, StandardForm, Tail
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics import chebyshev, enclosure
 from lqdsl.numerics.piecewise import Piecewise
@@ -48,33 +48,6 @@ def cost_terms(
     if abs(rest) > _UNEXPLAINED * sum(map(abs, terms.values())):
         terms["other"] += rest
     return dict(terms)
-
-
-def integral_along(integral: Integral, curve: Piecewise) -> tuple[float, float]:
-    """The value of a constrained integral, and the integral of the magnitudes of its terms."""
-    value = terms = 0.0
-    one = Piecewise.constant(np.ones(()))
-    linear = Piecewise(integral.linear.breaks, integral.linear.coefficients[:, :, None])
-    for rows, weight, power in [
-        (linear, one, 0),
-        *((t.rows, t.weight, 1 + t.squared) for t in integral.convex),
-    ]:
-        count = curve.degree + rows.degree + weight.degree + 1
-        nodes, quadrature = chebyshev.gauss(count)
-        for starts, lengths in _pieces(curve, rows, weight, window=integral.window):
-            r, w = _applied(rows, curve, starts, lengths, nodes), weight.on(starts, lengths, nodes)[..., None]
-            y = np.concatenate([curve.on(starts, lengths, nodes), np.ones((len(starts), count, 1))], axis=2)
-            sizes = np.abs(rows.on(starts, lengths, nodes)) @ np.abs(y)[..., None]
-            terms += float(
-                lengths @ (w * sizes[..., 0] * (np.abs(r) if power == 2 else 1)).sum(axis=2) @ quadrature
-            )
-            if power == 1:
-                series = chebyshev.from_gauss(count) @ (w * r)
-                members = [series, -series] if r.shape[2] == 1 else [np.insert(series, 0, 0.0, axis=2)]
-                value += sum(enclosure.positive_area(member, lengths) for member in members)
-            else:
-                value += float(lengths @ (w * r ** max(power, 1)).sum(axis=2) @ quadrature)
-    return value, terms
 
 
 def _pieces(
@@ -124,5 +97,5 @@ def _excess_area(path: PathRows, curve: Piecewise) -> float:
             path.rows, curve, starts, lengths, chebyshev.gauss(count)[0]
         )
         for member in [g] if path.cone else np.split(g, g.shape[2], axis=2):
-            total += enclosure.positive_area(member, lengths)
+            total += float(lengths @ enclosure.positive_areas(member))
     return total

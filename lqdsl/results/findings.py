@@ -1,6 +1,5 @@
 """What a solution knows beyond its trajectory: multipliers, costates and representers."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -11,16 +10,6 @@ from lqdsl.form.dates import Calendar
 from lqdsl.model.data.times import checked_times
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
-
-
-def assumed(sampled: Sequence[str]) -> tuple[str, ...]:
-    """In words, what has to be taken on trust of each entry of ``Solution.sampled``."""
-    return tuple(
-        f"{name} is convex, and its gradient is right"
-        if name.startswith("Cost.smooth")
-        else f"{name} is known through sampled functions, which hide nothing between their samples"
-        for name in sampled
-    )
 
 
 @attrs.frozen

@@ -9,8 +9,9 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Sealed
 from lqdsl.certified.history import Round
-from lqdsl.check.safety import Margin
+from lqdsl.check.faults import Margin
 from lqdsl.form.dates import Calendar
+from lqdsl.form.evidence import Grounds
 from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Region
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.model.data.times import checked_times, snapped
@@ -44,7 +45,7 @@ class Deferred(Generic[Value]):
 
 @attrs.frozen(eq=False)
 class Internals:
-    """What stands behind a solution's methods. Nothing in it calls the user's functions.
+    """What stands behind a solution's methods. Nothing in it but ``grounds`` calls the user's functions.
 
     Attributes:
         paths: The problem's path constraints, for plots.
@@ -58,6 +59,7 @@ class Internals:
         calendar: The problem's, if it has one.
         regions: Its keep-outs, for plots.
         tube: The loop around the plan, if the problem has a disturbance.
+        grounds: What the claims were made from.
     """
 
     trajectory: Trajectory
@@ -76,6 +78,7 @@ class Internals:
     calendar: Calendar | None = None
     regions: tuple[Region, ...] = ()
     tube: TubeRecord | None = None
+    grounds: Grounds | None = None
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)

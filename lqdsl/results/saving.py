@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lqdsl.check.safety import Margin
+from lqdsl.check.faults import Margin
 from lqdsl.errors import StorageError
 from lqdsl.form.standard import PathRows, PointRows, Region
 from lqdsl.numerics.piecewise import Piecewise

@@ -11,7 +11,8 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
-from lqdsl.check.safety import Margin
+from lqdsl.check.faults import Margin
+from lqdsl.check.judge import assumed
 from lqdsl.errors import ModelError, StorageError
 from lqdsl.form.dates import Calendar
 from lqdsl.form.deviation import Deviation, column_sets
@@ -20,7 +21,7 @@ from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.archive import MAX_BYTES, Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
-from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics, assumed
+from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics
 from lqdsl.results.header import Node
 from lqdsl.results.record import Deferred, Internals
 from lqdsl.results.saving import FORMAT, SENSES, VERSION

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.check.safety import Margin
+from lqdsl.check.faults import Margin
 from lqdsl.form.dates import during, speaking, when
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows
 from lqdsl.model.data.checks import show

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.check.faults import Margin
 from lqdsl.check.reach import reach_at, response
-from lqdsl.check.safety import Margin
 from lqdsl.check.tube import ROUGH, Tube, retreats
 from lqdsl.errors import ModelError
 from lqdsl.form.deviation import Deviation, point_rows, side_by_side

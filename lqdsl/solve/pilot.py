@@ -24,13 +24,11 @@ class Pilot:
     """Where a solve starts from.
 
     Attributes:
-        size: The terms of the cost of the optimum under the equalities alone; 0 if that is no guide.
-        answer: That optimum, if it seems to keep the limits.
+        answer: The optimum under the equalities alone, if it seems to keep the limits.
     """
 
     knots: Floats
     scaling: Scaling
-    size: float = 0.0
     answer: Iterate | None = None
 
 
@@ -111,7 +109,7 @@ def fly(instance: Instance, mesh: Mesh) -> Pilot:
         )  # nothing within the limits is like it
     measured = scaling.measure(instance, metrics, metrics.cost, guessed)
     safe = (excess <= SETTINGS.noise * measured.ranges(instance)).all() and not instance.form.smooth_costs
-    return Pilot(mesh.knots, measured, free.metrics.terms, free if safe else None)
+    return Pilot(mesh.knots, measured, free if safe else None)
 
 
 def _worst_misses(free: Iterate, excess: Floats, motion: Floats) -> Rows | None:

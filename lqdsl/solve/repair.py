@@ -12,7 +12,7 @@ from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.saddle import projection
 from lqdsl.settings import SETTINGS
-from lqdsl.solve.session import Session
+from lqdsl.solve.session import Session, fall_back
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.program import Program
@@ -22,7 +22,7 @@ def repairs(iterate: Iterate, session: Session) -> Iterator[Iterate]:
     """Nearby points that meet the rows better, the cheapest to find first."""
     yield (first := on_equalities(iterate))
     if "inputs" in iterate.program.blocks:
-        session.attempt("inputs at rest", "the solver's answer does not pass")
+        fall_back("inputs at rest", "the solver's answer does not pass")
         yield at_rest(iterate)
     if (nearer := _on_all_rows(first, session)) is not None:
         yield on_equalities(nearer)
@@ -145,11 +145,11 @@ def _straightened(layout: Layout, z: Floats) -> Floats:
 def _on_all_rows(iterate: Iterate, session: Session) -> Iterate | None:
     """Magnify the residuals of the hard rows and solve for the shortest correction, as in iterative refinement."""
     program, cones = iterate.program, iterate.program.core.cones
-    slack = -(program.values(iterate.z) + program.aims) / program.scales
+    slack = program.slack(iterate.z) - program.aims / program.scales
     slack += np.where(np.isfinite(program.caps), cones.clip_dual(slack) - slack + 1.0, 0.0)
     if not (violation := cones.violation(slack)):
         return None
-    session.attempt("iterative refinement", f"the solver's answer misses its scaled rows by {violation:.1e}")
+    fall_back("iterative refinement", f"the solver's answer misses its scaled rows by {violation:.1e}")
     zoom = min(1.0 / violation, SETTINGS.largest_zoom)
     size = program.core.variables
     nearest = ConicProgram(

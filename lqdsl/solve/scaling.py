@@ -137,7 +137,10 @@ def measure(instance: Instance, metrics: Metrics, cost: float, previous: Scaling
 def with_prices(scaling: Scaling, iterate: Iterate) -> Scaling:
     """The units with the inputs' prices |B'λ|, if a limit leaves so little room that its multiplier is huge."""
     instance, knots = iterate.program.instance, iterate.program.layout.mesh.knots
-    dear = iterate.masses * scaling.ranges(instance) > SETTINGS.suitable * scaling.cost
+    dear = (
+        iterate.masses[: instance.constraints.count] * scaling.ranges(instance)
+        > SETTINGS.suitable * scaling.cost
+    )
     if instance.form.hold is not None or not (scaling.cost and dear.any()):
         return scaling
     B = instance.form.dynamics(knots[1:])[..., instance.form.n : -1]

@@ -20,6 +20,12 @@ log = logging.getLogger("lqdsl")
 
 _BYTES_PER_ENTRY = 60  # of a cell's dense block, in the program and the solver's factors together
 _LARGE = 50_000  # nonzeros from which one program may outlast a deadline
+_MOST_TANGENTS, _SETTLED = 50, 1e-13  # steps, and the share of a budget that the last tangent may miss
+
+
+def fall_back(name: str, cause: object) -> None:
+    """Record that a step did not do, and what is tried instead."""
+    log.info("%s; trying: %s", cause, name, extra={"attempt": name})
 
 
 def require_memory(mesh: Mesh) -> None:
@@ -70,21 +76,41 @@ class Session:
         if self.elapsed > self.seconds + SETTINGS.grace:
             raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
 
-    def attempt(self, name: str, cause: object) -> None:
-        """Record that a step did not do, and what is tried instead."""
-        log.info("%s; trying: %s", cause, name, extra={"attempt": name})
-
     def solve(self, program: Program) -> Iterate | Unsolved:
-        """Solve one program."""
+        """Solve one program; by a sequence of QPs if the backend has no cones for its budgets."""
+        if (
+            program.has_squares
+            and self.backend is not None
+            and not self.backend.capabilities.second_order_cones
+        ):
+            return self._solve_by_tangents(program)
+        return self._solve(program)
+
+    def _solve(self, program: Program) -> Iterate | Unsolved:
         backend, result = self.run(program.conic())
         if not result.solved or result.x is None:
             return Unsolved(program, backend, result)
         return Iterate.of(program, backend, result.x, result.z)
 
+    def _solve_by_tangents(self, program: Program) -> Iterate | Unsolved:
+        """Newton's method on the optimality conditions, with each price kept from falling too fast."""
+        layout, rows = program.layout, program.layout.integrals
+        assert rows is not None
+        z, prices = layout.centre, program.cost_unit / layout.scaling.integral_ranges(layout.instance)
+        sizes = program.scales[program.places["integrals"]][rows.owners]
+        for _ in range(_MOST_TANGENTS):
+            if isinstance(found := self._solve(program.expanded(z, prices)), Unsolved):
+                break
+            if ((rows.roots @ (found.z - z)) ** 2 / sizes).sum() <= _SETTLED:
+                break
+            z, prices = found.z, np.maximum(program.prices(found.duals), SETTINGS.idle_share * prices)
+        return found
+
     def run(self, program: ConicProgram) -> tuple[str, ConicResult]:
         """The backend's name and its checked result.
 
-        If the user chose none, a QP solver that does not succeed hands over to the next backend.
+        If the user chose none, a QP solver that gives no optimum hands over to the next backend, also if it
+        says that there is none.
         """
         self.size = f"a program of {program.variables} variables and {program.A.nnz + program.P.nnz} entries"
         for backend in candidates(program, self.backend):
@@ -104,8 +130,13 @@ class Session:
             log.debug("%s on %r: %s in %.3g s", backend.name, program, status.value, seconds)
             if status is Status.LIMIT and self.backend is None and "time" in result.message.lower():
                 raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
-            if status in (Status.OPTIMAL, Status.INFEASIBLE) or backend.capabilities.second_order_cones:
+            if (
+                status is Status.OPTIMAL
+                or backend.capabilities.second_order_cones
+                or self.backend is not None
+            ):
                 break
+            fall_back("the next backend", f"backend {backend.name!r} ended with {status.value!r}")
         return backend.name, result
 
     def _limited(self, backend: Backend, program: ConicProgram) -> Backend:

@@ -12,6 +12,7 @@ from lqdsl.certified.bracket import Safe
 from lqdsl.certified.conflicts import loosened, with_members
 from lqdsl.certified.loop import refine
 from lqdsl.certified.state import Goal
+from lqdsl.check.judge import Judge
 from lqdsl.conic import Backend
 from lqdsl.form.standard import PathRows, StandardForm
 from lqdsl.kernel.space import Space
@@ -96,7 +97,7 @@ class MarginSearch:
     def __init__(self, form: StandardForm, scope: Coverage, backend: Backend | None, seconds: float) -> None:
         self._scope, self._deadline = scope, time.perf_counter() + seconds
         self._form, self._backend = energy_form(form, Space(form).input_weights), backend
-        self._instance = instance = Instance(self._tightened(0.0), shared=False)
+        self._instance = instance = Instance(Judge(self._tightened(0.0), shared=False))
         self.feasible: bool | None = None
         self.kept, self.bound, self.trouble = 0.0, math.inf, ""
         self._undecided: list[float] = []

@@ -9,6 +9,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.check.instants import Instants
+from lqdsl.check.judge import Judge
 from lqdsl.form.constraints import ConstraintRows
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.intervals import nearest
@@ -75,3 +76,20 @@ class InstantControls:
             keeps[which[(excess > 0) & steered & (times[which] == instants.times)]] = False
             controls[keeps] = trial[keeps]
         return Trajectory(curve, n, None, times, controls)
+
+
+def trajectory_of(judge: Judge, declared: Piecewise) -> Trajectory:
+    """A trajectory of the lifted form, from a curve of the declared [x; u] that no program of it has given."""
+    form, tables, series = judge.form, judge.tables, declared.coefficients
+    lifted = np.zeros((*series.shape[:2], form.n + form.m))
+    lifted[..., judge.columns] = series
+    for column in np.setdiff1d(np.arange(form.n, form.n + form.m), judge.columns).tolist():  # an added rate
+        driven = lifted[..., form.dynamics.coefficients[0, 0, :, column].argmax()]
+        lifted[:, :-1, column] = (
+            np.polynomial.chebyshev.chebder(driven, axis=1) * 2 / np.diff(declared.breaks)[:, None]
+        )
+    curve, controls = Piecewise(declared.breaks, lifted), InstantControls(tables.instants, tables.constraints)
+    values, own = np.zeros((controls.count, form.m)), controls.variables >= 0
+    if tables.instants is not None:
+        values[controls.variables[own]] = curve(tables.instants.times[controls.imposed[own]])[:, form.n :]
+    return controls.trajectory(curve, form.n, values)

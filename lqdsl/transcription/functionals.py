@@ -27,7 +27,11 @@ def _block(layout: Layout, columns: Indices, values: Floats, sources: Sources, s
             > 0
         )
     penalties = constraints.penalties[sources.limits] * shares
-    return Rows(columns, values, constraints.sizes[sources.limits], equal, penalties, sources=sources)
+    payers: Indices | int = -1
+    if constraints.budgets.max() >= 0:
+        payers = constraints.payers(layout.mesh.knots)[sources.cells, sources.limits]
+    sizes = constraints.sizes[sources.limits]
+    return Rows(columns, values, sizes, equal, penalties, payers=payers, sources=sources)
 
 
 def knot_rows(layout: Layout, chosen: Mask) -> Rows:
@@ -139,13 +143,13 @@ def _to_moments(degree: int, count: int) -> Floats:
     return weights.reshape(count, -1)
 
 
-def moment_rows(layout: Layout, chosen: Mask) -> Rows:
-    """The average of each chosen (cell, limit) under each Bernstein weight.
+def moment_rows(layout: Layout, chosen: Mask, count: int | None = None) -> Rows:
+    """The average of each chosen (cell, limit) under each of ``count`` Bernstein weights; by default the basis's.
 
     A trajectory pays for a soft limit at least what these rows charge.
     """
     mesh, constraints = layout.mesh, layout.instance.constraints
-    count, degree = mesh.basis.moments, mesh.basis.degree + constraints.coefficients.degree
+    count, degree = count or mesh.basis.moments, mesh.basis.degree + constraints.coefficients.degree
     degree += 0 if layout.frames is None else frames.DEGREE  # so that the rows are exact
     cells, limits = np.nonzero(chosen)
     if len(mesh.piece_cells) == mesh.cells:

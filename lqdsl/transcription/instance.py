@@ -1,24 +1,20 @@
 """One problem, with all that its programs share."""
 
-import functools
-
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.check.instants import find_instants
-from lqdsl.form.constraints import ConstraintRows
+from lqdsl.check.judge import Judge
+from lqdsl.check.presolve import Presolve
+from lqdsl.form.boxes import InputBox
+from lqdsl.form.points import FixedState, point_table
 from lqdsl.form.standard import StandardForm
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.polynomials import PolynomialBasis
 from lqdsl.kernel.representers import RepresenterBasis
-from lqdsl.kernel.space import Space, running_data
-from lqdsl.numerics.intervals import add_times
+from lqdsl.kernel.space import Space
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
-from lqdsl.transcription.boxes import InputBox
 from lqdsl.transcription.controls import InstantControls
-from lqdsl.transcription.points import FixedState, point_table
-from lqdsl.transcription.presolve import Presolve
 
 
 def _same(first: Piecewise, second: Piecewise) -> bool:
@@ -29,18 +25,18 @@ def _same(first: Piecewise, second: Piecewise) -> bool:
 
 
 class Instance:
-    """A standard form with its tables and its cells. Nothing in it changes, but for what it caches.
+    """A lifted form with its judge, its tables and its cells. Nothing in it changes, but for what it caches.
 
     Attributes:
         events: The times that every mesh has among its knots.
     """
 
-    def __init__(self, form: StandardForm, like: "Instance | None" = None, *, shared: bool = True) -> None:
-        """``like`` lends its cells, if its dynamics and its running cost are the same.
-
-        With ``shared`` off, each path constraint has limits of its own.
-        """
-        self.form, self.constraints = form, ConstraintRows(form, shared=shared)
+    def __init__(self, problem: StandardForm | Judge, like: "Instance | None" = None) -> None:
+        """``like`` lends its cells, if its dynamics and its running cost are the same."""
+        self.judge = problem if isinstance(problem, Judge) else Judge(problem)
+        self.form = form = self.judge.form
+        self.tables = tables = self.judge.tables
+        self.constraints, self.instants, self.events = tables.constraints, tables.instants, tables.events
         self._libraries: dict[tuple[int, int], CellLibrary] = {}
         self._representers: dict[int, CellLibrary] = {}
         if like is not None and like._has_space_of(form):
@@ -50,18 +46,11 @@ class Instance:
                 self._representers = like._representers
         else:
             self.space = Space(form)
-        self.equalities, self.inequalities = point_table(form, equal=True), point_table(form, equal=False)
-        self.instants = find_instants(form, self.constraints)
+        self.equalities, self.inequalities = tables.equalities, point_table(form, equal=False)
         self.controls = InstantControls(self.instants, self.constraints)
-        costs = [cost.time for cost in form.point_costs] + [cost.time for cost in form.smooth_costs]
-        costs += [] if form.hold is None else form.hold.times.tolist()
-        times = np.concatenate([costs, *(point.times for point in form.points)])
-        self.events = add_times(
-            self.constraints.breaks, np.append(times, self.space.breaks), self.space.resolution
-        )
 
     def _has_space_of(self, form: StandardForm) -> bool:
-        mine, theirs = running_data(self.form), running_data(form)
+        mine, theirs = self.form.running_data, form.running_data
         return (
             form.horizon == self.form.horizon and len(mine) == len(theirs) and all(map(_same, mine, theirs))
         )
@@ -93,19 +82,10 @@ class Instance:
             self._representers[moments] = CellLibrary(RepresenterBasis(self.space, self.constraints, moments))
         return self._representers[moments]
 
-    @functools.cached_property
+    @property
     def fixed(self) -> dict[float, FixedState]:
-        """What the equality waypoints settle, at time 0 and at each other time that has any."""
-        table, slack = self.equalities, self.space.resolution
-        times = add_times(np.zeros(1), table.times[table.alone, 0], slack)
-        return {
-            time: FixedState(
-                table,
-                np.flatnonzero(table.alone & (np.abs(table.times[:, 0] - time) <= slack)),
-                self.space.balance,
-            )
-            for time in times.tolist()
-        }
+        """What the equality waypoints settle, by time."""
+        return self.tables.fixed
 
     @property
     def known_start(self) -> Floats:
@@ -117,12 +97,12 @@ class Instance:
         """Whether those settle the whole state."""
         return not self.fixed[0.0].free.size
 
-    @functools.cached_property
+    @property
     def presolve(self) -> Presolve:
         """The limits that the waypoints fix."""
-        return Presolve(self.form, self.constraints, self.fixed)
+        return self.tables.presolve
 
-    @functools.cached_property
+    @property
     def box(self) -> InputBox:
         """The bounds on single inputs."""
-        return InputBox(self.constraints)
+        return self.tables.box

@@ -7,8 +7,9 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.check.metrics import Metrics
-from lqdsl.check.safety import Report, verify
+from lqdsl.check.safety import Report
 from lqdsl.errors import SolverError
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.transcription.program import Program
 
@@ -30,12 +31,15 @@ class Iterate:
 
     @classmethod
     def of(cls, program: Program, backend: str, x: Floats, duals: Floats | None) -> "Iterate":
-        """From a solution of ``program.conic()``."""
+        """From a solution of ``program.conic()``. Its budgets are expanded at that solution."""
         layout, zero = program.layout, program.core.cones.zero
+        z, prices = layout.centre + layout.unit * np.append(x[: layout.one], 0.0), None
         if duals is not None:
-            duals = np.concatenate([duals[:zero], duals[zero + len(duals) - program.core.rows :]])
-            duals = duals * (program.cost_unit / program.scales)
-        return cls(program, backend, layout.centre + layout.unit * np.append(x[: layout.one], 0.0), duals)
+            others = duals[zero + np.count_nonzero(np.isfinite(program.caps)) :][: program.core.rows - zero]
+            duals = np.concatenate([duals[:zero], others]) * (program.cost_unit / program.scales)
+            prices = program.prices(duals)
+        known = np.zeros(len(program.instance.form.integrals)) if prices is None else prices
+        return cls(program.expanded(z, known), backend, z, duals)
 
     @functools.cached_property
     def curve(self) -> Piecewise:
@@ -46,12 +50,13 @@ class Iterate:
     @functools.cached_property
     def metrics(self) -> Metrics:
         """The measurements of that curve."""
-        return Metrics(self.program.instance.form, self.curve)
+        return self.program.instance.judge.metrics(self.curve)
 
     @functools.cached_property
     def penalty(self) -> float:
         """What the program charges for its soft conditions."""
         program, soft = self.program, np.isfinite(self.program.caps)
+        soft[program.charged] = False
         if not soft.any():
             return 0.0
         slack = -program.values(self.z) / program.scales
@@ -65,12 +70,15 @@ class Iterate:
         """The trajectory's cost, with that charge."""
         return self.metrics.cost + self.penalty
 
+    @functools.cached_property
+    def trajectory(self) -> Trajectory:
+        """The curve, with the controls at single instants."""
+        layout = self.program.layout
+        return layout.instance.controls.trajectory(self.curve, layout.n, self.z[layout.controls])
+
     def verify(self) -> Report:
-        """Check the trajectory against the problem."""
-        instance, layout = self.program.instance, self.program.layout
-        trajectory = instance.controls.trajectory(self.curve, layout.n, self.z[layout.controls])
-        tables = (instance.constraints, instance.instants)
-        return verify(trajectory, self.metrics, layout.mesh.knots, *tables, instance.space.fastest)
+        """What the judge makes of that trajectory."""
+        return self.program.instance.judge.report(self.trajectory, self.program.layout.mesh.knots)
 
     @property
     def duals(self) -> Floats:
@@ -105,11 +113,11 @@ class Iterate:
 
     @functools.cached_property
     def masses(self) -> Floats:
-        """The total of each limit's multipliers."""
+        """The total of each limit's multipliers, and then the size of each integral's."""
         masses = np.zeros(self.program.instance.constraints.count)
         for name, rows in self.program.blocks.items():
             if rows.sources is not None:
                 masses += np.bincount(
                     rows.sources.limits, np.abs(self.multipliers(name)[rows.heads]), len(masses)
                 )
-        return masses
+        return np.append(masses, np.abs(self.program.prices(self.duals)))

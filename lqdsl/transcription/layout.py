@@ -13,6 +13,7 @@ from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.frames import Frames
 from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.integrals import IntegralRows, integral_rows
 
 
 @attrs.frozen(eq=False)
@@ -58,6 +59,18 @@ class Scaling:
     def ranges(self, instance: Instance) -> Floats:
         """About how far each limit's value moves."""
         return instance.constraints.by_limit(instance.constraints.magnitudes @ self.sizes) + 1e-150
+
+    def integral_ranges(self, instance: Instance) -> Floats:
+        """About how large each integral is."""
+        sizes, n = self.sizes, instance.form.n
+        return np.array(
+            [
+                each.budget + np.abs(each.limit.matrices[1]).max(axis=0) @ sizes[:n]
+                or np.ptp(each.window) * np.abs(each.linear.coefficients).sum(axis=1).max(axis=0)[:-1] @ sizes
+                or 1e-150
+                for each in instance.form.integrals
+            ]
+        )
 
     def suits(self, measured: "Scaling") -> bool:
         """Whether a solution that was found in these units was found accurately."""
@@ -179,6 +192,20 @@ class Layout:
         if not (constraints.has_cones and self.mesh.basis.terms) or reference is None:
             return None
         return Frames(constraints, reference, self.mesh.breaks)
+
+    @functools.cached_property
+    def integrals(self) -> IntegralRows | None:
+        """The rows of the integral constraints, if there are any."""
+        integrals = self.instance.form.integrals
+        return integral_rows(integrals, self.mesh, self.local, self.centre, self.unit) if integrals else None
+
+    def samples(self, periods: Indices) -> Indices:
+        """The places of the inputs on these periods of a hold of order 0; (periods, m)."""
+        form, n = self.instance.form, self.n
+        assert form.hold is not None
+        return np.asarray(
+            self.local[nearest(self.mesh.knots, form.hold.times[periods]), n + 1 : n + 1 + form.m]
+        )
 
     def deviations(self) -> Indices:
         """The places of every w."""

@@ -14,7 +14,8 @@ from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.layout import Layout
-from lqdsl.transcription.rows import Rows, dynamics_rows, hold_rows, instant_rows, point_rows
+from lqdsl.transcription.posing import with_slacks, with_squares
+from lqdsl.transcription.rows import Rows, dynamics_rows, hold_rows, instant_rows, point_rows, step_rows
 
 _OVERFLOW = "the states or the cost are too large for floating point"
 
@@ -23,16 +24,31 @@ _OVERFLOW = "the states or the cost are too large for floating point"
 class Recipe:
     """What a formulation asks for, beside the cost and the blocks that every program has.
 
-    Those are "dynamics", "hold", "equalities" and "inequalities" for waypoints and links, and "instants".
+    Those are "dynamics", "hold", "steps", "equalities" and "inequalities" for waypoints and links, "instants"
+    and "integrals".
 
     Attributes:
         blocks: Its rows, by name. A name that every program has replaces that block.
         extra_weights: The cost gains ``extra_weights @ extras**2``.
+        integral_margins: How far inside the bounds of each integral to aim.
     """
 
     layout: Layout
     blocks: Mapping[str, Rows]
     extra_weights: Floats | float = 0.0
+    integral_margins: Floats | float = 0.0
+
+
+@attrs.frozen(eq=False)
+class Expansion:
+    """A point z with a price for each integral, at which to expand the budgets.
+
+    Their rows then have the tangents of their squares, and the cost has their curvature at those prices. That is
+    a step of sequential quadratic programming, and at a solution it has the gradient of the true Lagrangian.
+    """
+
+    z: Floats
+    prices: Floats
 
 
 def _csr(entries: Floats, columns: Indices, counts: Indices, width: int) -> sparse.csr_array:
@@ -57,14 +73,19 @@ class Program:
         cost_unit: That of the objective.
         core: The program with every condition hard. Its variables are those of the layout.
         caps: For each row, the most that its dual may be: finite for the head of a soft condition.
+        charged: The heads of the soft conditions that an integral pays for.
     """
 
-    def __init__(self, recipe: Recipe, extra_costs: Sequence[PointCost] = ()) -> None:
+    def __init__(
+        self, recipe: Recipe, extra_costs: Sequence[PointCost] = (), expansion: Expansion | None = None
+    ) -> None:
         self.recipe, self.layout, self.instance = recipe, recipe.layout, recipe.layout.instance
+        self.extra_costs, self.expansion, self.integrals = extra_costs, expansion, self.layout.integrals
         layout, instance = self.layout, self.instance
         blocks = {
             "dynamics": dynamics_rows(layout),
             "hold": hold_rows(layout),
+            "steps": step_rows(layout),
             "equalities": point_rows(layout, instance.equalities, equal=True),
             "inequalities": point_rows(layout, instance.inequalities, equal=False)
             if instance.inequalities.sizes.size
@@ -75,7 +96,7 @@ class Program:
         self.blocks = {name: rows for name, rows in blocks.items() if rows is not None and len(rows.sizes)}
 
         self._forms = self._cost_forms(extra_costs)
-        sizes, kinds, penalties, margins, leeway = self._flatten()
+        sizes, kinds, (penalties, margins, leeway, payers) = self._flatten()
         del self.blocks["dynamics"]  # the largest by far, and its entries are listed
         rows, count, heads = self._rows, self._count, sizes.cumsum() - sizes
 
@@ -84,6 +105,11 @@ class Program:
         variation, self.aims, self.caps = np.zeros(count), np.zeros(count), np.full(count, np.inf)
         np.maximum.at(variation, rows, np.abs(entries))
         scales = np.maximum(variation, np.abs(constants))
+        if self.integrals is not None:  # many variables move such a row at once
+            own, roots = self.places["integrals"], self.integrals.roots
+            squares = (roots @ layout.centre) ** 2 + roots**2 @ layout.unit**2 / max(roots.shape[0], 1)
+            np.maximum.at(scales, own[self.integrals.owners], squares)
+            variation[own] = np.maximum(scales[own], np.bincount(rows, np.abs(entries), count)[own])
         if len(sizes) < count:
             variation = np.maximum.reduceat(variation, heads)
             scales = np.maximum.reduceat(scales, heads).repeat(sizes)
@@ -98,24 +124,46 @@ class Program:
 
         P, q, self.cost_unit = self._objective()
         self.caps[heads] = penalties * self.scales[heads] / self.cost_unit
+        self.charged, self._payers = heads[payers >= 0], payers[payers >= 0].astype(np.intp)
+        self._shares = penalties[payers >= 0]
+        if len(self.charged):
+            self.caps[self.charged] *= 0.0 if expansion is None else expansion.prices[self._payers]
         if not np.isfinite(entries.sum() + b.sum() + q.sum() + P.data.sum()):
             raise SolverError(_OVERFLOW)
         zero, nonnegative, _ = np.bincount(kinds, minlength=3).tolist()
         self.core = ConicProgram(P, q, A, b, Cones(zero, nonnegative, sizes[sizes > 1].tolist()))
 
-    def _flatten(self) -> tuple[Indices, Indices, Floats, Floats, Floats]:
+    def _flatten(self) -> tuple[Indices, Indices, Floats]:
         """List the entries of all blocks, with the equalities first and the cones last.
 
         Returns:
-            The size of each condition; the kind of cone of each row; each condition's penalty, margin and leeway.
+            The size of each condition; the kind of cone of each row; each condition's penalty, margin, leeway
+            and payer, (4, conditions).
         """
-        sizes, first = np.concatenate([rows.sizes for rows in self.blocks.values()]), 0
-        table, parts, spans = np.empty((4, len(sizes))), [], [0]
-        for rows in self.blocks.values():
-            own, used = table[:, first : (first := first + len(rows.sizes))], rows.values != 0
-            own[0], own[1], own[2], own[3] = rows.equal, rows.penalties, rows.margins, rows.leeway
-            parts.append((rows.values[used], rows.columns[used], np.add.reduce(used, axis=1)))
-            spans.append(spans[-1] + len(used))
+        listed = {}
+        for name, rows in self.blocks.items():
+            used, fields = (
+                rows.values != 0,
+                (rows.equal, rows.penalties, rows.margins, rows.leeway, rows.payers),
+            )
+            listed[name] = (
+                rows.sizes,
+                fields,
+                (rows.values[used], rows.columns[used], np.add.reduce(used, axis=1)),
+            )
+        if (integrals := self.integrals) is not None:
+            matrix = integrals.linear if self.expansion is None else integrals.tangents(self.expansion.z)
+            aims = np.broadcast_to(self.recipe.integral_margins, len(self.instance.form.integrals))
+            fields = (integrals.equal, np.inf, aims[integrals.integrals], 0.0, -1)
+            entries = (matrix.data, matrix.indices, np.diff(matrix.indptr))
+            listed["integrals"] = np.ones(matrix.shape[0], np.intp), fields, entries
+        sizes, first = np.concatenate([own for own, _, _ in listed.values()]), 0
+        table, parts, spans = np.empty((5, len(sizes))), [], [0]
+        for counts, fields, entries in listed.values():
+            own = table[:, first : (first := first + len(counts))]
+            own[0], own[1], own[2], own[3], own[4] = fields
+            parts.append(entries)
+            spans.append(spans[-1] + len(entries[2]))
         self._entries, self._columns, counts = map(np.concatenate, zip(*parts, strict=True))
         kinds, places = np.minimum(sizes, 2) * (table[0] == 0), np.arange(len(counts))
         self._rows = places.repeat(counts)
@@ -126,8 +174,8 @@ class Program:
             self._rows, self._columns = places[self._rows][order], self._columns[order]
             self._entries = self._entries[order]
         self._count = len(counts)
-        self.places = {name: places[a:b] for name, a, b in zip(self.blocks, spans, spans[1:], strict=False)}
-        return sizes, kinds.repeat(sizes), table[1], table[2], table[3]
+        self.places = {name: places[a:b] for name, a, b in zip(listed, spans, spans[1:], strict=False)}
+        return sizes, kinds.repeat(sizes), table[1:]
 
     def _cost_forms(self, extra_costs: Sequence[PointCost]) -> tuple[Floats, Indices]:
         """The distinct quadratic forms on [x; 1; w], and that of each knot. Their constants play no part."""
@@ -158,7 +206,21 @@ class Program:
         gradient[layout.local] = 2 * apply_each(forms, kinds, z[layout.local])
         if len(layout.extras):
             gradient[layout.extras] = 2 * self.recipe.extra_weights * z[layout.extras]
+        if self.expansion is not None and self.integrals is not None:
+            roots = abs(self.integrals.roots) if magnitudes else self.integrals.roots
+            change = roots @ (z if magnitudes else z - self.expansion.z)
+            gradient += 2 * (self._root_prices() * change) @ roots
         return gradient
+
+    def _root_prices(self) -> Floats:
+        assert self.expansion is not None and self.integrals is not None  # noqa: PT018
+        return np.asarray(self.expansion.prices[self.integrals.integrals[self.integrals.owners]])
+
+    def _scaled_roots(self, factors: Floats) -> sparse.csr_array:
+        assert self.integrals is not None
+        return (
+            sparse.diags_array(factors) @ self.integrals.roots @ sparse.diags_array(self.layout.unit)
+        ).tocsr()[:, :-1]
 
     def _objective(self) -> tuple[sparse.csr_array, Floats, float]:
         layout, units, (forms, kinds) = self.layout, self.layout.unit[self.layout.local], self._forms
@@ -176,7 +238,11 @@ class Program:
             weights[layout.controls.size :] = self.recipe.extra_weights * layout.unit[layout.extras] ** 2
             entries, columns = np.append(entries, weights[weights > 0]), np.append(columns, rest[weights > 0])
             counts = np.append(counts, weights > 0)
-        return _csr(entries * (2 / unit), columns, counts, layout.one), q / unit, unit
+        P = _csr(entries * (2 / unit), columns, counts, layout.one)
+        if self.expansion is not None:
+            roots = self._scaled_roots(np.sqrt(2 * self._root_prices() / unit))
+            P = (P + roots.T @ roots).tocsr()
+        return P, q / unit, unit
 
     def values(self, z: Floats) -> Floats:
         """g for each of the program's rows, in the user's units and without the aims."""
@@ -188,21 +254,54 @@ class Program:
         sums = np.bincount(self._columns, np.abs(terms) if magnitudes else terms, self.layout.one + 1)
         return np.asarray(sums, float)
 
-    def conic(self) -> ConicProgram:
-        """What the backend gets: ``core``, with a slack s >= 0 at its penalty for each soft condition.
+    def prices(self, y: Floats) -> Floats:
+        """Of a unit of each integral, under these multipliers."""
+        if (rows := self.integrals) is None:
+            return np.zeros(0)
+        return np.asarray(np.bincount(rows.integrals, rows.signs * y[self.places["integrals"]]), float)
 
-        The slacks follow the variables, and their rows follow the equalities.
-        """
-        core, zero, (soft,) = self.core, self.core.cones.zero, np.nonzero(np.isfinite(self.caps))
-        if not (count := len(soft)):
-            return core
-        relief = sparse.csr_array((-np.ones(count), (soft, np.arange(count))), shape=(core.rows, count))
-        A = sparse.hstack([core.A, relief], format="csr")
-        signs = -sparse.eye_array(count, core.variables + count, k=core.variables, format="csr")
-        return ConicProgram(
-            sparse.block_diag([core.P, sparse.csr_array((count, count))], format="csr"),
-            np.concatenate([core.q, self.caps[soft]]),
-            sparse.vstack([A[:zero], signs, A[zero:]], format="csr"),
-            np.insert(core.b, zero, np.zeros(count)),
-            attrs.evolve(core.cones, nonnegative=core.cones.nonnegative + count),
-        )
+    def penalties(self, y: Floats) -> Floats:
+        """``caps`` in the user's units, at the prices that these multipliers give."""
+        penalties: Floats = self.caps * (self.cost_unit / self.scales)
+        if len(self.charged):
+            penalties[self.charged] = self._shares * np.maximum(self.prices(y), 0.0)[self._payers]
+        return penalties
+
+    def slack(self, z: Floats) -> Floats:
+        """Of the scaled rows without their aims, after each budget has paid for its soft conditions."""
+        slack = -self.values(z) / self.scales
+        if len(self.charged):
+            slack -= self._charges(self.charged) @ (self.core.cones.clip_dual(slack) - slack)[self.charged]
+        return slack
+
+    def _charges(self, soft: Indices) -> sparse.csr_array:
+        """What a scaled unit of excess in each of these rows adds to each scaled row."""
+        rows = self.charged
+        if self.integrals is not None:
+            rows = self.places["integrals"][self.integrals.integrals.searchsorted(self._payers)]
+        values = self._shares * self.scales[self.charged] / self.scales[rows]
+        return sparse.csr_array((values, (rows, soft.searchsorted(self.charged))), (self._count, len(soft)))
+
+    @property
+    def has_squares(self) -> bool:
+        """Whether a budget has any."""
+        return self.integrals is not None and len(self.integrals.owners) > 0
+
+    def expanded(self, z: Floats, prices: Floats) -> "Program":
+        """The same with its budgets expanded there, if it has any."""
+        if not (self.has_squares or len(self.charged)):
+            return self
+        return Program(self.recipe, self.extra_costs, Expansion(z, np.maximum(prices, 0.0)))
+
+    def conic(self) -> ConicProgram:
+        """What the backend gets: ``core``, with its slacks and, unless they are expanded, its budgets' cones."""
+        program, (soft,) = self.core, np.nonzero(np.isfinite(self.caps))
+        if len(soft):
+            prices = np.where(np.isin(soft, self.charged), 0.0, self.caps[soft])
+            program = with_slacks(program, soft, prices, self._charges(soft))
+        if self.integrals is not None and self.has_squares and self.expansion is None:
+            rows = self.places["integrals"][self.integrals.owners]
+            factors = self.scales[rows] ** -0.5
+            offsets = factors * (self.integrals.roots @ self.layout.centre)
+            program = with_squares(program, self._scaled_roots(factors), offsets, rows + len(soft))
+        return program

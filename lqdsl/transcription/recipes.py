@@ -25,13 +25,15 @@ class Recipes:
         equal: The (cell, limit) pairs that are equalities. Both programs have their values and moments.
         bounds: Those that bound one polynomial input. Both programs have their coefficients.
         general: The other pairs that apply, on which the programs differ.
-        margins: How far inside each limit to aim.
+        margins: How far inside each limit to aim, and then inside the bounds of each integral.
     """
 
     def __init__(self, layout: Layout, margins: Floats | None = None, *, equalities: bool = True) -> None:
         self.layout, self.constraints = layout, layout.instance.constraints
         constraints, terms = self.constraints, layout.mesh.basis.terms
-        self.margins = np.zeros(constraints.count) if margins is None else margins
+        self.margins = (
+            np.zeros(constraints.count + len(layout.instance.form.integrals)) if margins is None else margins
+        )
         intervals = constraints.intervals(layout.mesh.knots)
         inside, marks = constraints.owners[intervals] >= 0, constraints.equalities[intervals] * equalities
         # The coefficients of an equality or of a held input are necessary too, if the bound has their degree.
@@ -44,7 +46,7 @@ class Recipes:
     def aiming(self, margins: Floats | None) -> "Recipes":
         """The same recipes with other margins."""
         other = copy.copy(self)
-        other.margins = np.zeros(self.constraints.count) if margins is None else margins
+        other.margins = 0 * self.margins if margins is None else margins
         return other
 
     def _aimed(self, rows: Rows) -> Rows:
@@ -56,10 +58,17 @@ class Recipes:
         return attrs.evolve(rows, margins=self.margins[rows.origin.limits] * ramp)
 
     def _shared(self, averaged: Mask, inputs: Mask) -> dict[str, Rows]:
-        layout, some = self.layout, averaged.any()
+        """An equality that involves inputs has no row at the knots, and a moment for each coefficient instead.
+
+        That solves it for an input, exactly if its other terms are polynomials of the inputs' degree.
+        """
+        layout, terms = self.layout, self.layout.mesh.basis.terms
+        solved = self.equal & ~self.constraints.on_state & (terms > 0 and layout.instance.form.hold is None)
+        some = (averaged := averaged & ~solved).any()
         blocks = {
             "knots": knot_rows(layout, averaged) if some else None,
             "moments": moment_rows(layout, averaged) if some else None,
+            "balances": moment_rows(layout, solved, terms) if solved.any() else None,
             "inputs": self._aimed(input_rows(layout, inputs)) if inputs.any() else None,
             "instants": None if (rows := instant_rows(layout)) is None else self._aimed(rows),
         }
@@ -67,7 +76,10 @@ class Recipes:
 
     def relaxation(self, chosen: Mask) -> Recipe:
         """The limits at the knots and on average over the chosen (cell, limit) pairs."""
-        return Recipe(self.layout, self._shared(self.equal | (chosen & self.general), self.bounds))
+        return self._recipe(self._shared(self.equal | (chosen & self.general), self.bounds))
+
+    def _recipe(self, blocks: dict[str, Rows]) -> Recipe:
+        return Recipe(self.layout, blocks, integral_margins=self.margins[self.constraints.count :])
 
     @functools.cached_property
     def _direct(self) -> Mask:
@@ -103,7 +115,7 @@ class Recipes:
             blocks["coefficients"] = attrs.evolve(
                 rows, margins=np.minimum(rows.margins, SETTINGS.widest_margin * freedom)
             )
-        return Recipe(self.layout, blocks)
+        return self._recipe(blocks)
 
     @functools.cached_property
     def freedom(self) -> Floats:

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
+from lqdsl.form.points import PointTable
 from lqdsl.numerics.intervals import nearest, ragged
 from lqdsl.transcription.layout import Layout
-from lqdsl.transcription.points import PointTable
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +40,8 @@ class Rows:
         penalties: The cost of a unit of its excess; infinite if it is hard.
         margins: How far inside it the solver is to aim, at most. No claim rests on this or on the next.
         leeway: How far outside it the solver may go.
+        payers: The integral that pays its penalty; -1 if the cost does.
+        times: For the user's own rows at single instants, those; NaN for a limit from one side.
     """
 
     columns: Indices
@@ -49,6 +51,8 @@ class Rows:
     penalties: Floats | float = np.inf
     margins: Floats | float = 0.0
     leeway: Floats | float = 0.0
+    payers: Indices | int = -1
+    times: Floats | float = np.nan
     sources: Sources | None = None
 
     def __call__(self, z: Floats) -> Floats:
@@ -89,7 +93,7 @@ class Rows:
         rows, sources = kept[self.conditions[0]], self.sources
         if sources is not None:
             sources = Sources(*(part[kept] for part in attrs.astuple(sources, recurse=False)))
-        parts = (self.sizes, self.equal, self.penalties, self.margins, self.leeway)
+        parts = (self.sizes, self.equal, self.penalties, self.margins, self.leeway, self.payers, self.times)
         own: list = [part[kept] if isinstance(part, np.ndarray) else part for part in parts]  # type: ignore[type-arg]
         return Rows(self.columns[rows], self.values[rows], *own, sources=sources)  # type: ignore[misc]
 
@@ -132,6 +136,19 @@ def hold_rows(layout: Layout) -> Rows | None:
     return equalities(columns.reshape(-1, pairs.shape[2]), values.reshape(-1, pairs.shape[2]))
 
 
+def step_rows(layout: Layout) -> Rows | None:
+    """Under a hold of order 0, (t[k] - t[k-1]) w[k] - u[k] + u[k-1] = 0 for each input u with a rate w."""
+    form = layout.instance.form
+    if form.hold is None or not form.rates:
+        return None
+    lengths, (own, rate) = np.diff(form.hold.times), form.rate_pairs.T
+    places = layout.samples(np.arange(len(lengths)))
+    columns = np.stack([places[1:, rate], places[1:, own], places[:-1, own]], axis=2)
+    values = np.tile([1.0, -1.0, 1.0], (*columns.shape[:2], 1))
+    values[..., 0] = lengths[:-1, None]
+    return equalities(columns.reshape(-1, 3), values.reshape(-1, 3))
+
+
 def point_rows(layout: Layout, table: PointTable, *, equal: bool) -> Rows:
     """The rows of waypoints and links."""
     count, times, n = table.matrices.shape
@@ -139,6 +156,9 @@ def point_rows(layout: Layout, table: PointTable, *, equal: bool) -> Rows:
     columns[:, :-1] = layout.states[nearest(layout.mesh.knots, table.times)].reshape(count, times * n)
     values[:, :-1] = table.matrices.reshape(count, times * n)
     columns[:, -1], values[:, -1] = layout.one, table.offsets
+    if table.controls is not None and (hold := layout.instance.form.hold) is not None:
+        columns = np.hstack([columns, layout.samples(hold.periods(table.times[:, 0]))])
+        values = np.hstack([values, table.controls])
     return Rows(columns, values, table.sizes, equal)
 
 
@@ -157,6 +177,7 @@ def instant_rows(layout: Layout) -> Rows | None:
         controls = np.where(plan.held[:, None], first[:, None] + np.arange(instance.form.m), controls)
     columns = np.column_stack([layout.states[knots], controls, np.full(len(limits), layout.one)])[entry]
     values = instants.rows[np.isin(constraints.expand(instants.limits)[1], plan.imposed)]
+    sources = Sources(cells, limits, knots - cells, cells)
     return Rows(
-        columns, values, constraints.sizes[limits], sources=Sources(cells, limits, knots - cells, cells)
+        columns, values, constraints.sizes[limits], times=instants.times[plan.imposed], sources=sources
     )

@@ -1,5 +1,5 @@
 """The documented import path of ``Margin``."""
 
-from lqdsl.check.safety import Margin
+from lqdsl.check.faults import Margin
 
 __all__ = ["Margin"]

@@ -5,12 +5,8 @@ import itertools
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lqdsl.check.instants import find_instants
-from lqdsl.check.metrics import Metrics
-from lqdsl.check.safety import verify
-from lqdsl.form.constraints import ConstraintRows
+from lqdsl.check.judge import Judge
 from lqdsl.form.trajectory import Trajectory
-from lqdsl.kernel.space import Space
 from lqdsl.numerics.piecewise import Piecewise
 
 ROUNDING = 256 * np.finfo(float).eps
@@ -35,12 +31,5 @@ def checked(problem, curve, knots=None, controls=None):
         if controls is None
         else (np.array(list(controls), float), np.array(list(controls.values()), float))
     )
-    constraints = ConstraintRows(form)
-    return verify(
-        Trajectory(curve, form.n, None, *own),
-        Metrics(form, curve),
-        curve.breaks if knots is None else np.array(knots, float),
-        constraints,
-        find_instants(form, constraints),
-        Space(form).fastest,
-    )
+    trajectory = Trajectory(curve, form.n, None, *own)
+    return Judge(form).report(trajectory, curve.breaks if knots is None else np.array(knots, float))

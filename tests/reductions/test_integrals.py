@@ -10,9 +10,6 @@ from scipy import integrate
 
 import lqdsl as lq
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.reductions.budgets.terms import tangent
-from lqdsl.reductions.chain import all_reductions
-from lqdsl.reductions.integrals import margin_of
 
 Budget = lq.IntegralConstraint
 

@@ -7,7 +7,6 @@ from reductions.posing import EFFORT, W, encloses, f, flow, level, p, problem, p
 from scipy import optimize
 
 import lqdsl as lq
-from lqdsl.reductions.chain import all_reductions
 
 CALM = [W(0, f == 0), W(lq.END, f == 0)]
 

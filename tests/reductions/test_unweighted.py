@@ -24,7 +24,6 @@ from scipy import integrate, optimize
 
 import lqdsl as lq
 from lqdsl.formulations.steps import Steps
-from lqdsl.reductions import caps
 
 top = lq.Variable("top")
 HOLDS = [None, 0.25, lq.Hold(0.25, order=1)]

@@ -11,9 +11,9 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
 from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.points import FixedState
 from lqdsl.form.standard import TIME_RESOLUTION, StandardForm
 from lqdsl.numerics.intervals import nearest
-from lqdsl.transcription.points import FixedState
 
 
 @attrs.frozen(eq=False)
@@ -84,7 +84,7 @@ class Presolve:
                 return found
         return None
 
-    def forced_crossing(self, visible: Floats) -> Contradiction | None:
+    def forced_crossing(self, visible: Floats | None = None) -> Contradiction | None:
         """A limit on whose bound the state is fixed, and whose first derivative that is not zero points out.
 
         Only derivatives that no input enters count, and only if they cross the bound by ``visible`` within a
@@ -106,9 +106,10 @@ class Presolve:
                 if (np.abs(row) > ROUNDING * sizes)[n:-1].any() or not known.settles(row[:n]):
                     break
                 term = row @ point + self._offset_term(index, limit, order, step)
-                if term > max(
-                    visible[limit], 1e3 * self.rounding[index, side, limit]
-                ) + ROUNDING * sizes @ np.abs(point):
+                least = 0.0 if visible is None else visible[limit]
+                if term > max(least, 1e3 * self.rounding[index, side, limit]) + ROUNDING * sizes @ np.abs(
+                    point
+                ):
                     return attrs.evolve(self.describe(index, side, limit), outward=True)
                 if term < 0:
                     break

@@ -19,7 +19,8 @@ class PointTable:
         offsets: Shape (rows,).
         sizes: The number of rows in each condition: more than 1 for a cone.
         owners: The waypoint or link of each row, as an index into the form's points.
-        alone: Whether the row involves the state at its first time only.
+        alone: Whether the row involves nothing but the state at its first time.
+        controls: On the sample at that time, (rows, m); ``None`` if no row has any.
     """
 
     times: Floats
@@ -28,6 +29,7 @@ class PointTable:
     sizes: Indices
     owners: Indices
     alone: Mask
+    controls: Floats | None
 
 
 def point_table(form: StandardForm, *, equal: bool) -> PointTable:
@@ -35,15 +37,17 @@ def point_table(form: StandardForm, *, equal: bool) -> PointTable:
     points = [(index, point) for index, point in enumerate(form.points) if (point.sense == "equal") == equal]
     count, width = sum(len(p.offset) for _, p in points), max((len(p.times) for _, p in points), default=1)
     times, matrices, offsets = np.zeros((count, width)), np.zeros((count, width, form.n)), np.zeros(count)
-    owners, first = np.zeros(count, np.intp), 0
+    owners, controls, first = np.zeros(count, np.intp), np.zeros((count, form.m)), 0
     sizes: list[int] = []
     for owner, point in points:
         rows, used = slice(first, first + len(point.offset)), len(point.times)
         times[rows, :used], matrices[rows, :used] = point.times, point.matrices.swapaxes(0, 1)
         offsets[rows], owners[rows], first = point.offset, owner, rows.stop
+        controls[rows] = 0.0 if point.controls is None else point.controls
         sizes += [len(point.offset)] if point.sense == "cone" else [1] * len(point.offset)
-    alone = np.asarray(~matrices[:, 1:].any(axis=(1, 2)))
-    return PointTable(times, matrices, offsets, np.array(sizes, dtype=np.intp), owners, alone)
+    alone = np.asarray(~matrices[:, 1:].any(axis=(1, 2)) & ~controls.any(axis=1))
+    counts = np.array(sizes, dtype=np.intp)
+    return PointTable(times, matrices, offsets, counts, owners, alone, controls if controls.any() else None)
 
 
 class FixedState:

@@ -1,0 +1,141 @@
+"""The costate as a piecewise polynomial, by collocation backwards in time."""
+
+import contextlib
+import warnings
+
+import numpy as np
+from scipy import linalg
+
+from lqdsl.arrays import BATCH, Floats, Mask
+from lqdsl.check.lagrangian import Lagrangian
+from lqdsl.kernel.mesh import apply_each
+from lqdsl.kernel.panels import collocation, collocation_matrix, integrate
+from lqdsl.kernel.space import Space, hamiltonian_matrix
+from lqdsl.numerics import chebyshev
+from lqdsl.numerics.piecewise import Piecewise, sample
+
+_SHORT = 5.0  # time constants in a piece, up to which Picard's iteration converges quickly
+
+
+def backwards(
+    space: Space, F: Floats, forcing: Floats, lengths: Floats, ends: Floats, chained: Mask
+) -> Floats:
+    """The series of p with -p' = F p + forcing on each piece; (pieces, points + 1, n).
+
+    Args:
+        F: At the Gauss points, (pieces, points, n, n) or (1, 1, n, n).
+        forcing: Likewise, (pieces, points, n).
+        ends: p at the end of each piece; for a ``chained`` one, what it has there beyond the next one's start.
+    """
+    (_, count, n), units = forcing.shape, space.balance
+    F, forcing, ends = F[:, ::-1] * units[:, None] / units, forcing[:, ::-1] * units, ends * units
+    if chained.any() or lengths.max() * space.fastest > _SHORT:
+        free, kinds, series = _responses(space, F, forcing, lengths)
+        flows, pushes = free.sum(axis=1), series.sum(axis=1)
+        for piece in np.flatnonzero(chained)[::-1].tolist():
+            ends[piece] += flows[kinds[piece + 1]] @ ends[piece + 1] + pushes[piece + 1]
+        series += apply_each(free.reshape(len(free), -1, n), kinds, ends).reshape(series.shape)
+    else:
+        series = _iterated(F, forcing, lengths, ends)
+    return np.asarray(series * ((-1.0) ** np.arange(count + 1))[:, None] / units)
+
+
+def _iterated(F: Floats, forcing: Floats, lengths: Floats, ends: Floats) -> Floats:
+    """By Picard's iteration, which only multiplies by F."""
+    (integral, stages), steps = collocation(forcing.shape[1]), lengths[:, None, None]
+
+    def applied(p: Floats) -> Floats:
+        return p @ F[0, 0].T if F.shape[:2] == (1, 1) else (F @ p[..., None])[..., 0]
+
+    slopes = change = forcing + applied(ends[:, None])
+    least = 1e-17 * np.abs(slopes).max(axis=1, keepdims=True)
+    for _ in range(30):
+        for _ in range(3):
+            slopes = slopes + (change := applied(stages @ change) * steps)
+        if (np.abs(change) <= np.maximum(least, 1e-16 * np.abs(slopes))).all():
+            break
+    series = integral @ slopes * steps
+    series[:, 0] += ends
+    return np.asarray(series)
+
+
+def _responses(
+    space: Space, F: Floats, forcing: Floats, lengths: Floats
+) -> tuple[Floats, np.ndarray, Floats]:
+    """The distinct series from the first value, (kinds, terms, n, n); each piece's kind; its series from zero."""
+    pieces, count, n = forcing.shape
+    if F.shape[:2] != (1, 1):
+        loads, step = np.concatenate([F, forcing[..., None]], axis=3), max(1, BATCH // (count * n) ** 2)
+        batches = (slice(first, first + step) for first in range(0, pieces, step))
+        both = np.concatenate([integrate(F[own], loads[own], lengths[own]) for own in batches])
+        free, kinds, series = both[..., :n].copy(), np.arange(pieces), both[..., n].copy()
+    else:
+        _, first, kinds = np.unique(
+            np.rint(np.log2(lengths) * 2.0**42), return_index=True, return_inverse=True
+        )
+        free, series = np.empty((len(first), count + 1, n, n)), np.empty((pieces, count + 1, n))
+        for kind, length in enumerate(lengths[first].tolist()):
+            if (key := (F.tobytes(), count, round(np.log2(length) * 2.0**42))) not in space.factors:
+                matrix = collocation_matrix(F, np.array([length]), count)[0]
+                space.factors[key] = linalg.lu_factor(matrix, check_finite=False)
+            own = kinds == kind
+            loads = np.hstack([np.tile(F[0, 0], (count, 1)), forcing[own].reshape(-1, count * n).T])
+            slopes = linalg.lapack.dgetrs(*space.factors[key], loads)[0]
+            both = (length * collocation(count)[0] @ slopes.reshape(count, -1)).reshape(count + 1, n, -1)
+            free[kind], series[own] = both[..., :n], both[..., n:].transpose(2, 0, 1)
+    free[:, 0] += np.eye(n)
+    return free, kinds, series
+
+
+def costate(loads: Lagrangian, space: Space, ends: Floats, chained: Mask, gain: Floats | None) -> Piecewise:
+    """From a Lagrangian without one. Under a feedback ``gain`` the adjoint is stable; stationarity in u makes it the same."""
+    n, gradient = space.n, loads.running.total
+    dynamics = sample(space.plant, loads.starts, loads.lengths, loads.nodes)
+    A, forcing = dynamics[..., :n], gradient[..., :n]
+    if gain is not None:
+        A, forcing = A - dynamics[..., n:] @ gain, forcing - gradient[..., n:-1] @ gain
+    return Piecewise(loads.curve.breaks, backwards(space, A.mT, forcing, loads.lengths, ends, chained))
+
+
+def correction(lagrangian: Lagrangian, space: Space) -> tuple[Floats, Floats]:
+    """Changes of the series of the curve and of the costate that leave no gradient, but in the start.
+
+    The curve need not obey the dynamics. So it may follow the costate's change π as δx = -Σπ / 2, with the
+    covariance Σ of the filter that is dual to the regulator. That makes the adjoint as stable as the optimum is.
+    """
+    n, where = space.n, (lagrangian.starts, lagrangian.lengths, lagrangian.nodes)
+    dynamics, gradient = sample(space.form.dynamics, *where), lagrangian.running.total[..., None]
+    F, forcing, count = dynamics[..., :n].mT, gradient[..., :n, :], len(lagrangian.nodes)
+    curved, covariance = lagrangian.weight and space.definite and space.form.hold is None, np.zeros((n, n))
+    if curved:
+        weights = space.weights(*where)
+        N, inverse = weights[..., :n, n:-1], np.linalg.inv(weights[..., n:-1, n:-1])
+        matrix = hamiltonian_matrix(dynamics, weights)
+        if space.plant.is_constant and not np.ptp(matrix, axis=(0, 1)).any():
+            matrix, covariance = matrix[:1, :1], _covariance(matrix[0, 0], space)
+        F = matrix[..., :n, :n].mT + matrix[..., n:, :n] @ covariance
+        forcing = forcing - N @ inverse @ gradient[..., n:-1, :]
+    chained = np.arange(len(forcing)) < len(forcing) - 1
+    pi = backwards(space, F, forcing[..., 0], lagrangian.lengths, lagrangian.at_breaks.total[1:], chained)
+    change = np.zeros((len(pi), count + 1, n + space.m))
+    if curved:
+        change[..., :n] = -pi @ covariance / 2
+        values = (chebyshev.at_gauss(count, count) @ pi)[..., None]
+        left = gradient[..., n:-1, :] + (dynamics[..., n:-1].mT - N.mT @ covariance) @ values
+        change[:, :count, n:] = chebyshev.from_gauss(count) @ (-inverse @ left / 2)[..., 0]
+    return change, pi
+
+
+def _covariance(hamiltonian: Floats, space: Space) -> Floats:
+    """Zero if the cost does not see the states, or the filter has no steady state."""
+    n, units = space.n, space.balance[:, None]
+    A = hamiltonian[:n, :n] * units.T / units - np.eye(n) / space.horizon
+    S, Q = -hamiltonian[:n, n:] / units / units.T, -hamiltonian[n:, :n] * units * units.T
+    values, axes = np.linalg.eigh((Q + Q.T) / 2)
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
+        if values[-1] > 0:
+            root = axes * np.sqrt(values.clip(0.0))
+            return np.asarray(
+                linalg.solve_continuous_are(A.T, root, (S + S.T) / 2, np.eye(n)) * units * units.T
+            )
+    return np.zeros((n, n))

@@ -1,1 +1,0 @@
-"""Convex integral constraints that take more than one solve."""

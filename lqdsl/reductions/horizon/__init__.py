@@ -1,1 +1,0 @@
-"""A free final time, as a search over problems with fixed ones."""
