@@ -53,7 +53,6 @@ class PathRows(Sealed):
             ``labels[0]`` is the whole left side, such as ``"norm(thrust)"``.
         signs: Shape (k,). 1 where the label is bounded above (g = label - bound), -1 where it is bounded
             below (g = bound - label).
-        added: Whether it stands for a cost or is part of a reduction, so that no conflict names it.
         squared: The number a, if the user wrote q <= a for a convex quadratic q. The excess is then 2 sqrt(a q) - 2 a.
         added: Whether it is none of the user's, so that no margin or conflict names it.
         budget: For a soft limit, the name of the integral that pays its penalty in place of the cost.
@@ -69,12 +68,11 @@ class PathRows(Sealed):
     signs: Floats
     added: bool = False
     squared: float | None = None
+    budget: str | None = None
 
     def declared(self, excess: Any) -> Any:
         """An excess of these rows as that of the relation which the user wrote. It rises with it, and keeps 0."""
         return excess if self.squared is None else excess + excess**2 / (4 * self.squared)
-
-    budget: str | None = None
 
 
 @attrs.frozen(eq=False)
