@@ -143,6 +143,8 @@ class Estimator:
 
     def error(self) -> Floats:
         """A bound on each entry of the error of the last step's estimate."""
-        terms = np.abs(self._before[: len(self._flow)]) + np.abs(self._flow) @ self._sizes
-        bound = self._observer.errors @ [1.0, self._faded] + 4 * ROUNDING * terms * (not self._exact)
+        observer, n = self._observer, len(self._flow)
+        terms = np.abs(self._before[:n]) + np.abs(self._flow) @ self._sizes
+        terms += np.abs(observer.gain) @ np.abs(observer.rows) @ np.concatenate((terms, np.abs(self._before[n:]), [1]))
+        bound = observer.errors @ [1.0, self._faded] + ROUNDING * terms
         return np.where(self.trusted, bound, np.inf)
