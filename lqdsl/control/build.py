@@ -31,9 +31,6 @@ def build(form: StandardForm, places: Places, *, terminal_set: bool) -> Controll
         lengths[-1] > lengths[0] + slack or np.abs(lengths[:-1] - lengths[0]).max(initial=0) > slack
     ):
         raise UnsuitedError("it has periods of different lengths")
-    for integral in form.integrals:
-        if not all(_constant_over_periods(form, term) for term in integral.convex):
-            raise UnsuitedError(f"the integrand of {integral.limit.name!r} changes within a period")
     with np.errstate(all="ignore"):
         stages = find_stages(form)
         conditions, costs = (
@@ -60,6 +57,12 @@ def _free(form: StandardForm, stages: Stages, places: Places) -> tuple[Mask, Mas
     if not form.hold.delay and (form.sensor is None or not form.sensor.rows[:, form.n : -1].any()):
         first[form.n + np.array(range(stages.controls) if form.hold.order else form.rates, int)] = True
     return later, first
+
+
+def has_whole_problem(form: StandardForm) -> bool:
+    """Whether a record has the whole cost, and asks no more of the integrals than the problem does."""
+    terms = [term for integral in form.integrals for term in integral.convex]
+    return not form.smooth_costs and all(_constant_over_periods(form, term) for term in terms)
 
 
 def _constant_over_periods(form: StandardForm, term: ConvexTerm) -> bool:

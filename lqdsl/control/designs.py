@@ -17,7 +17,7 @@ from lqdsl.form.standard import StandardForm
 _LIMIT_WEIGHTS = (1.0, 0.1, 10.0, 100.0)  # of the states' limits against the inputs', in the regulator's cost
 _SIZE_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0)  # of all states, against their typical sizes
 _TRUSTS = (1.0, 0.1, 10.0, 1e3)  # of the measurements against the model, in the Kalman filter
-_LONG = 2000.0  # periods to settle, which count as much as a tube that fills a limit
+_LONG = 1000.0  # periods to settle, which count as much as a tube that fills a limit
 _MARGINAL = 1 - 1e-7  # a mode of this size or more does not settle by itself
 
 

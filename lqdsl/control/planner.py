@@ -38,7 +38,8 @@ class Planner:
         self._at_start = self.checking(conditions.exact & (conditions.times == 0) & ~rows.imposed)
         prices = rows.conditions.penalties * rows.conditions.shares * rows.units
         self.program = StepProgram(feedback, record.places.declared, rows, prices, backend, cost=True)
-        self._zero = rows.cones.zero
+        self._zero, self._idle = rows.cones.zero, False
+        self._skips = record.observer is not None and bool(np.isinf(conditions.penalties).all())
         self._linear = rows.cones.rows == rows.cones.nonnegative > 0
 
     def checking(self, chosen: Mask | bool) -> Check:
@@ -48,6 +49,9 @@ class Planner:
 
     def cheapest(self, theta: Floats) -> tuple[Floats | None, bool]:
         """The best plan that was found, and whether it passed the check."""
+        # A terminal set has many rows, and its own room. After a step that needed no solver, this one may not.
+        if self._idle and self.check.passes(free := self.feedback.plan(theta, None)):
+            return free, True
         best = None
         for aim in WIDER:
             if (y := self.plan(theta, aim)) is None:
@@ -62,6 +66,10 @@ class Planner:
         y = next((plan for aim in _NARROWER if (plan := self.plan(theta, aim)) is not None), bare)
         return (y, self.check.passes(y)) if np.isfinite(y).all() else (None, False)
 
+    def safe(self, y: Floats) -> bool:
+        """Whether a plan that misses some conditions keeps the limits, which ask for less."""
+        return self.feedback.rollout.obeyed(y) and self.check.passes_in_parts(y)
+
     def starts_outside(self, theta: Floats) -> bool:
         """Whether the initial state itself breaks a limit."""
         return not self._at_start.passes(self.feedback.plan(theta, None))
@@ -74,7 +82,9 @@ class Planner:
         if relief is not None:
             b += relief
         violation = -b.item(b.argmin()) if self._linear else self.rows.cones.violation(b)
-        if violation > 0 or not self.feedback.optimal:
+        solving = violation > 0 or not self.feedback.optimal
+        self._idle = not solving and self._skips
+        if solving:
             v = (program or self.program).solve(theta, b, violation, aim)
             if v is None:
                 return None

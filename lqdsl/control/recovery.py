@@ -4,9 +4,13 @@ import functools
 import logging
 
 import numpy as np
+from scipy import sparse
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.check.controller.step import Check
+from lqdsl.conic import Cones, ConicProgram
+from lqdsl.conic.discovery import candidates
+from lqdsl.conic.prepared import prepare
 from lqdsl.control.planner import WIDER, Planner
 from lqdsl.control.programs import StepProgram
 from lqdsl.errors import SolverError
@@ -15,6 +19,8 @@ from lqdsl.form.standard import StandardForm
 log = logging.getLogger("lqdsl")
 
 _INPUTS_FIRST = 1e3  # the price of an input's excess against a state's, where both must yield
+_EARLY = 3  # periods, within which a loop that noise has pushed over a limit is back inside
+_FAR = 1e6  # times the worst excess: a row with more slack stays idle if it is brought so near
 _PROJECTIONS = 50  # sweeps over the inputs' limits; a box needs one
 
 
@@ -51,6 +57,51 @@ class Elastic:
         return None
 
 
+class Early:
+    """The least violation over the first periods alone: a small linear program, for the usual small excess.
+
+    No plan misses the limits by less. So one that misses them by no more, and later not at all, is the answer.
+    """
+
+    def __init__(self, planner: Planner, yielding: Mask) -> None:
+        self._planner, rows, own = planner, planner.rows, planner.rows.conditions
+        early = (own.stages >= 0) & (
+            own.stages
+            < own.stages.min(where=own.stages >= 0, initial=len(planner.record.stages.flows)) + _EARLY
+        )
+        (chosen,) = np.nonzero(early & np.isinf(own.penalties) & (own.sizes == 1) & ~own.equal)
+        self._rows, self._soft = own.heads[chosen], yielding[rows.chosen[chosen]]
+        gains = planner.feedback.gains(rows.matrix[self._rows].toarray())
+        self._gains, slacks = (
+            gains[:, gains.any(axis=0)],
+            sparse.eye_array(len(chosen), format="csc")[:, self._soft],
+        )
+        count, prices = self._gains.shape[1], (own.shares * rows.units / rows.reaches)[chosen][self._soft]
+        A = sparse.block_array(
+            [[sparse.csr_array(self._gains), -slacks], [None, -sparse.eye_array(len(prices))]]
+        )
+        q, self._solver = np.append(np.zeros(count), prices / prices.max(initial=0.0)), None
+        if len(prices) and planner.backend is None:
+            program = ConicProgram(
+                sparse.csr_array((len(q), len(q))), q, A, np.ones(A.shape[0]), Cones(0, A.shape[0], ())
+            )
+            self._solver = prepare(next(candidates(program, None)), program)
+
+    def plan(self, theta: Floats) -> Floats | None:
+        """The cheapest plan with that excess, if there is one."""
+        planner, rows = self._planner, self._planner.rows
+        b = rows.slacks(planner.feedback, theta, WIDER[1])[self._rows]
+        if self._solver is None or (scale := -b.min()) <= 0:
+            return None
+        near = np.minimum(b / scale, _FAR) - WIDER[1] * rows.ramp[self._rows]
+        result = self._solver.solve(None, np.append(near, np.zeros(self._soft.sum())))
+        if result.x is None or not result.solved:
+            return None
+        relief, excess = np.zeros(rows.cones.rows), self._gains @ result.x[: self._gains.shape[1]] - near
+        relief[self._rows] = self._soft * scale * np.maximum(excess, 0.0)
+        return planner.plan(theta, 1.0, relief) if relief.any() else None
+
+
 class Recovery:
     """The states' limits yield first. If the inputs' own cannot be kept either, only those on their rates are."""
 
@@ -67,6 +118,10 @@ class Recovery:
         self._remembers = bool(stages.memory)
 
     @functools.cached_property
+    def _early(self) -> Early:
+        return Early(self._planner, self._on_state)
+
+    @functools.cached_property
     def _of_states(self) -> Elastic:
         return Elastic(self._planner, self._on_state.astype(float))
 
@@ -76,7 +131,7 @@ class Recovery:
 
     def prepare(self) -> None:
         """Set up now, and not in the step that needs it."""
-        _ = self._of_states, self._remembers and self._of_inputs
+        _ = self._early, self._of_states, self._remembers and self._of_inputs
 
     def nearest(self, theta: Floats, cheapest: Floats | None) -> Floats | None:
         """The cheapest of the plans that keep the inputs' limits and miss the states' least, if one is found."""
@@ -86,7 +141,10 @@ class Recovery:
             and self._equalities.passes(cheapest)
         ):
             return cheapest
-        return self._of_states.plan(theta)
+        early = self._early.plan(theta)
+        return (
+            early if early is not None and self._of_states.kept.passes(early) else self._of_states.plan(theta)
+        )
 
     @functools.cached_property
     def _equalities(self) -> Check:

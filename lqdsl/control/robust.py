@@ -14,7 +14,7 @@ from lqdsl.errors import Conflict, InfeasibleError, ModelError
 from lqdsl.form.record import Conditions, ControllerRecord, Policy, UnsuitedError
 from lqdsl.form.standard import TIME_RESOLUTION, StandardForm
 
-_SPARE = 0.02  # of what the tube leaves of a limit: the steady state that a plan ends in stays so far inside
+_SPARE = 0.05  # of what the tube leaves of a limit: the steady state that a plan ends in stays so far inside
 _UNLIMITED = 1e3  # typical sizes: the terminal set's box, for a state that no limit bounds
 _EASY = 30.0  # how much further a decision that costs nothing moves the plan's end than the others do
 
@@ -118,10 +118,10 @@ def _with_terminal_set(
     # The limits, in units of their rooms, along the way to the steady state. Wide ones stand in for the missing.
     rows = designs.normals / np.repeat(designs.rooms, designs.limits.sizes)[:, None] @ tube.lift @ tube.powers
     widest = _UNLIMITED * np.maximum(sizes, np.abs(designs.start))[:n]
-    # Each row stays within ±2, and ξ is a combination of them.
+    # With the steady state well inside, each row stays within ±1, and ξ is a combination of them.
     box = np.min(
         [
-            2 * widest * np.abs(np.linalg.pinv(np.vstack([np.eye(n), *rows[:count] * widest]))).sum(axis=1)
+            widest * np.abs(np.linalg.pinv(np.vstack([np.eye(n), *rows[:count] * widest]))).sum(axis=1)
             for count in (1, n, 4 * n, 16 * n)
         ],
         axis=0,
@@ -141,7 +141,7 @@ def _with_terminal_set(
     varies = np.add.reduceat(
         np.abs(normals @ steady[:, :-1]).sum(axis=1) + abs(offsets[:, 1:]).sum(axis=1), period.heads
     )
-    spare = np.where((varies == 0) & (left > 0), 0.9 * left, np.minimum(_SPARE * rooms[order], reaches / 4))
+    spare = np.where((varies == 0) & (left > 0), 0.9 * left, np.minimum(_SPARE * rooms[order], reaches / 3))
 
     ended, terminal = terminal_set(tube, period, record.places, steady, box, spare)
     policies = [_ending(designs, each, tube, steady, effort) for each in (record.policy, record.first_policy)]

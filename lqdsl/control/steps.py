@@ -11,6 +11,7 @@ import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.conic import Backend
+from lqdsl.control.build import has_whole_problem
 from lqdsl.control.family import form_at, refuse_crossed_bounds, with_rates
 from lqdsl.control.planner import Planner
 from lqdsl.control.plans import solution_of
@@ -61,7 +62,7 @@ class Stepper:
             self._recovery = Recovery(self.planner, form)
             if options.recover:
                 self._recovery.prepare()
-        self.in_full = record is None or bool(form.smooth_costs)  # the prepared program has no such term
+        self.in_full = record is None or not has_whole_problem(form)
         self._soft = any(path.penalty is not None for path in form.paths)
 
     def __call__(self, theta: Floats, last: Floats | None) -> tuple[Solution | Floats, bool]:
@@ -88,7 +89,10 @@ class Stepper:
             if failure is not None and not self._options.recover:
                 raise failure
             found = self._recovered(theta, y, failure) if self._options.recover else self._with_care(theta, y)
-        return found, isinstance(found, Solution) and found.guaranteed
+            if isinstance(found, Solution):
+                return found, found.guaranteed
+            assert self.planner is not None
+            return found, not self._options.robust and self.planner.safe(found)
 
     def solution(self, y: Floats, seconds: float) -> Solution:
         """A plan of the prepared program, verified in full."""
@@ -114,7 +118,7 @@ class Stepper:
         return plan if plan.guaranteed else None
 
     def _recovered(self, theta: Floats, y: Floats | None, failure: SolverError | None) -> Solution | Floats:
-        """Always a plan, and no full solve but for a cost that the prepared program lacks."""
+        """Always a plan, and no full solve but for a problem that the record has only in part."""
         try:
             if self.in_full:
                 return self._solved(theta)
@@ -124,7 +128,7 @@ class Stepper:
             found = self._recovery.nearest(theta, y) if failure is None else None
         except SolverError as error:
             found = log.info("%s", error)  # type: ignore[func-returns-value]
-        return self._recovery.last_resort(theta) if found is None else self._verified(found) or found
+        return self._recovery.last_resort(theta) if found is None else found
 
     def _with_care(self, theta: Floats, y: Floats | None) -> Solution | Floats:
         """A plan that is verified in full, or a y that misses by rounding and is not guaranteed."""
@@ -136,6 +140,8 @@ class Stepper:
             found = self._recovery.nearest(theta, y)
             return found if (math.inf if found is None else planner.miss(found)[0]) <= _SLIGHT else None
 
+        if y is not None and not self._options.robust and planner.safe(y):
+            return y
         if (plan := self._verified(y)) is not None:
             return plan
         outside = planner.starts_outside(theta)

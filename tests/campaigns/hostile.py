@@ -45,11 +45,15 @@ class Loop:
         outputs = self.limits @ system.x
         limits = [abs(outputs) <= 1, abs(system.u) <= self.strongest]
         limits += [] if self.fastest is None else [abs(lq.rate(system.u)) <= self.fastest]
-        sensor = None if self.C is None else lq.Sensor(self.C @ system.x, self.noise, start_error=self.start_error)
+        sensor = (
+            None if self.C is None else lq.Sensor(self.C @ system.x, self.noise, start_error=self.start_error)
+        )
         return lq.Problem(
             system,
             horizon=self.periods * self.period,
-            cost=lq.Cost.integral(lq.sum_squares(outputs - goal) + 0.01 * lq.sum_squares(system.u / self.strongest)),
+            cost=lq.Cost.integral(
+                lq.sum_squares(outputs - goal) + 0.01 * lq.sum_squares(system.u / self.strongest)
+            ),
             waypoints=[lq.Waypoint(0, lq.Parameter("start", self.start))],
             constraints=limits,
             hold=lq.Hold(self.period, order=self.order, delay=self.late * self.period / PARTS),
@@ -58,7 +62,9 @@ class Loop:
         )
 
     def calmed(self, share):
-        return attrs.evolve(self, E=share * self.E, noise=share * self.noise, start_error=share * self.start_error)
+        return attrs.evolve(
+            self, E=share * self.E, noise=share * self.noise, start_error=share * self.start_error
+        )
 
 
 def draw(rng, kind, sensor):
@@ -72,7 +78,9 @@ def draw(rng, kind, sensor):
     if kind == "integrating":
         A = np.triu(rng.normal(size=(n, n)), 1) + np.eye(n, k=1) * 2
     limits = np.vstack([np.eye(n)[rng.random(n) < 0.7], rng.normal(size=(1, n))]) * rng.uniform(0.3, 1)
-    C = {"none": None, "whole": np.eye(n), "partial": rng.normal(size=(rng.integers(1, max(n, 2)), n))}[sensor]
+    C = {"none": None, "whole": np.eye(n), "partial": rng.normal(size=(rng.integers(1, max(n, 2)), n))}[
+        sensor
+    ]
     late = rng.choice([0, rng.integers(1, PARTS), rng.integers(PARTS, 3 * PARTS + 1)], p=[0.5, 0.25, 0.25])
     x, u, time = 10 ** rng.uniform(-3, 3, n), 10 ** rng.uniform(-3, 3, m), 10 ** rng.uniform(-2, 2)
     return Loop(
@@ -102,7 +110,10 @@ def fitted(loop, **options):
             controller.applied = np.zeros(len(loop.strongest))
             seen = loop.start if loop.C is None else loop.C @ loop.start
             for side in (-1, 1):
-                controller.step(seen + side * (loop.noise + np.abs(loop.C) @ loop.start_error if loop.C is not None else 0))
+                controller.step(
+                    seen
+                    + side * (loop.noise + np.abs(loop.C) @ loop.start_error if loop.C is not None else 0)
+                )
                 controller.reset()
                 controller.applied = np.zeros(len(loop.strongest))
         except (lq.InfeasibleError, lq.SolverError):
@@ -116,7 +127,10 @@ def fly(loop, controller, rng, steps=80):
     """The worst excess of the states, as a share of its limit, and what went wrong."""
     (n, m), h, faults = loop.B.shape, loop.period / PARTS, collections.Counter()
     generator = np.zeros((n + 2 * m + loop.E.shape[1],) * 2)  # of [x; u; its slope; w]
-    generator[:n], generator[n : n + m, n + m : n + 2 * m] = np.hstack([loop.A, loop.B, 0 * loop.B, loop.E]), np.eye(m)
+    generator[:n], generator[n : n + m, n + m : n + 2 * m] = (
+        np.hstack([loop.A, loop.B, 0 * loop.B, loop.E]),
+        np.eye(m),
+    )
     flow = linalg.expm(h * generator)[:n]
     x, worst = loop.start + loop.start_error * rng.choice([-1, 1], n), -np.inf
     queue, last, w = [(np.zeros(m), np.zeros(m))] * loop.late, np.zeros(m), np.ones(loop.E.shape[1])
@@ -127,7 +141,9 @@ def fly(loop, controller, rng, steps=80):
         nearest = np.abs(loop.limits @ x).argmax()
         y = x if loop.C is None else loop.C @ x
         if loop.C is not None:
-            hiding = -np.sign(loop.limits[nearest] @ x) * np.sign(loop.limits[nearest] @ np.linalg.pinv(loop.C))
+            hiding = -np.sign(loop.limits[nearest] @ x) * np.sign(
+                loop.limits[nearest] @ np.linalg.pinv(loop.C)
+            )
             y = y + loop.noise * (hiding if sly and rng.random() < 0.8 else rng.choice([-1, 1], len(y)))
         try:
             u = controller.step(y, goal=goal)
@@ -139,13 +155,19 @@ def fly(loop, controller, rng, steps=80):
         faults["estimate"] += bool((np.abs(controller.estimate - x) > controller.estimate_error).any())
         slope = (u - last) / loop.period
         faults["limit passed"] += bool((np.abs(u) > loop.strongest * (1 + 1e-12)).any())
-        faults["limit passed"] += loop.fastest is not None and bool((np.abs(slope) > loop.fastest * (1 + 1e-12)).any())
+        faults["limit passed"] += loop.fastest is not None and bool(
+            (np.abs(slope) > loop.fastest * (1 + 1e-12)).any()
+        )
         queue += [(last + k * h * slope, slope) if loop.order else (u, 0 * u) for k in range(PARTS)]
         last = u
         for _ in range(PARTS):
             values = loop.limits @ x
             nearest = np.abs(values).argmax()
-            w = np.sign(values[nearest]) * ahead[nearest] if sly else np.where(rng.random(len(w)) < 0.05, -w, w)
+            w = (
+                np.sign(values[nearest]) * ahead[nearest]
+                if sly
+                else np.where(rng.random(len(w)) < 0.05, -w, w)
+            )
             w = w / (np.linalg.norm(w) or 1.0) if loop.ball else np.sign(w)
             x = flow @ np.concatenate([x, *queue.pop(0), w])
             worst = max(worst, np.abs(loop.limits @ x).max() - 1)
@@ -157,7 +179,9 @@ def trial(seed):
     """The loop, its worst excess, and its faults."""
     rng = np.random.default_rng(seed)
     loop, controller = fitted(draw(rng, KINDS[seed % 4], SENSORS[seed % 3]))
-    return (loop, -np.inf, {"no controller": 1}) if controller is None else (loop, *fly(loop, controller, rng))
+    return (
+        (loop, -np.inf, {"no controller": 1}) if controller is None else (loop, *fly(loop, controller, rng))
+    )
 
 
 class Attempts(logging.Handler):
@@ -186,7 +210,9 @@ def main(count, first=0):
             tally.update([KINDS[seed % 4], f"sensor: {SENSORS[seed % 3]}", *["delayed"] * bool(loop.late)])
         excesses.append(worst)
     print(*(f"{number:6} {name}" for name, number in sorted(tally.items())), sep="\n")
-    print(f"worst excess {max(excesses):.1e}; {np.sum(np.array(excesses) > -0.01)} plants came within 1% of a limit")
+    print(
+        f"worst excess {max(excesses):.1e}; {np.sum(np.array(excesses) > -0.01)} plants came within 1% of a limit"
+    )
 
 
 if __name__ == "__main__":

@@ -8,9 +8,11 @@ from scipy.linalg.blas import dasum, dtbsv
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.form.record import Conditions, Observer, Places, Policy, Stages
+from lqdsl.numerics import chebyshev
 from lqdsl.numerics.products import quickest
 
 _UNDERFLOW = 1e-300  # a loop at rest decays to numbers that have no digits left
+_PARTS = 32  # of a piece: the hull of their coefficients is a thousand times nearer to the curve
 _INTEGRATED = 1e-9  # of a measurement's terms: as much as an integrator of the plant leaves
 
 
@@ -96,6 +98,20 @@ class Check:
                 return True
         return bool((self.excess(y) <= 0).all())
 
+    def passes_in_parts(self, y: Floats) -> bool:
+        """Whether the limits hold all the same, by their coefficients on parts of each piece that misses."""
+        own, g, doubts = self.conditions, self._rows.dot(y), self._doubts.dot(np.abs(y))
+        for group in np.unique(own.groups[~(self.excess(y) <= 0)]).tolist():
+            (chosen,) = np.nonzero(own.groups == group)
+            rows, degree = g[own.heads[chosen, None] + np.arange(own.sizes[chosen[0]])], len(chosen) - 1
+            parts = chebyshev.to_bernstein_parts(degree, _PARTS) @ chebyshev.from_bernstein(degree) @ rows
+            excess = (
+                parts[:, 0] + np.linalg.norm(parts[:, 1:], axis=1) + 2**degree * ROUNDING * np.abs(rows).max()
+            )
+            if own.equal[chosen[0]] or not (excess + doubts[group] <= 0).all():
+                return False
+        return True
+
 
 class Estimator:
     """An observer as it runs. A measurement changes only ``consistent``, until its step is taken.
@@ -145,6 +161,10 @@ class Estimator:
         """A bound on each entry of the error of the last step's estimate."""
         observer, n = self._observer, len(self._flow)
         terms = np.abs(self._before[:n]) + np.abs(self._flow) @ self._sizes
-        terms += np.abs(observer.gain) @ np.abs(observer.rows) @ np.concatenate((terms, np.abs(self._before[n:]), [1]))
+        terms += (
+            np.abs(observer.gain)
+            @ np.abs(observer.rows)
+            @ np.concatenate((terms, np.abs(self._before[n:]), [1]))
+        )
         bound = observer.errors @ [1.0, self._faded] + ROUNDING * terms
         return np.where(self.trusted, bound, np.inf)
