@@ -13,10 +13,13 @@ from lqdsl.control.policy import policy_of
 from lqdsl.control.robust import made_robust, require_steady
 from lqdsl.form.record import ControllerRecord, Places, Stages, UnsuitedError
 from lqdsl.form.standard import TIME_RESOLUTION, ConvexTerm, StandardForm
+from lqdsl.model.lowering.prices import Prices
 from lqdsl.numerics.intervals import nearest
 
 
-def build(form: StandardForm, places: Places, *, terminal_set: bool) -> ControllerRecord:
+def build(
+    form: StandardForm, places: Places, *, terminal_set: bool, prices: Prices | None = None
+) -> ControllerRecord:
     """The record of a form whose rows have their parameter columns.
 
     Raises:
@@ -37,6 +40,8 @@ def build(form: StandardForm, places: Places, *, terminal_set: bool) -> Controll
             paired(conditions_of(form, stages, places)),
             StageCosts(form, stages, len(places.declared)),
         )
+        if prices is not None:
+            costs.add_prices(prices, form.parameters, places)
         later, first = _free(form, stages, places)
         policy = policy_of(form, stages, places, costs, later)
         first_policy = policy if (first == later).all() else policy_of(form, stages, places, costs, first)

@@ -107,6 +107,7 @@ class Controller:
             )
             self._set_up(template)
         self._values, self._inputs = StepValues(template, places, start), len(problem.system.u)
+        self._factors = [slot.name for slot in template.factors if slot not in template.priced]
         self._hold = problem.hold._on(form.horizon)
         in_order = (np.diff(places.start) == 1).all()
         self._state = slice(places.start[0], places.start[-1] + 1) if in_order else places.start
@@ -117,7 +118,12 @@ class Controller:
         options, form = self._options, template.form
         record: ControllerRecord | None = None
         try:
-            record = build(parametric(template), options.places, terminal_set=self._flags["terminal_set"])
+            record = build(
+                parametric(template),
+                options.places,
+                terminal_set=self._flags["terminal_set"],
+                prices=template.prices,
+            )
         except UnsuitedError as reason:
             needs = {"a delay": form.hold and form.hold.delay, "recover=True": options.recover}
             needs = {"a tube or a terminal set": options.robust, **needs}
@@ -240,7 +246,7 @@ class Controller:
         began, estimator, places = perf_counter(), self._estimator, self._options.places
         try:
             y, theta = self._values.measurement(x), self._values.vector(parameter_values)
-            if self._template.factors:
+            if self._factors:
                 self._multiply(parameter_values)
         except ModelError:
             if estimator is None:  # an observer's loop goes on from where it was
@@ -285,12 +291,14 @@ class Controller:
         return u
 
     def _multiply(self, values: dict[str, Any]) -> None:
-        """Rebuild the record for new values of the parameters that multiply."""
+        """Rebuild the record for new values of the parameters that multiply, but are no prices."""
         with naming("Controller.step"):
-            if (template := self._template.at(values)) is self._template:
+            if (
+                template := self._template.at({k: values[k] for k in self._factors if k in values})
+            ) is self._template:
                 return
             if self._options.robust:
-                names = ", ".join(repr(slot.name) for slot in template.factors)
+                names = ", ".join(map(repr, self._factors))
                 raise ModelError(
                     f"Parameter {names} multiplies, so a tube or a terminal set needs its declared value"
                 )

@@ -1,14 +1,16 @@
 """The declared cost on a controller's stages. Soft limits and fuel are among its conditions instead."""
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.form.parametric import at_ends, on_pieces
-from lqdsl.form.record import Stages, spread
+from lqdsl.form.record import Places, Stages, spread
 from lqdsl.form.standard import PointCost, Squares, StandardForm
+from lqdsl.model.lowering.prices import Prices
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
@@ -42,6 +44,27 @@ class StageCosts:
             self._add_square(term)
         for cost in form.point_costs:
             self._add_instant(cost)
+
+    def add_prices(self, prices: Prices, values: Mapping[str, Floats], places: Places) -> None:
+        """Let θ change the prices from the form's ``values``. They are affine, so a difference is their slope."""
+        stages, variables = self._stages, self._motion.shape[2]
+        times = (self._starts[:, None] + self._lengths[:, None] * self._nodes).ravel()
+        base, blocks, at, entries = prices.rows(values, times)[:, :variables], [], [], []
+        for name in sorted(prices.data.parameters):
+            step = np.abs(values[name]).max() or 1.0
+            for index, value in enumerate(values[name]):
+                moved = values[name] + step * np.eye(1, len(values[name]), index)[0]
+                rows = (prices.rows({**values, name: moved}, times)[:, :variables] - base) / step
+                rows = rows.reshape(*self._weights.shape, variables)
+                (own,) = np.nonzero(rows.any(axis=(1, 2)))
+                slopes = np.einsum(
+                    "pq,pqv,pqvc->pc", self._weights[own], rows[own], self._motion[own, ..., :-1]
+                )
+                blocks.append(slopes[..., None] * [-value, 1.0])
+                at.append(stages.periods[own])
+                entries.append(np.tile([0, places.parameters[name].start + index], (len(own), 1)))
+        if sum(map(len, at)):
+            self.slopes += self._placed(*map(np.concatenate, (blocks, at, entries)))
 
     def _at_nodes(self, series: Floats) -> Floats:
         values = chebyshev.basis(self._nodes, series.shape[1] - 1) @ series.reshape(*series.shape[:2], -1)

@@ -8,18 +8,20 @@ from lqdsl.check.controller.motion import in_flight, sizes_of
 from lqdsl.errors import ModelError
 from lqdsl.form.record import Places
 from lqdsl.form.rewriting import Widening
-from lqdsl.form.standard import PathRows, StandardForm
+from lqdsl.form.standard import TIME_RESOLUTION, PathRows, StandardForm
 from lqdsl.model.lowering.binding import ExactRows, Template
+from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.problem import Problem
 
 
 def places_of(template: Template, start: Indices, *, nudged: bool) -> Places:
-    """The layout of θ, in which the parameters keep the order of their columns."""
+    """The layout of θ, in which the parameters keep the order of their columns, and the prices follow."""
     controls, memory, _, _ = sizes_of(template.form)
-    values = [slot.value.ravel() for slot in template.slots]
+    slots = (*template.slots, *template.priced)
+    values = [slot.value.ravel() for slot in slots]
     ends = np.cumsum([1, *map(len, values)]).tolist()
-    named = {slot.name: slice(*ends[index : index + 2]) for index, slot in enumerate(template.slots)}
+    named = {slot.name: slice(*ends[index : index + 2]) for index, slot in enumerate(slots)}
     fade = ends[-1] + memory * controls
     declared = np.concatenate(
         [[1.0], *values, np.zeros(memory * controls), [1.0], np.zeros(controls * nudged)]
@@ -39,6 +41,13 @@ def parametric(template: Template) -> StandardForm:
     peaks = [
         attrs.evolve(p, excess=whole(p.excess)) if isinstance(p.excess, PathRows) else p for p in form.peaks
     ]
+    if (prices := template.prices) is not None:  # whatever the prices are now, others need these breaks
+        inner = np.array([*prices.data.breaks, *form.linear.breaks]).clip(0.0, form.horizon)
+        breaks = add_times(np.array([0.0, form.horizon]), inner, TIME_RESOLUTION * form.horizon)
+        series = form.linear.series(
+            breaks[:-1], np.diff(breaks), max(form.linear.degree, prices.data.degree or 0)
+        )
+        form = attrs.evolve(form, linear=Piecewise(breaks, series))
     return attrs.evolve(form, paths=tuple(map(whole, form.paths)), peaks=tuple(peaks))
 
 
@@ -51,7 +60,12 @@ def refuse_crossed_bounds(template: Template, theta: Floats) -> None:
 
 def form_at(template: Template, places: Places, theta: Floats, *, continuing: bool) -> StandardForm:
     """The form of a step's plan, without what is uncertain. Bounds that cross are not refused."""
-    form = template.with_values([theta[place] for place in places.parameters.values()])
+    values = {name: theta[place] for name, place in places.parameters.items()}
+    if template.prices is not None:
+        template = template.with_factors(
+            {name: values.get(name, v) for name, v in template.form.parameters.items()}
+        )
+    form = template.with_values([values[slot.name] for slot in template.slots])
     form = attrs.evolve(form, disturbances=(), feedback=None, sensor=None)
     assert form.hold is not None
     sent, late = theta[places.memory].reshape(-1, len(own_inputs(form))), in_flight(form)

@@ -29,7 +29,7 @@ from lqdsl.model.expressions.expression import Parameter, parameter_of
 from lqdsl.model.expressions.relations import Conjunction, Relation, parts_of
 from lqdsl.model.lowering.binding import Template
 from lqdsl.model.lowering.free import Horizons
-from lqdsl.model.lowering.problem import reduce
+from lqdsl.model.lowering.templates import reduce
 from lqdsl.model.lowering.unweighted import require_bounded
 
 # Outside these, squares of times and of rates leave the range of floating point.

@@ -10,6 +10,7 @@ import numpy as np
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.model.data.checks import naming
+from lqdsl.model.data.signals import Sampler
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.unknowns import Variable
 from lqdsl.results.catalogue import Signals
@@ -97,7 +98,7 @@ class Solution(SolutionRecord):
             if isinstance(item, str):
                 found = values @ scope.row(item)[:-1] + scope.row(item)[-1]
             else:
-                found = Evaluator(scope, flat, values, self.x, snap=True)(item)
+                found = Evaluator(scope, flat, values, self.x, Sampler(rounded=True))(item)
         return found[: times.size].reshape(times.shape + found.shape[1:])[()]
 
     def tube(self, expression: Any, t: Any) -> tuple[Any, Any]:

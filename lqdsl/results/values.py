@@ -14,7 +14,6 @@ from lqdsl.model.data.horizon import END
 from lqdsl.model.data.settling import Settler
 from lqdsl.model.data.signals import Data, Sampler, Signal, holds
 from lqdsl.model.data.symbolic import Symbolic
-from lqdsl.model.data.times import snapped
 from lqdsl.model.expressions.affine import Affine, as_affine
 from lqdsl.model.expressions.layout import Extra, Rate, Slot, Unknown
 from lqdsl.model.expressions.norms import Magnitude
@@ -110,19 +109,16 @@ class Evaluator:
         times: Shape (times,).
         values: ``[x; u]`` at those times.
         state_at: The state at any one time, for expressions that are pinned with ``at``.
-        snap: Whether a time within rounding of a break of the data is that break.
     """
 
     scope: Scope
     times: Floats
     values: Floats
     state_at: Callable[[float], Floats] | None = None
-    snap: bool = False
-    _sampler: Sampler = attrs.field(factory=Sampler, init=False)
+    sampler: Sampler = attrs.field(factory=Sampler)
 
     def _data(self, data: Data) -> Floats:
-        breaks = np.array(sorted(data.breaks) if self.snap and isinstance(data, Signal) else [])
-        return self._sampler(data, snapped(self.times, breaks))
+        return self.sampler(data, self.times)
 
     def __call__(self, item: Affine | Magnitude | Quadratic) -> Floats:
         if isinstance(item, Affine):

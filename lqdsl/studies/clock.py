@@ -12,6 +12,7 @@ from lqdsl.arrays import Floats, assign
 from lqdsl.errors import ModelError
 from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.model.data.horizon import END
+from lqdsl.model.data.settling import Settler
 from lqdsl.model.data.signals import Sampler, Signal
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.regions import KeepOut
@@ -38,7 +39,7 @@ class _View:
     def ahead(self, time: float) -> float | None:
         """That time on the plan's clock, or ``None`` if it has passed. The start and ``END`` move along."""
         if time is END or time == 0:
-            return time
+            return time or 0.0
         return time - self.now if time - self.now > self.slack else None
 
 
@@ -58,7 +59,14 @@ class _Later(Signal):
         moved[moved >= view.horizon - view.slack] = np.inf
         breaks = frozenset(moved[np.isfinite(moved)].tolist())
         assign(self.data._alike(self), text=self.data.text, degree=self.data.degree, breaks=breaks)
-        assign(self, _own=own, _moved=moved)
+        assign(self, _own=own, _moved=moved, parameters=self.data.parameters, order=self.data.order)
+
+    def _parts(self) -> Sequence[Any]:
+        return (self.data,)
+
+    def _settled(self, parts: Sequence[Any], settler: Settler) -> Any:
+        """The run's calendar has placed its dates, so only the values of parameters go in."""
+        return self if parts[0] is self.data or settler.calendar is not None else _Later(parts[0], self.view)
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
         now, end = self.view.now, self.view.now + self.view.horizon
@@ -70,7 +78,7 @@ class _Later(Signal):
 def _mapped(item: Any, change: Callable[[Signal, object], Signal], owner: object = None) -> Any:
     """A declaration with each of its functions of time changed. Parts that have none are shared."""
     if isinstance(item, Signal):
-        return change(item, owner)
+        return item if item.steady else change(item, owner)
     if isinstance(item, tuple):
         parts = tuple(_mapped(part, change) for part in item)
         return item if all(new is old for new, old in zip(parts, item, strict=True)) else parts
@@ -153,4 +161,7 @@ def seen_from(problem: Problem, now: float) -> Problem:
         elif (time := view.ahead(term.time)) is not None:
             terms.append(_with(term, time=time))
     cost = cost._with(_added=tuple(terms))
-    return attrs.evolve(problem, system=system, cost=cost, constraints=constraints, waypoints=waypoints)
+    calendar = problem.calendar and attrs.evolve(problem.calendar, start=problem.calendar.date(now))
+    return attrs.evolve(
+        problem, system=system, cost=cost, constraints=constraints, waypoints=waypoints, calendar=calendar
+    )

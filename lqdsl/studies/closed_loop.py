@@ -9,14 +9,15 @@ import numpy as np
 
 from lqdsl.arrays import Floats, frozen
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows
-from lqdsl.model.data.times import checked_times
+from lqdsl.model.data.times import checked_times, snapped
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, subdivide
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.results.catalogue import Signals
+from lqdsl.results.dates import date_texts, dated_frame, write_dated_csv
 from lqdsl.results.display import paragraph
-from lqdsl.results.files import FilePath, write_csv, write_json
-from lqdsl.results.tables import data_frame, distinct
+from lqdsl.results.files import FilePath, write_json
+from lqdsl.results.tables import distinct
 from lqdsl.results.text import for_html
 from lqdsl.results.traces import Trace, export_times
 from lqdsl.studies.legs import Leg
@@ -49,11 +50,13 @@ class ClosedLoop:
         solutions: The plan of each step. Its time 0 is that step's entry of ``times``.
         states: The names of the states.
         inputs: The names of the inputs.
+        calendar: The problem's, if it has one. Times may then be dates, and exports and plots have them.
     """
 
     def __init__(self, times: Floats, legs: Sequence[Leg]) -> None:
         self.times, self._legs = frozen(times.copy()), tuple(legs)
         self.solutions = tuple(leg.plan for leg in legs)
+        self.calendar = legs[0].plan.calendar
         self.states, self.inputs = legs[0].plan.states, legs[0].plan.inputs
 
     @property
@@ -71,14 +74,13 @@ class ClosedLoop:
 
     def _at(self, t: Any, what: str) -> Floats:
         end = float(self.times[-1])
-        times = checked_times(t, end, what)
+        times = checked_times(t, end, what, self.calendar, self.times)
         flat, width = times.ravel(), len(self.states) + len(self.inputs)
-        # The user's 0.3 is the step's time 3 * 0.1, although it is a rounding error short of it.
-        steps = np.searchsorted(self.times[1:-1], flat * (1 + 4 * np.finfo(float).eps), side="right")
+        steps = np.searchsorted(self.times[1:-1], flat, side="right")
         values = np.empty((len(flat), width))
         for step in np.unique(steps):
             own, leg = steps == step, self._legs[step]
-            values[own] = leg(np.clip(flat[own] - self.times[step], 0.0, leg.length))
+            values[own] = leg(snapped(np.clip(flat[own] - self.times[step], 0.0, leg.length), leg.knots))
         return values.reshape(*times.shape, width)
 
     @functools.cached_property
@@ -111,7 +113,7 @@ class ClosedLoop:
                 times, rows = trace.times[inside], path.rows(trace.times[inside])
                 g = np.einsum("tkv,tv->tk", rows[..., :-1], trace.values[inside]) + rows[..., -1]
                 beyond = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
-                peak = float(beyond.max())
+                peak = float(path.declared(beyond.max()))
                 amount = peak if peak > leg.plan.margins[path.name].allowance else 0.0
                 found = Excess(amount, float(began + times[beyond.argmax()]), path.penalty is not None)
                 known = worst.get(path.name)
@@ -138,7 +140,7 @@ class ClosedLoop:
             for name in self.excess
         }
         values = np.vstack([trace.values for trace in self._samples])
-        whole = Trace(np.concatenate(times), values, label, kept, allowances)
+        whole = Trace(np.concatenate(times), values, label, kept, allowances, calendar=self.calendar)
         paths = [path for name in self.excess if (path := self._joined(name)) is not None]
         return draw(
             [whole],
@@ -181,37 +183,44 @@ class ClosedLoop:
             rows = Piecewise(np.concatenate([*starts, [end]]), np.concatenate(pieces))
         return attrs.evolve(paths[0], window=(float(spans[0, 0]), end), rows=rows, exact=rows)
 
-    def _table(self, t: Any, step: float | None, what: str) -> Floats:
+    def _table(self, t: Any, step: Any, what: str) -> Floats:
         end, parts = float(self.times[-1]), np.full(len(self._legs), _EXPORTED_PER_STEP)
         times = export_times(
-            what, t, step, horizon=end, last=end, default=lambda: subdivide(self.times, parts)
+            what,
+            t,
+            step,
+            horizon=end,
+            last=end,
+            default=lambda: subdivide(self.times, parts),
+            calendar=self.calendar,
         )
         return np.column_stack([times, self._at(times, what)])
 
     def _headings(self) -> list[str]:
         return distinct(["t", *self.states, *self.inputs])
 
-    def to_dataframe(self, t: Any = None, *, step: float | None = None) -> Any:
+    def to_dataframe(self, t: Any = None, *, step: Any = None) -> Any:
         """A pandas DataFrame of shape (times, 1 + n + m): the column ``t``, the states, then the inputs.
 
         Args:
             t: The times; by default ten in each step, and the end.
             step: In place of t: a row every so often, and one at the end.
         """
-        return data_frame(self._table(t, step, "to_dataframe"), self._headings())
+        return dated_frame(self._table(t, step, "to_dataframe"), self._headings(), self.calendar)
 
-    def to_csv(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
+    def to_csv(self, path: FilePath, t: Any = None, *, step: Any = None) -> None:
         """Write the table of ``to_dataframe(t)`` as CSV. It does not need pandas."""
-        write_csv(path, self._headings(), self._table(t, step, "to_csv").tolist())
+        write_dated_csv(path, self._table(t, step, "to_csv"), self._headings(), self.calendar)
 
-    def to_json(self, path: FilePath, t: Any = None, *, step: float | None = None) -> None:
+    def to_json(self, path: FilePath, t: Any = None, *, step: Any = None) -> None:
         """Write ``guaranteed``, ``excess``, the names, ``t`` (times,), ``x`` (times, n) and ``u`` (times, m).
 
         The times are as for ``to_dataframe``.
         """
         times, x, u = np.split(self._table(t, step, "to_json"), [1, 1 + len(self.states)], axis=1)
         excess = {name: attrs.asdict(found) for name, found in self.excess.items()}
-        names = {"states": self.states, "inputs": self.inputs}
+        names: dict[str, Any] = {"states": self.states, "inputs": self.inputs}
+        names |= {} if self.calendar is None else {"dates": date_texts(self.calendar, times[:, 0])}
         write_json(
             path, {"guaranteed": self.guaranteed, "excess": excess, **names, "t": times[:, 0], "x": x, "u": u}
         )

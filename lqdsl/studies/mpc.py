@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -11,10 +12,13 @@ from lqdsl.conic import Backend
 from lqdsl.control.family import require_first_rates
 from lqdsl.control.start import require_problem, start_parameter
 from lqdsl.errors import LqdslError, ModelError
+from lqdsl.form.dates import Calendar, speaking, when
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Formulation
 from lqdsl.model.data.checks import brief, naming, positive_number, real_array, show, warn
+from lqdsl.model.data.times import checked_length
 from lqdsl.problem import Problem
+from lqdsl.results.solution import Solution
 from lqdsl.studies.clock import require_shiftable, timed_part
 from lqdsl.studies.closed_loop import ClosedLoop
 from lqdsl.studies.legs import Leg, follow
@@ -32,8 +36,8 @@ def receding_horizon(
     problem: Problem,
     plant: Any = None,
     *,
-    step: float | None = None,
-    duration: float,
+    step: Any = None,
+    duration: Any,
     start: str = "start",
     initial_state: Any = None,
     parameters: Schedule | None = None,
@@ -56,14 +60,16 @@ def receding_horizon(
             with the problem's states and inputs. By default each plan is followed exactly.
         step: The time between plans, at most the horizon. With a hold it is the time of a sample, by default
             the end of the first period.
-        duration: The length of the run. The last step is shorter if ``step`` does not divide it.
+        duration: The length of the run. The last step is shorter if ``step`` does not divide it. With a calendar,
+            both may be durations, and this may be the date of the end.
         start: The name of the parameter that is the initial state.
         initial_state: Shape (n,); by default that parameter's declared value.
         parameters: A function of (t, x), called before each plan, that gives a dict with values of other
             parameters. Those that it leaves out have their declared values.
         clock: With ``"relative"``, data, windows and waypoints are read as time from now, so they start again
             at each step. With ``"absolute"`` they are read in the run's time; only time 0, ``lq.END`` and
-            ``Qf`` move along. By default it is relative, with a warning if that makes a difference.
+            ``Qf`` move along. By default it is absolute for a problem with a calendar and no forecast, and
+            else relative, with a warning if that makes a difference.
         recover: As for ``Controller``.
         formulation: By default ``Certified()``.
         backend: As for ``Problem.solve``.
@@ -86,6 +92,8 @@ def receding_horizon(
         require_problem(problem)
         form = problem.standard_form()
         require_first_rates(form)
+        step = None if step is None else checked_length(step, "step", problem.calendar)
+        duration = checked_length(duration, "duration", problem.calendar, dates=True)
         step = _checked_step(problem.horizon, form, step)
         times, state = _step_times(step, duration), _first_state(problem, start, initial_state)
         plant = None if plant is None else as_plant(plant, problem.system)
@@ -104,11 +112,12 @@ def receding_horizon(
         for now, length in zip(times.tolist(), lengths.tolist(), strict=False):
             try:
                 plan = planning.plan(now, state, applied, _values(parameters, start, now, state))
-                leg = Leg(plan, length)
+                leg = Leg(plan if problem.calendar is None else _dated(plan, problem.calendar, now), length)
                 if plant is not None:
                     leg = follow(plant, leg, now, state, ivp_options or {})
             except LqdslError as error:
-                where = f"step {len(legs) + 1} of {len(lengths)}, at t = {now:.6g} from x = {show(state)}"
+                with speaking(problem.calendar):
+                    where = f"step {len(legs) + 1} of {len(lengths)}, at {when(now)} from x = {show(state)}"
                 zero = (
                     "" if isinstance(error, ModelError) or not now else f" (a plan's t = 0 is t = {now:.6g})"
                 )
@@ -122,8 +131,20 @@ def receding_horizon(
     return ClosedLoop(times, legs)
 
 
+def _dated(plan: Solution, calendar: Calendar, now: float) -> Solution:
+    """The plan, whose time 0 is that time of the run."""
+    own = attrs.evolve(calendar, start=calendar.date(now))
+    return attrs.evolve(plan, internals=attrs.evolve(plan._internals, calendar=own))
+
+
 def _moves(problem: Problem, clock: object, *, forecasts: bool) -> bool:
     """Whether each step has a problem of its own. A forecast that is renewed at each step is meant to be relative."""
+    if (
+        clock is None
+        and problem.calendar
+        and not any(s.forecast for s in problem._template.parameters.values())
+    ):
+        clock = "absolute"
     if clock is None and (part := timed_part(problem, relative=True, forecasts=forecasts)):
         warn(
             f"receding_horizon: each plan counts time from 0, so {part} will start again at every step. "

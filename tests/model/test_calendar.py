@@ -214,3 +214,24 @@ def test_a_forecast_may_be_a_series():
     assert compiled.solve(price=PRICE[30:78]).cost == pytest.approx(plan(hold=1).solve().cost, rel=3e-6)
     with pytest.raises(lq.ModelError, match=r"steps from 2026-10-23 00:00.* steps by 1 h"):
         compiled.solve(price=PRICE[:96:2])
+
+
+def test_a_closed_loop_follows_the_calendar():
+    def run(price, calendar, **options):
+        first, cost = (
+            lq.Waypoint(0, lq.Parameter("start", [0])),
+            lq.Cost.integral(price * power + 0.1 * power**2),
+        )
+        limits = [abs(power) <= 1, abs(energy) <= 2]
+        problem = lq.Problem(
+            store, horizon=6, hold=1, cost=cost, waypoints=first, constraints=limits, calendar=calendar
+        )
+        return lq.receding_horizon(problem, **options)
+
+    dated = run(DATED, CALENDAR, step="2h", duration="2026-10-24 12:00")
+    assert dated.u(HOURS[30:36]) == pytest.approx(
+        run(BY_HAND, None, step=2, duration=6, clock="absolute").u(range(6))
+    )
+    assert list(dated.to_dataframe(step="1h").index) == list(HOURS[30:37])
+    assert dated.solutions[1].to_dataframe().index[0] == HOURS[32]
+    assert dated.solutions[1].value(DATED, 0) == PRICE.iloc[32]

@@ -11,6 +11,7 @@ from lqdsl.errors import ModelError
 from lqdsl.form.dates import when
 from lqdsl.model.data.checks import to_floats
 
+ROUNDED_TIME = 5e-13  # of a time: what adding up the periods of the longest hold can leave
 _MAX_REMEMBERED = 10_000_000  # floats kept of one function; beyond that, calling it again is the lesser cost
 # An entry with fewer values than this is a constant or a few steps, whatever its precision.
 _FEW_VALUES = 4
@@ -30,7 +31,9 @@ def _plain(value: Any) -> Floats | float:
 class Calls:
     """Remembers the values of the user's functions, so that their uses share calls."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, rounded: bool = False) -> None:
+        # The share of itself by which a time may fall short of a break, and count as that break.
+        self.reach = ROUNDED_TIME if rounded else 0.0
         # The function is held so that its id stays its own.
         self._calls: dict[int, tuple[object, dict[float, Floats | float]]] = {}
         # The tables that were read, each with the earliest and the latest time asked of it.

@@ -75,7 +75,7 @@ class _Phases(Signal):
                 f"the first phase of {self.text} starts at t = {self.starts[0]:g}, "
                 f"but a value is needed at {when(times.min(), '.9g')}"
             )
-        phase = np.searchsorted(self.starts[1:], times, side="right")
+        phase = np.searchsorted(self.starts[1:], times * (1 + sampler.reach), side="right")
         parts = {int(k): sampler(self.values[k], times[phase == k]) for k in np.unique(phase)}
         _check_shapes({self.starts[k]: part.shape[1:] for k, part in parts.items()})
         values = np.empty((len(times), *parts[int(phase[0])].shape[1:]))

@@ -6,6 +6,7 @@ passed to ``combine`` therefore check shapes themselves, on arrays whose first a
 
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
@@ -36,7 +37,7 @@ Data: TypeAlias = "Floats | Signal"
 
 _MAX_NESTING = 2  # a list of rows of entries
 _TRIAL_TIMES = (1.0, 0.5, 0.1, 2.0, 10.0, 100.0, 1000.0)
-# While a function of the user's runs for a problem with a calendar: what places the tables that it calls.
+# While a function of the user's runs: what places the tables that it calls.
 _PLACING = contextvars.ContextVar[Settler | None]("placing", default=None)
 
 
@@ -55,6 +56,8 @@ class Signal(Symbolic, Settles):
     steady: bool = attrs.field(init=False, default=False)
     # The names of the parameters that it depends on.
     parameters: frozenset[str] = attrs.field(init=False, default=frozenset())
+    # Its degree in those, if it is known to be a polynomial in them.
+    order: float = attrs.field(init=False, default=math.inf)
 
     def _operands(self) -> Sequence[Data]:
         return ()
@@ -67,7 +70,7 @@ class Signal(Symbolic, Settles):
         time, settler = instant(t, "the time"), _PLACING.get() or Settler(None)
         if isinstance(time, Moment):
             settler = Settler(self._calendar(time))
-        return Sampler().at(settler(self), float(settler(time)))[()]
+        return Sampler(rounded=_PLACING.get() is None).at(settler(self), float(settler(time)))[()]
 
     def _calendar(self, moment: Moment) -> Calendar:
         """That of its first dated table, by which a date is read outside a problem."""
@@ -104,6 +107,9 @@ class Signal(Symbolic, Settles):
         else:
             degree = None if symbol == "/" and degree_of(data[1]) != 0 else product_degree(*data)
             result = Derived(operation, data, degree, f"{grouped(first)}{symbol}{grouped(second)}")
+            assign(
+                result, order=math.inf if symbol == "/" and order_of(data[1]) else sum(map(order_of, data))
+            )
         assign(result, axes=axes, _is_matrix=matrix)
         return result
 
@@ -229,6 +235,7 @@ class Derived(Signal):
         assign(self, text=shorten(text), breaks=breaks_of(operands), axes=(), _is_matrix=False)
         steady = all(map(is_steady, operands))
         assign(self, degree=0 if steady else degree, steady=steady, parameters=parameters_of(operands))
+        assign(self, order=math.inf)
 
     def _operands(self) -> Sequence[Data]:
         return self.operands
@@ -240,7 +247,8 @@ class Derived(Signal):
         if all(new is old for new, old in zip(parts, self.operands, strict=True)):
             return self
         if any(isinstance(part, Signal) for part in parts):
-            return self._alike(Derived(self.operation, tuple(parts), self.degree, self.text))
+            assign(result := Derived(self.operation, tuple(parts), self.degree, self.text), order=self.order)
+            return self._alike(result)
         with naming(parameters_text(self.parameters) or self.text):
             return sealed(combine(self.operation, *parts))
 
@@ -290,7 +298,7 @@ class Varying(Signal):
             assign(self.function._alike(self), breaks=self.breaks | self.function.breaks)
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: "Sampler") -> Floats:
-        token = _PLACING.set(self._placing)
+        token = _PLACING.set(self._placing or Settler(None))
         try:
             return sampler.call(self.function, self.text, times)
         finally:
@@ -405,7 +413,14 @@ def combine(operation: Callable[..., Floats], *operands: Data, product: bool = F
     degrees = [degree_of(operand) for operand in operands]
     known = [degree for degree in degrees if degree is not None]
     degree = None if len(known) < len(degrees) else sum(known) if product else max(known)
-    return Derived(operation, operands, degree, text or "f(t)")
+    result = Derived(operation, operands, degree, text or "f(t)")
+    assign(result, order=(sum if product else max)(map(order_of, operands)))
+    return result
+
+
+def order_of(data: Data) -> float:
+    """The degree in the parameters; infinite if it is no polynomial in them."""
+    return data.order if isinstance(data, Signal) and data.parameters else 0
 
 
 def degree_of(data: Data) -> int | None:

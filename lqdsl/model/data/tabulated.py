@@ -44,12 +44,12 @@ class Tabulated(Signal, Sealed):
     def __attrs_post_init__(self) -> None:
         text = f"table({len(self.times)} times)"
         assign(self, text=text, degree=int(self.linear), breaks=frozenset(self.times.tolist()))
-        assign(self, parameters=parameters_of(self._parts()))
+        assign(self, parameters=parameters_of(self._parts()), order=1)
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
         first, last = sampler.tables.get(self, (np.inf, -np.inf))
         sampler.tables[self] = times.min(initial=first), times.max(initial=last)
-        row = np.searchsorted(self.times[1:], times, side="right")
+        row = np.searchsorted(self.times[1:], times * (1 + sampler.reach), side="right")
         if not self.linear:
             return self.values[row]
         following = np.minimum(row + 1, len(self.times) - 1)

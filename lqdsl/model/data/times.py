@@ -8,13 +8,11 @@ from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.form.dates import Calendar, during, speaking, when
 from lqdsl.form.standard import TIME_RESOLUTION
+from lqdsl.model.data.calls import ROUNDED_TIME
 from lqdsl.model.data.checks import naming
 from lqdsl.model.data.horizon import END, has_stamps, instant, length
 from lqdsl.model.data.settling import Settler
 from lqdsl.numerics.intervals import nearest
-
-# Of a time: what adding up the periods of the longest hold can leave.
-_ROUNDED = 5e-13
 
 
 def checked_times(
@@ -61,12 +59,12 @@ def snapped(times: Floats, breaks: Floats, relative: float = 0.0) -> Floats:
     if not len(breaks):
         return times
     near = breaks[nearest(breaks, times)]
-    return np.where(np.abs(near - times) <= max(_ROUNDED, relative) * np.abs(times), near, times)
+    return np.where(np.abs(near - times) <= max(ROUNDED_TIME, relative) * np.abs(times), near, times)
 
 
-def checked_length(value: Any, what: str, calendar: Calendar | None) -> float:
-    """A positive length of time, which with a calendar may be a duration."""
-    moment = length(value, what)
+def checked_length(value: Any, what: str, calendar: Calendar | None, *, dates: bool = False) -> float:
+    """A positive length of time, which with a calendar may be a duration, or perhaps the date at its end."""
+    moment = length(value, what, dates=dates)
     with naming(what):
         moment = Settler(calendar)(moment)
     return length(moment, what)

@@ -21,7 +21,9 @@ class Factor(Signal):
     slot: Slot
 
     def __attrs_post_init__(self) -> None:
-        assign(self, text=self.slot.name, degree=0, steady=True, parameters=frozenset([self.slot.name]))
+        assign(
+            self, text=self.slot.name, degree=0, steady=True, order=1, parameters=frozenset([self.slot.name])
+        )
 
     def _evaluate(self, times: Floats, operands: Sequence[Floats], sampler: Sampler) -> Floats:
         return np.broadcast_to(self.slot.value, (len(times), *self.slot.value.shape))

@@ -14,6 +14,7 @@ from lqdsl.model.data.signals import Data, Sampler
 from lqdsl.model.expressions.expression import slot_columns
 from lqdsl.model.expressions.layout import Slot
 from lqdsl.model.lowering.context import finite
+from lqdsl.model.lowering.prices import Prices
 from lqdsl.numerics.piecewise import Piecewise
 
 # Bounds may cross by this share of their size: two fits of one function differ by so much.
@@ -109,7 +110,8 @@ class Template:
         form: Its rows may have parameter columns after the constant, and its offsets a second axis for them.
         slots: The parameters, in the order of those columns.
         factors: The parameters that multiply. Their values are in the form. One may be among the slots too.
-        lower: Gives the template for other values of those, by name and flat.
+        lower: Gives the form and the opposed rows for other values of those, by name and flat.
+        prices: How the form depends on those of them that are prices.
     """
 
     form: StandardForm
@@ -117,11 +119,19 @@ class Template:
     opposed: tuple[Opposed, ...]
     factors: tuple[Slot, ...] = ()
     lower: Callable[[Mapping[str, Floats]], "Template"] | None = None
+    prices: Prices | None = None
 
     @property
     def parameters(self) -> dict[str, Slot]:
         """All of them, by name."""
         return {slot.name: slot for slot in (*self.slots, *self.factors)}
+
+    @property
+    def priced(self) -> tuple[Slot, ...]:
+        """The parameters that are prices."""
+        return tuple(
+            slot for slot in self.factors if self.prices and slot.name in self.prices.data.parameters
+        )
 
     def at(self, given: Mapping[str, object]) -> "Template":
         """The template for these values of the parameters that multiply. Other names are passed over."""
@@ -129,11 +139,16 @@ class Template:
             s.name: slot_columns(s, given[s.name]) if s.name in given else s.value.ravel()
             for s in self.factors
         }
+        return self.with_factors(values)
+
+    def with_factors(self, values: Mapping[str, Floats]) -> "Template":
+        """The same for the flat value of each."""
         if self.lower is None or all(
             np.array_equal(v, self.form.parameters[name]) for name, v in values.items()
         ):
             return self
-        return self.lower(values)
+        other = self.lower(values)
+        return attrs.evolve(self, form=other.form, opposed=other.opposed)
 
     def bind(self, given: Mapping[str, object]) -> StandardForm:
         """The standard form for some values. Parts without parameters are shared between all bindings."""

@@ -20,7 +20,7 @@ from lqdsl.model.declarations.terms import Smooth, Written
 from lqdsl.model.declarations.uncertainty import Uncertainty
 from lqdsl.model.lowering.binding import Template
 from lqdsl.model.lowering.columns import forms_in
-from lqdsl.model.lowering.problem import reduce
+from lqdsl.model.lowering.templates import reduce
 
 _OPEN = 1e-6  # of its start: the shortest window of an integral that runs until END
 

@@ -1,21 +1,15 @@
 """From the declarations of one problem to its standard form."""
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Sequence
 
 import attrs
 
-from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
-from lqdsl.form.dates import Calendar, speaking
 from lqdsl.form.standard import TIME_RESOLUTION, HeldInputs, PointRows, StandardForm
 from lqdsl.model.data.checks import naming
-from lqdsl.model.data.settling import Settler
-from lqdsl.model.data.signals import Signal, parameters_text
-from lqdsl.model.data.tabulated import Tabulated, doubt_tables
+from lqdsl.model.data.signals import Signal
+from lqdsl.model.data.tabulated import doubt_tables
 from lqdsl.model.declarations.constraints import Link, PathConstraint, Waypoint
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.integrals import IntegralConstraint
@@ -23,8 +17,7 @@ from lqdsl.model.declarations.regions import KeepOut
 from lqdsl.model.declarations.system import System
 from lqdsl.model.declarations.terms import Written
 from lqdsl.model.declarations.uncertainty import Uncertainty
-from lqdsl.model.expressions.expression import Parameter
-from lqdsl.model.expressions.layout import ColumnOrder, Slot
+from lqdsl.model.expressions.layout import Slot
 from lqdsl.model.lowering import infinite
 from lqdsl.model.lowering.binding import Template
 from lqdsl.model.lowering.columns import Columns
@@ -39,7 +32,6 @@ from lqdsl.model.lowering.uncertainty import (
     refuse_disturbed_rates,
     sensor_rows,
 )
-from lqdsl.model.lowering.unweighted import require_bounded
 
 _SLIVER = 1e-9  # of the horizon
 
@@ -68,52 +60,7 @@ def _duplicate(name: str) -> ModelError:
     return ModelError(f"Problem: duplicate name {name!r}; each constraint and waypoint needs its own")
 
 
-def reduce(
-    system: System, horizon: float, *declared: Any, cut: bool = False, calendar: Calendar | None = None
-) -> tuple[Template, tuple[str, ...]]:
-    """``_reduced``, for declarations that a calendar has placed, and in which parameters may multiply."""
-    seen = Settler(None)
-    with naming("Problem"):
-        seen((system, declared))
-    return _settled(seen, (system, horizon, *declared), cut, calendar, {})
-
-
-def _settled(
-    seen: Settler,
-    declared: tuple[Any, ...],
-    cut: bool,
-    calendar: Calendar | None,
-    values: Mapping[str, Floats],
-) -> tuple[Template, tuple[str, ...]]:
-    """The same with these values of the parameters that multiply, given what a first pass has seen."""
-    settled = Settler(None, values)(declared) if seen.steady else declared
-    changed = [s.name for s in seen.factors if s.name in values and (values[s.name] != s.value.ravel()).any()]
-    with speaking(calendar), naming(f"with the new {parameters_text(changed)}") if changed else nullcontext():
-        template, names = _reduced(*settled, cut=cut, quiet=bool(values))
-        if changed:
-            require_bounded(template.with_values([slot.value.ravel() for slot in template.slots]))
-    system, _, cost, waypoints, *_ = declared
-    ColumnOrder(None, template.slots).joined(
-        functools.reduce(
-            ColumnOrder.joined, (ColumnOrder(None, (slot,)) for slot in seen.factors), ColumnOrder()
-        )
-    )  # refuses two parameters of one name
-    meanings, tables = _meanings(system, cost, waypoints), {min(t.parameters): t for t in seen.forecasts}
-    slots, factors = (
-        tuple(_named(slot, meanings, tables.get(slot.name), system) for slot in found)
-        for found in (template.slots, seen.factors)
-    )
-    parameters = {slot.name: values.get(slot.name, slot.value.ravel()) for slot in factors}
-    form = attrs.evolve(template.form, calendar=calendar, parameters=parameters)
-    lower = functools.partial(_template, seen, declared, cut, calendar) if factors else None
-    return Template(form, slots, template.opposed, factors, lower), names
-
-
-def _template(*arguments: Any) -> Template:
-    return _settled(*arguments)[0]
-
-
-def _reduced(
+def lowered(
     system: System,
     horizon: float,
     cost: Cost,
@@ -127,7 +74,8 @@ def _reduced(
 ) -> tuple[Template, tuple[str, ...]]:
     """Check and fit everything. Also give the name of each path constraint, open ones included.
 
-    With ``cut``, the window of a path constraint may reach past the horizon, and counts as far as that.
+    With ``cut``, the window of a path constraint may reach past the horizon, and counts as far as that. With
+    ``quiet``, the tables have been doubted already.
     """
     taken = {item.name for item in (*constraints, *waypoints) if item.name is not None}
     path_names = _unique_names(constraints, taken, system)
@@ -229,26 +177,6 @@ def _require_supported(names: Columns, hold: HeldInputs | None, *, endless: bool
         raise ModelError(
             f"Problem: {names.inputs[-1]} does not exist under a hold of order 1, whose slope jumps at each sample"
         )
-
-
-def _meanings(system: System, cost: Cost, waypoints: Sequence[Waypoint | Link]) -> dict[str, tuple[str, ...]]:
-    """The names of the entries of each parameter that stands for a whole state or a whole input."""
-    space = system._space
-    uses = [(item.target, space.states) for item in waypoints if isinstance(item, Waypoint)]
-    for term in cost._terms():
-        if isinstance(term, Cost):
-            uses += [(term.x_ref, space.states), (term.xf_ref, space.states), (term.u_ref, space.inputs)]
-    return {value.name: names for value, names in uses if isinstance(value, Parameter)}
-
-
-def _named(slot: Slot, meanings: dict[str, tuple[str, ...]], table: Tabulated | None, system: System) -> Slot:
-    """The slot, ready to take values by name, and plain vectors in the system's order."""
-    variables, meant = system._space.states + system._space.inputs, meanings.get(slot.name, ())
-    labels = slot.labels or (meant if slot.value.shape == (len(meant),) else ())
-    order = tuple(sorted(labels, key=variables.index)) if set(labels) <= set(variables) else labels
-    return attrs.evolve(
-        slot, labels=labels, order=order, forecast=None if table is None else (table, variables)
-    )
 
 
 def _require_constant(system: System, cost: Cost) -> None:
