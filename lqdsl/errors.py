@@ -1,10 +1,15 @@
 """Everything that lqdsl raises."""
 
 import unicodedata
+import importlib
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
+
+if TYPE_CHECKING:
+    from lqdsl.proof import Proof
 
 # Controls, lone surrogates, unassigned code points, and line and paragraph separators.
 _UNPRINTABLE = frozenset({"Cc", "Cs", "Cn", "Zl", "Zp"})
@@ -91,6 +96,12 @@ class InfeasibleError(LqdslError):
     def __init__(self, message: str, conflicts: Sequence[Conflict] = ()) -> None:
         super().__init__(message)
         self.conflicts = tuple(conflicts)
+
+    def prove(self, path: str | os.PathLike[str] | None = None) -> "Proof":
+        """Check the infeasibility again in ball arithmetic, as ``Solution.prove`` does a solution's claims."""
+        writer = importlib.import_module("lqdsl.proving.certificate")  # it is a higher layer
+        proof: Proof = writer.prove(self._grounds, None, path)
+        return proof
 
 
 class UnboundedError(LqdslError):

@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeAlias
 import typer
 
 from lqdsl.cli import commands
+from lqdsl.cli.checking import check
 from lqdsl.cli.choices import Kind, formulations
 from lqdsl.cli.commands import CommandOutput
 from lqdsl.cli.exports import Exports
@@ -66,7 +67,7 @@ def _root(
 ) -> Job | None:
     """Linear-quadratic optimal control with path constraints that hold at every instant."""
     if context.invoked_subcommand is None and not version:
-        context.fail("Missing command: solve, show, compare or backends.")
+        context.fail("Missing command: solve, show, compare, check or backends.")
     if context.invoked_subcommand is not None and version:
         context.fail("--version takes no command.")
     return commands.version if version else None
@@ -162,6 +163,15 @@ def _compare(
     exports = Exports.of(plot, output, formats=(".csv", ".json"))
     job = functools.partial(commands.compare, script, chosen, backend or None, exports)
     return logged()(job) if verbose else job
+
+
+@_app.command("check")
+def _check(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A certificate, from `prove(path)`.")],
+    as_json: Json = False,
+) -> Job:
+    """Prove a certificate's claims in ball arithmetic."""
+    return functools.partial(check, file)
 
 
 @_app.command("backends")

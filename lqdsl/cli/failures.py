@@ -24,6 +24,7 @@ class Exit(enum.IntEnum):
     SOLVER = 7
     BACKEND = 8
     STORAGE = 9
+    UNPROVED = 10
     INTERRUPTED = 130
 
 

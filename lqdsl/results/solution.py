@@ -1,8 +1,9 @@
 """The result of a solve."""
 
 import functools
+import importlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -24,6 +25,9 @@ from lqdsl.results.summary import html_summary, plain_summary, text_summary
 from lqdsl.results.tables import distinct
 from lqdsl.results.traces import export_times, last_time, sample_times
 from lqdsl.results.values import Evaluator, Scope, is_constant
+
+if TYPE_CHECKING:
+    from lqdsl.proof import Proof
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -279,6 +283,25 @@ class Solution(SolutionRecord):
             StorageError: If the file cannot be written. An existing one stays whole.
         """
         save_solution(self, path)
+
+    def prove(self, path: FilePath | None = None) -> "Proof":
+        """Check the safety, the cost and the lower bound again, in ball arithmetic, by an independent checker.
+
+        Args:
+            path: Where to write the certificate, for ``lqdsl check``.
+
+        Raises:
+            ModelError: If the solution was stored or pickled, which drops the evidence.
+            ImportError: Without the extra ``proof``.
+
+        Examples:
+            >>> proof = problem.solve().prove()
+            >>> proof.holds, round(proof.lower_bound, 4), proof.excess <= 0
+            (True, 1.5244, True)
+        """
+        writer = importlib.import_module("lqdsl.proving.certificate")  # it may solve, so it is a higher layer
+        proof: Proof = writer.prove(self._internals.grounds, (self.cost, self.lower_bound), path)
+        return proof
 
     def __str__(self) -> str:
         return text_summary(self)
