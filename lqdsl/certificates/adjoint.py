@@ -97,11 +97,12 @@ def costate(loads: Lagrangian, space: Space, ends: Floats, chained: Mask, gain: 
     return Piecewise(loads.curve.breaks, backwards(space, A.mT, forcing, loads.lengths, ends, chained))
 
 
-def correction(lagrangian: Lagrangian, space: Space) -> tuple[Floats, Floats]:
+def correction(lagrangian: Lagrangian, space: Space, graded: bool) -> tuple[Floats, Floats]:
     """Changes of the series of the curve and of the costate that leave no gradient, but in the start.
 
     The curve need not obey the dynamics. So it may follow the costate's change π as δx = -Σπ / 2, with the
     covariance Σ of the filter that is dual to the regulator. That makes the adjoint as stable as the optimum is.
+    The pieces must be short against its modes, or ``graded`` to follow them.
     """
     n, where = space.n, (lagrangian.starts, lagrangian.lengths, lagrangian.nodes)
     dynamics, gradient = sample(space.form.dynamics, *where), lagrangian.running.total[..., None]
@@ -111,7 +112,8 @@ def correction(lagrangian: Lagrangian, space: Space) -> tuple[Floats, Floats]:
         weights = space.weights(*where)
         N, inverse = weights[..., :n, n:-1], np.linalg.inv(weights[..., n:-1, n:-1])
         matrix = hamiltonian_matrix(dynamics, weights)
-        if space.plant.is_constant and not np.ptp(matrix, axis=(0, 1)).any():
+        resolved = graded or lagrangian.lengths.max() * space.rate <= _SHORT
+        if resolved and space.plant.is_constant and not np.ptp(matrix, axis=(0, 1)).any():
             matrix, covariance = matrix[:1, :1], _covariance(matrix[0, 0], space)
         F = matrix[..., :n, :n].mT + matrix[..., n:, :n] @ covariance
         forcing = forcing - N @ inverse @ gradient[..., n:-1, :]

@@ -68,10 +68,10 @@ class Draft:
         """With other values for some fields of the certificate."""
         return attrs.evolve(self, rest=attrs.evolve(self.rest, **fields))  # type: ignore[arg-type]
 
-    def corrected(self, lagrangian: Lagrangian) -> "Draft":
+    def corrected(self, lagrangian: Lagrangian, point: Iterate) -> "Draft":
         """Without the gradient that this Lagrangian of it has left, as far as the waypoints at 0 can take it up."""
         instance, rest = self.instance, self.rest
-        change, pi = adjoint.correction(lagrangian, instance.space)
+        change, pi = adjoint.correction(lagrangian, instance.space, not point.program.layout.mesh.basis.terms)
         left = lagrangian.at_breaks.total[0] + chebyshev.at_lobatto(1, pi.shape[1] - 1)[0] @ pi[0]
         start, table = instance.fixed[0.0], instance.equalities
         extra, points = np.zeros(len(table.offsets)), dict(rest.points)

@@ -112,7 +112,7 @@ def _judged(
         lagrangian = (draft := absorbed.topped_up()).lagrangian()
     if (bound := judge.bound(lagrangian.certificate, weight)) is None and absorbed is None:
         fall_back("a corrected costate", "the costate has a gradient left")
-        lagrangian = draft.corrected(lagrangian).lagrangian()
+        lagrangian = draft.corrected(lagrangian, point).lagrangian()
         bound = judge.bound(lagrangian.certificate, weight)
     if bound is None:
         return None

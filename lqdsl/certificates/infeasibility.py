@@ -60,22 +60,26 @@ def energy_form(form: StandardForm, weights: Floats) -> StandardForm:
     return attrs.evolve(hard_part(form), squares=(effort,), singular_times=())
 
 
+def without_free_inputs(form: StandardForm, units: Floats) -> tuple[StandardForm, tuple[int, ...]]:
+    """A hard part after every elimination, and the pivots. Each is the state that is driven most, in these units."""
+    pivots: list[int] = []
+    while (free := free_input(form)) is not None:
+        pivots.append(int(np.abs(form.dynamics.coefficients[0, 0, :, form.n + free] / units).argmax()))
+        form, units = Elimination(form, pivots[-1]).form(), np.delete(units, pivots[-1])
+    return form, tuple(pivots)
+
+
 def search(
     instance: Instance, session: Session, knots: Floats, scaling: Scaling | None, steps: int = 7
 ) -> Search:
     """Look for a certificate, from this mesh and these units on."""
     energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
-    reduced, balance, pivots = hard_part(energy.form), energy.space.balance, []
-    while (free := free_input(reduced)) is not None:
-        pivots.append(
-            int(np.abs(reduced.dynamics.coefficients[0, 0, :, reduced.n + free] / balance).argmax())
-        )
-        reduced, balance = Elimination(reduced, pivots[-1]).form(), np.delete(balance, pivots[-1])
+    reduced, pivots = without_free_inputs(hard_part(energy.form), energy.space.balance)
     if not pivots:
         return _search(energy, session, knots, scaling, steps)
     found = _search(Instance(energy_form(reduced, np.ones(reduced.m))), session, knots, None, steps)
     if found.proof is not None:
-        ray = attrs.evolve(found.proof.certificate, pivots=tuple(pivots))
+        ray = attrs.evolve(found.proof.certificate, pivots=pivots)
         return Search(attrs.evolve(found.proof, certificate=ray))
     fall_back("a certificate against the free inputs themselves", found.doubt or "there is none without them")
     # What that leaves open, a huge control may settle. If it has decided, steering alone is never to blame.

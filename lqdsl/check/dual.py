@@ -45,6 +45,7 @@ def dual_bound(lagrangian: Lagrangian) -> DualBound | None:
         return None
     states = lagrangian.y[..., : lagrangian.tables.form.n]
     ranges = np.maximum.accumulate(states.max(axis=1)) - np.minimum.accumulate(states.min(axis=1))
+    ranges = np.minimum(ranges, np.abs(states).max(axis=1))
     rounding = float((defects * ranges).sum()) + (SUMMED if lagrangian.weight else ROUNDING) * lagrangian.size
     lost = losses(lagrangian)
     value = float(lagrangian.value - lost.sum() - rounding)

@@ -121,15 +121,23 @@ class Judge:
         return None
 
     def bracket(
-        self, report: Report, dual: DualBound | None, rounding: float = 0.0
+        self, report: Report, dual: DualBound | None, *, shifted: bool = False
     ) -> tuple[float | None, Gap | None]:
-        """The lower bound, and for a safe trajectory the gap. A cost that is a sum of squares is at least 0."""
+        """The lower bound, and for a safe trajectory the gap. A cost that is a sum of squares is at least 0.
+
+        If the bound was found in ``shifted`` coordinates, its rounding is less than that of the cost.
+        """
         bounds = ([] if dual is None else [dual.value]) + [0.0] * self.form.never_negative
         if not bounds or not report.guaranteed:
             return (None if dual is None else min(dual.value, report.cost)), None
         # A cost below the bound was bought with the allowance, and is wrong by at least the difference.
         bound = min(max(bounds), 2 * report.cost - max(bounds))
-        rounding += 0.0 if dual is None else dual.rounding
+        rounding = 0.0 if dual is None else dual.rounding
+        if (
+            shifted or bound < report.cost - abs(report.cost) / 8
+        ):  # then the residuals may be nothing but rounding
+            first, second = report.metrics.sensitivity
+            rounding += shifted * SUMMED / 4 * first + SUMMED**2 * second
         return bound, measure_gap(report.cost, bound, report.terms, rounding)
 
     def verdict(self, evidence: Evidence, *, bounded: bool = True) -> Verdict:
@@ -141,10 +149,9 @@ class Judge:
         assumptions = list(assumed(sampled))
         bound, gap, certificate = None, None, evidence.bound
         if bounded:
-            dual, rounding = None if certificate is None else self.bound(certificate), 0.0
-            if certificate is not None and certificate.origin is not None:
-                rounding = SUMMED / 4 * self.metrics(report.trajectory.curve).sensitivity
-            bound, gap = self.bracket(report, dual, rounding)
+            dual = None if certificate is None else self.bound(certificate)
+            shifted = certificate is not None and certificate.origin is not None
+            bound, gap = self.bracket(report, dual, shifted=shifted)
             assumptions += [_FLAT] if dual is not None and bound and has_flat_start(self.tables) else []
             assumptions += [] if gap is None or gap.reason is None else [gap.reason]
         return Verdict(

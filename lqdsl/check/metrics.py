@@ -91,20 +91,24 @@ class Metrics:
         return costs + [cost.function(self.states_at(np.array([cost.time]))[0]) for cost in form.smooth_costs]
 
     @functools.cached_property
-    def sensitivity(self) -> float:
-        """To first order, the most that the cost changes if each number in it changes by its own size."""
-        form, total, sizes = self.form, self.terms, np.abs(self._y)
+    def sensitivity(self) -> tuple[float, float]:
+        """If each number in the cost changes by a share e of its size, it changes by at most e a + e² b. These are a, b."""
+        form, first, second, sizes = self.form, self.terms, 0.0, np.abs(self._y)
         for term in form.squares:
             slopes = np.abs(self._apply(term.weight, self._apply(term.rows, self._y)))
-            rows = np.abs(sample(term.rows, self.starts, self.lengths, self._nodes))
-            terms = sizes @ rows[0, 0].T if term.rows.is_constant else (rows @ sizes[..., None])[..., 0]
-            total += 2 * float(np.einsum("pj,pji,pji", self.weights, slopes, terms))
+            rows, weight = (
+                np.abs(sample(part, self.starts, self.lengths, self._nodes))
+                for part in (term.rows, term.weight)
+            )
+            terms = rows @ sizes[..., None]
+            first += 2 * float(np.einsum("pj,pji,pji", self.weights, slopes, terms[..., 0]))
+            second += float((self.weights * (terms.mT @ weight @ terms)[..., 0, 0]).sum())
         for cost in form.point_costs:
             state = np.append(self.states_at(np.array([cost.time]))[0], 1.0)
-            total += (
-                2 * np.abs(cost.weight @ cost.rows @ state) @ np.abs(cost.rows) + np.abs(cost.linear)
-            ) @ np.abs(state)
-        return total
+            terms = np.abs(cost.rows) @ np.abs(state)
+            first += 2 * np.abs(cost.weight @ cost.rows @ state) @ terms + np.abs(cost.linear) @ np.abs(state)
+            second += terms @ np.abs(cost.weight) @ terms
+        return float(first), float(second)
 
     @functools.cached_property
     def sizes(self) -> Floats:

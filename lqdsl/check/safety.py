@@ -24,6 +24,7 @@ class Report:
 
     Attributes:
         trajectory: The one that was checked.
+        metrics: Its measurements.
         cost: Its declared cost, with the penalties of soft constraints.
         terms: The sum of the magnitudes of that cost's terms.
         faults: Why it is not guaranteed. Empty if it is.
@@ -34,6 +35,7 @@ class Report:
     """
 
     trajectory: Trajectory
+    metrics: Metrics
     cost: float
     terms: float
     faults: tuple[Fault, ...]
@@ -101,7 +103,9 @@ def verify(tables: Tables, trajectory: Trajectory, metrics: Metrics, knots: Floa
     cost = metrics.cost + penalty + sum(peak.weight * excess[peak.name] for peak in form.epigraphs)
     peaks = {peak.term: peak.weight * (start[peak.state] + excess[peak.name]) for peak in form.epigraphs}
     faults += [] if np.isfinite(cost) else [Fault("cost")]
-    return Report(trajectory, cost, metrics.terms + penalty, tuple(faults), margins, peaks, misses, exact)
+    return Report(
+        trajectory, metrics, cost, metrics.terms + penalty, tuple(faults), margins, peaks, misses, exact
+    )
 
 
 def _enclose(

@@ -6,15 +6,16 @@ import pytest
 from small_problems import integrators, posed
 
 import lqdsl as lq
-from lqdsl.certificates.free_inputs import without_free_inputs
+from lqdsl.certificates.infeasibility import without_free_inputs
+from lqdsl.form.feasibility import hard_part
 
 CART = integrators(2)
 POSITION, SPEED = CART.x
 
 
 def reduced(problem):
-    form = problem.standard_form()
-    return form, without_free_inputs(form, np.ones(form.n))
+    form = hard_part(problem.standard_form())
+    return form, without_free_inputs(form, np.ones(form.n))[0]
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,8 @@ def test_an_input_that_drives_two_states_leaves_their_difference():
     """z = x0 - x1 / 2 follows -x0 + x1 + 1 = -z + x1 / 2 + 1."""
     plant = lq.System(np.diag([-1, -2]), [1, 2], drift=[1, 0])
     problem = posed(plant, 1, {0: [3, 4]}, plant.x[1] <= 5)
-    form = without_free_inputs(attrs.evolve(problem.standard_form(), origin=np.array([10, -20])), np.ones(2))
+    moved = attrs.evolve(hard_part(problem.standard_form()), origin=np.array([10, -20]))
+    form, _ = without_free_inputs(moved, np.ones(2))
     assert form.dynamics.coefficients[0, 0].tolist() == [[-1, 0.5, 1]]
     assert -form.points[0].offset / form.points[0].matrices[0, 0] == pytest.approx([1])
     assert form.origin.tolist() == [20]

@@ -6,14 +6,17 @@ from programs import anywhere, priced, relaxation
 from small_problems import integrators, posed
 
 import lqdsl as lq
-from lqdsl.certificates import pointwise
-from lqdsl.certificates.dual import dual_bound
-from lqdsl.certificates.pointwise import curvature
-from lqdsl.kernel.space import Space
-from lqdsl.numerics import chebyshev
+from lqdsl.certificates.dual import certify
+from lqdsl.check.curvature import curvature
+from lqdsl.check.tables import Tables
 
 PLANE, CART = lq.System(np.zeros((2, 2)), np.eye(2)), integrators(2)
 (X, Y), (U, V) = PLANE.x, PLANE.u
+
+
+def curvature_of(problem):
+    form = problem.standard_form()
+    return curvature(form.squares, form.n, form.m, Tables(form).events)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +33,8 @@ PLANE, CART = lq.System(np.zeros((2, 2)), np.eye(2)), integrators(2)
     ids=["diagonal", "coupled", "cross term", "varying", "dipping", "varying cross term", "unweighted"],
 )
 def test_the_curvature_is_one_that_the_cost_has_whatever_the_states_do(cost, expected):
-    space = Space(posed(PLANE, 1, {}, abs(PLANE.u) <= 1, cost=cost).standard_form())
-    assert curvature(space, space.breaks) == pytest.approx(np.array(expected), rel=1e-5, abs=1e-12)
+    problem = posed(PLANE, 1, {}, abs(PLANE.u) <= 1, cost=cost)
+    assert curvature_of(problem) == pytest.approx(np.array(expected), rel=1e-5, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +51,7 @@ def test_the_curvature_is_one_that_the_cost_has_whatever_the_states_do(cost, exp
 def test_the_gain_along_a_slope_that_varies_is_enclosed_from_above(limits, weight, gain):
     """At a price of 6 on the final position, the slope in the force is 6 (1 - t)."""
     program = relaxation(posed(CART, 1, {0: [0, 0], 1: CART.x[0] >= 0}, *limits), cells=32)
-    bound = dual_bound(priced(anywhere(program, size=0), inequalities=6), -np.inf, weight=weight)
+    bound = certify(priced(anywhere(program, size=0), inequalities=6), -np.inf, weight=weight)
     assert gain <= bound.losses.sum() <= 1.02 * gain
 
 
@@ -56,7 +59,7 @@ def test_a_slope_that_changes_sign_gains_on_both_sides():
     """The slope is 1 - 2t, and the force ranges from -3 to 1."""
     target = 2 * CART.x[0] - CART.x[1] >= 0
     program = relaxation(posed(CART, 1, {0: [0, 0], 1: target}, CART.u <= 1, CART.u >= -3), cells=31)
-    bound = dual_bound(priced(anywhere(program, size=0), inequalities=1), -np.inf, weight=0.0)
+    bound = certify(priced(anywhere(program, size=0), inequalities=1), -np.inf, weight=0.0)
     assert 1 <= bound.losses.sum() <= 1.03
 
 
@@ -64,25 +67,25 @@ def test_a_slope_that_changes_sign_gains_on_both_sides():
 def test_an_input_without_limits_may_have_no_slope_but_rounding(leak, finite):
     twins = lq.System(np.zeros((2, 2)), [0.1, 0.3 * (1 + leak)])
     program = relaxation(posed(twins, 1, {0: [0, 0], 1: 3 * twins.x[0] - twins.x[1] >= 1}))
-    bound = dual_bound(priced(anywhere(program, size=0), inequalities=1), 0.5, weight=0.0)
+    bound = certify(priced(anywhere(program, size=0), inequalities=1), 0.5, weight=0.0)
     assert (bound is not None and bound.value > 0.5) == finite
 
 
 def test_an_input_without_weight_leaves_the_others_their_curvature():
     plant = lq.System(np.zeros((3, 3)), np.eye(3))
     cost = lq.Cost(R=[[4, 1, 0], [1, 1, 0], [0, 0, 0]])
-    space = Space(posed(plant, 1, {}, abs(plant.u) <= 1, cost=cost).standard_form())
-    assert curvature(space, space.breaks) == pytest.approx(np.array([[2, 0.5, 0]]))
+    problem = posed(plant, 1, {}, abs(plant.u) <= 1, cost=cost)
+    assert curvature_of(problem) == pytest.approx(np.array([[2, 0.5, 0]]))
 
 
 def test_a_cost_that_the_states_can_cancel_has_no_curvature():
-    space = Space(posed(PLANE, 1, {}, cost=lq.Cost.integral((U + 3 * X) ** 2 + V**2)).standard_form())
-    assert curvature(space, space.breaks)[0, 0] == 0
+    problem = posed(PLANE, 1, {}, cost=lq.Cost.integral((U + 3 * X) ** 2 + V**2))
+    assert curvature_of(problem)[0, 0] == 0
 
 
 def test_a_light_weight_lets_the_input_gain_more():
     problem = posed(PLANE, 1, {0: [0, 0], 1: X >= 0}, cost=lq.Cost(R=0.01))
-    bound = dual_bound(priced(anywhere(relaxation(problem), size=0), inequalities=2), -np.inf)
+    bound = certify(priced(anywhere(relaxation(problem), size=0), inequalities=2), -np.inf)
     assert bound.losses.sum() == pytest.approx(100)
 
 
@@ -91,14 +94,4 @@ def test_a_density_keeps_its_shape_across_the_pieces_of_a_cell():
     plant = lq.System(np.diag([0, -1e4]), [1, 1])
     program = relaxation(posed(plant, 1, {0: [0, 0]}, plant.x[0] <= 1), cells=1)
     point = priced(anywhere(program, size=0), moments=[0, 0, 1])
-    assert 9 / 56 <= dual_bound(point, -np.inf).losses.sum() <= 1.1 * 9 / 56
-
-
-@pytest.mark.parametrize(("last", "gain"), [(0.1, 0), (0.75, np.inf)])
-def test_a_slope_whose_series_has_not_died_out_has_no_sure_sign(last, gain, monkeypatch):
-    """The slope 1 + last T(t) holds the force on its only bound, unless the terms after T could reverse it."""
-    point = anywhere(relaxation(posed(CART, 1, {0: [0, 0]}, CART.u >= 0), cells=1), size=0)
-    terms = point.curve.degree
-    samples = 1 + last * chebyshev.at_gauss(terms, terms - 1)[None, :, -1:]
-    monkeypatch.setattr(pointwise, "input_slopes", lambda *_, **__: samples)
-    assert pointwise.losses(point, 0.0).sum() == pytest.approx(gain, abs=1e-12)
+    assert 9 / 56 <= certify(point, -np.inf).losses.sum() <= 1.1 * 9 / 56

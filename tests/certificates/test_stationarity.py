@@ -6,8 +6,9 @@ from programs import anywhere, priced, relaxation, solved
 from small_problems import EFFORT, first_order, integrators, posed
 
 import lqdsl as lq
-from lqdsl.certificates.dual import dual_bound
-from lqdsl.certificates.stationarity import has_flat_start, with_exact_costates
+from lqdsl.certificates.dual import certify
+from lqdsl.certificates.stationarity import with_exact_costates
+from lqdsl.check.curvature import has_flat_start
 
 CART = integrators(2)
 POSITION, SPEED = CART.x
@@ -41,7 +42,7 @@ def test_loads_on_a_free_start_must_cancel_to_their_rounding(imbalance, accepted
 def test_a_mode_that_grows_does_not_magnify_the_rounding_of_its_costate():
     """Thirty e-foldings back from the end, an error of 1e-16 would be 1e-3."""
     point = solved(relaxation(posed(first_order(1), 30, {0: [1]}, cost=lq.Cost(Q=1, R=1)), cells=120))
-    assert dual_bound(point).value == pytest.approx(1 + np.sqrt(2), rel=1e-6)
+    assert certify(point).value == pytest.approx(1 + np.sqrt(2), rel=1e-6)
 
 
 def test_the_control_at_one_instant_may_have_no_slope():
@@ -49,7 +50,7 @@ def test_the_control_at_one_instant_may_have_no_slope():
     line = first_order(0)
     problem = posed(line, 1, {0: [0]}, line.x + line.u >= lq.phases({0: -9, 1: 1}))
     point = priced(anywhere(relaxation(problem), size=0), instants=2)
-    assert dual_bound(point, -np.inf).value == pytest.approx(0, abs=1e-12)
+    assert certify(point, -np.inf).value == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -63,14 +64,14 @@ def test_the_control_at_one_instant_may_have_no_slope():
     ids=["fixed", "free", "weighted", "tied to the end"],
 )
 def test_a_start_is_flat_if_it_can_move_at_no_quadratic_cost(states, cost, flat):
-    assert has_flat_start(relaxation(posed(CART, 1, states, cost=cost))) == flat
+    assert has_flat_start(relaxation(posed(CART, 1, states, cost=cost)).instance.tables) == flat
 
 
 def test_a_cones_multiplier_is_raised_into_its_cone():
     plane = lq.System(np.zeros((2, 2)), np.eye(2))
     program = relaxation(posed(plane, 1, {0: [3, 4], 1: lq.norm(plane.x) <= 1}))
     point = priced(anywhere(program, size=0), inequalities=[0, 4.8, 6.4])
-    assert dual_bound(point, -np.inf).value == pytest.approx(16)
+    assert certify(point, -np.inf).value == pytest.approx(16)
 
 
 @pytest.mark.parametrize(("pole", "weight"), [(2, 1.0), (-2, 0.0)])

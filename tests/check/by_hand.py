@@ -23,6 +23,11 @@ def drawn(breaks, values, degree=8):
     return Piecewise(breaks, np.array(series))
 
 
+def said(report):
+    """Its faults, in words."""
+    return tuple(map(str, report.faults))
+
+
 def checked(problem, curve, knots=None, controls=None):
     """The report. The knots are by default the curve's breaks; ``controls`` maps instants to inputs of their own."""
     form = problem.standard_form() if hasattr(problem, "standard_form") else problem
@@ -31,5 +36,5 @@ def checked(problem, curve, knots=None, controls=None):
         if controls is None
         else (np.array(list(controls), float), np.array(list(controls.values()), float))
     )
-    trajectory = Trajectory(curve, form.n, None, *own)
+    trajectory = Trajectory(Piecewise(curve.breaks, curve.coefficients.copy()), form.n, None, *own)
     return Judge(form).report(trajectory, curve.breaks if knots is None else np.array(knots, float))

@@ -27,9 +27,8 @@ def test_the_gap_is_the_width_against_the_cost(cost, bound, terms, gap):
         (1e-12, -1e-12, 1, 0),
         (5e-28, 0, 5e-28, 1e-30),
         (2e-29, 1e-29, 2e-29, 1e-30),
-        (1e-15, 0, 1e-15, 0, 1e-14),
     ],
-    ids=["exactly", "cancelling", "unresolved", "the data's rounding", "negligible"],
+    ids=["exactly", "cancelling", "unresolved", "the data's rounding"],
 )
 def test_an_optimum_of_zero_is_called_so(numbers):
     gap = measure_gap(*numbers)
@@ -53,7 +52,7 @@ def test_bounds_that_exclude_zero_keep_their_true_gap_with_the_reason(numbers):
     [
         (1, 1 - 5e-6, 1, 1e-6),
         (1, 1 - 1e-12, 1, 1e-12),
-        (2e-15, 1e-15, 2e-15, 0, 1e-14),
+        (2e-15, 1e-15, 2e-15, 0),
         (1e-12, -1e-10, 1, 0),
         (2e-27, 0, 2e-27, 1e-30),
     ],

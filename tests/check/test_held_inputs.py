@@ -19,4 +19,4 @@ def test_an_input_of_a_higher_degree_than_its_hold_is_found(order, held, extra):
         lambda t: [t**held + extra * t ** (held + 1), held * t**order + extra * (held + 1) * t**held],
     )
     faults = checked(problem, curve).faults
-    assert ["departs from its hold" in fault for fault in faults] == [True] * (extra > 0)
+    assert [fault.kind == "hold" for fault in faults] == [True] * (extra > 0)

@@ -57,7 +57,7 @@ def test_each_kind_of_cost_is_exact(extra, value, size):
 )
 def test_the_sensitivity_counts_the_numbers_that_cancel(cost, sensitivity):
     resting = drawn([0, 0.5, 1], lambda t: [-1001, 0])
-    assert measured(resting, EFFORT + cost).sensitivity == pytest.approx(sensitivity)
+    assert measured(resting, EFFORT + cost).sensitivity[0] == pytest.approx(sensitivity)
 
 
 def test_sizes_are_magnitudes_on_each_piece():

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from by_hand import checked, drawn
+from by_hand import checked, drawn, said
 from small_problems import first_order, integrators, posed
 
 import lqdsl as lq
@@ -45,8 +45,8 @@ def test_an_excess_between_all_samples_is_found(excess):
     assert report.exact
     assert not report.margins["limit"].holds
     assert report.margins["limit"].slack == pytest.approx(-excess, abs=1e-10)
-    assert report.faults[0].startswith("PathConstraint 'limit' is exceeded by ")
-    assert float(report.faults[0].split()[5]) > 0
+    assert said(report)[0].startswith("PathConstraint 'limit' is exceeded by ")
+    assert report.faults[0].amount > 0
     assert (report.misses > 1).tolist() == [False, True, False, False]
 
 
@@ -111,14 +111,14 @@ def test_a_hard_limit_beside_a_soft_one_is_neither_charged_nor_excused():
 def test_a_state_that_leaves_its_dynamics_is_named_with_its_cell():
     curve = drawn(QUARTERS, lambda t: [t + 1e-6 * max(t - 0.75, 0), 1, 0])
     report = checked(posed(CART, 1, {}), curve)
-    assert report.faults == ("state 'x0' departs from its dynamics by 2.5e-07 after t = 0.75",)
+    assert said(report) == ("state 'x0' departs from its dynamics by 2.5e-07 after t = 0.75",)
     assert not report.exact
     assert report.misses == pytest.approx([0, 0, 0, 1e-6 / 1e-10], rel=0.01)
 
 
 def test_a_state_that_jumps_at_a_knot_leaves_its_dynamics():
     curve = drawn(QUARTERS, lambda t: [t + 1e-8 * (t > 0.5), 1])
-    assert checked(posed(LINE, 1, {}), curve).faults == (
+    assert said(checked(posed(LINE, 1, {}), curve)) == (
         "state 'x0' departs from its dynamics by 1e-08 after t = 0.5",
     )
 
@@ -128,13 +128,13 @@ def test_a_trajectory_that_is_not_a_number_fails_every_check():
     curve.coefficients[2:, 3] = np.nan
     with np.errstate(all="ignore"):
         report = checked(posed(LINE, 1, {1: [1]}, X <= 2), curve)
-    assert [fault.split()[0] for fault in report.faults] == ["state", "Waypoint", "PathConstraint", "the"]
+    assert [fault.kind for fault in report.faults] == ["dynamics", "Waypoint", "PathConstraint", "cost"]
 
 
 def test_a_cost_that_overflows_is_a_fault():
     with np.errstate(all="ignore"):
         report = checked(posed(LINE, 1, {}, cost=lq.Cost(Q=1, R=1)), drawn([0, 1], lambda t: [1e200, 0]))
-    assert report.faults == ("the cost is not finite",)
+    assert said(report) == ("the cost is not finite",)
 
 
 @pytest.mark.parametrize(
@@ -155,14 +155,14 @@ def test_a_waypoint_is_met_to_rounding(relation, met):
         posed(PLANE, 1, {0: [0, 0], 0.5: relation}), drawn(QUARTERS, lambda t: [0.6 * t, 0.8 * t, 0.6, 0.8])
     )
     assert report.guaranteed == report.exact == met
-    assert met or "is missed by 1e-12" in report.faults[0]
+    assert met or "is missed by 1e-12" in said(report)[0]
 
 
 @pytest.mark.parametrize(("rise", "met"), [(0.5, True), (0.5 + 1e-11, False)])
 def test_a_link_is_checked_at_both_of_its_times(rise, met):
     link = lq.Link(X.at(0.75) - X.at(0.25) == rise, name="rise")
     problem = attrs.evolve(posed(LINE, 1, {}), waypoints=[link, lq.Waypoint(1, [1])])
-    faults = checked(problem, ramp()).faults
+    faults = said(checked(problem, ramp()))
     assert [fault[:21] for fault in faults] == ([] if met else ["Link 'rise' is missed"])
 
 
@@ -193,4 +193,4 @@ def test_the_scale_of_a_band_is_that_of_its_widest_row():
 def test_an_input_must_be_what_its_hold_makes_of_it(order, force, held):
     problem = attrs.evolve(posed(lq.System([[0]], [[0]]), 1, {}), hold=lq.Hold(0.5, order=order))
     faults = checked(problem, drawn(QUARTERS, lambda t: [0, force(t)])).faults
-    assert ["departs from its hold" in fault for fault in faults] == ([] if held else [True])
+    assert [fault.kind for fault in faults] == ([] if held else ["hold"])

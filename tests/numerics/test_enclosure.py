@@ -50,7 +50,7 @@ def test_the_area_above_zero_is_weighted_member_by_member():
     members = np.array([series(-0.21, 1, -1), series(-0.09, 0, 1), series(-2, 0, 1)])[..., None]
     areas = np.array([0.4**3 / 6, (1 - 0.027) / 3 - 0.09 * 0.7, 0])
     weights = np.array([100.0, 1.0, 7.0])
-    assert enclosure.positive_area(members, weights) == pytest.approx(weights @ areas, rel=1e-10)
+    assert weights @ enclosure.positive_areas(members) == pytest.approx(weights @ areas, rel=1e-10)
 
 
 def test_the_supremum_of_a_smooth_function_is_bounded_from_its_samples():

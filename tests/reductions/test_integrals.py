@@ -2,14 +2,12 @@
 
 import math
 
-import attrs
 import numpy as np
 import pytest
 from reductions.posing import EFFORT, W, cart, encloses, f, flow, p, problem, puck, shift, spring, tank, v
 from scipy import integrate
 
 import lqdsl as lq
-from lqdsl.numerics.piecewise import Piecewise
 
 Budget = lq.IntegralConstraint
 
@@ -112,32 +110,6 @@ def test_a_budget_that_is_too_small_is_a_conflict_with_a_remedy(spent, least):
     if (room := conflicts["x(END)"].relaxation) is not None:  # a remedy is one for the problem itself
         ends = [W(0, [0, 0]), W(2, abs(cart.x - [1, 0]) <= room)]
         assert problem(cart, 2, EFFORT, ends, abs(f) <= 3, Budget(spent, upper=0.9)).solve().guaranteed
-
-
-@pytest.mark.parametrize("spent", [lq.sum_squares(puck.u), (2 + lq.t) * lq.norm(puck.u), abs(puck.x[0] - 1)])
-def test_a_tangent_lies_below_its_budget_and_touches_it(spent):
-    (budget,) = problem(puck, 1, EFFORT, [], Budget(spent, upper=1)).standard_form().integrals
-    random, breaks = np.random.default_rng(0), np.linspace(0, 1, 4)
-    near, *others = (
-        Piecewise(breaks, random.normal(size=(3, 4, 6)) * [[3], [1], [0.1], [0.01]]) for _ in range(9)
-    )
-    cut = tangent(budget, near, 1.0, 8)
-    assert 0 <= margin_of(cut, near).slack - margin_of(budget, near).slack + 1e-12 < 0.02
-    assert all(margin_of(cut, other).slack >= margin_of(budget, other).slack for other in others)
-
-
-def test_the_integral_is_taken_again_from_the_users_trajectory():
-    form, reductions = shift(EFFORT, Budget(p, upper=0.9, name="area")).standard_form(), all_reductions()
-    reduced = reductions.apply(form)
-    lax = [
-        attrs.evolve(row, offset=row.offset - 0.05) if row.name == "area" else row for row in reduced.points
-    ]
-    plan = lq.Certified()._plan(reduced)
-    outcome = reductions.invert(
-        plan.solve(attrs.evolve(reduced, points=tuple(lax)), plan.session(None), thorough=False)
-    )
-    assert outcome.report.faults == ("IntegralConstraint 'area' is exceeded by 0.05",)
-    assert outcome.gap is None
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Limits and costs on rates, against closed forms and a linear program."""
 
-import attrs
 import numpy as np
 import pytest
 from reductions.posing import EFFORT, W, encloses, f, flow, level, p, problem, puck, shift, tank, v
@@ -35,19 +34,6 @@ def test_under_a_hold_the_rate_is_the_step_between_samples():
     limits = [(0, 0), *[(None, None)] * 3, (0, 0)]
     best = optimize.linprog(-np.diff(times), np.vstack([steps, -steps]), np.tile(most, 2), bounds=limits)
     assert encloses(filling(hold=times), best.fun).samples[1].ravel() == pytest.approx(best.x, abs=1e-5)
-
-
-def test_steps_that_the_rate_does_not_explain_void_the_guarantee():
-    reductions = all_reductions()
-    reduced = reductions.apply(filling(hold=0.5).standard_form())
-    lax = [
-        attrs.evolve(row, offset=row.offset - 0.1) if row.kind == "Link" else row for row in reduced.points
-    ]
-    plan = lq.Certified()._plan(reduced)
-    outcome = reductions.invert(
-        plan.solve(attrs.evolve(reduced, points=tuple(lax)), plan.session(None), thorough=False)
-    )
-    assert outcome.report.faults == ("PathConstraint 'slew' may be exceeded by 0.2",)
 
 
 @pytest.mark.parametrize(

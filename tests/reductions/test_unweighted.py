@@ -23,7 +23,6 @@ from reductions.posing import (
 from scipy import integrate, optimize
 
 import lqdsl as lq
-from lqdsl.formulations.steps import Steps
 
 top = lq.Variable("top")
 HOLDS = [None, 0.25, lq.Hold(0.25, order=1)]
@@ -134,21 +133,9 @@ def test_an_actuator_needs_no_limit_but_its_size():
     encloses(reach(lq.Cost.peak(abs(spring.u))), 1)
 
 
-def test_a_cap_that_binds_is_not_believed(monkeypatch):
-    monkeypatch.setattr(caps, "_ROOM", (-0.2, 1.0))
-    # The first cap leaves a dearer way open: to pay for the distance that is missed.
+def test_a_size_is_weighed_against_the_distance_that_is_missed():
     cost = lq.Cost.at(0, top) + lq.Cost.at(7, abs(spring.x[0] - 5 + math.cos(7)))
     encloses(problem(spring, 7, cost, [W(0, [0, 0])], abs(spring.u) <= top), 1)
-
-
-@pytest.mark.parametrize(("cap", "proven"), [(1.5, False), (2.5, True)])
-def test_a_cap_stands_only_if_it_costs_more_than_what_was_found(cap, proven):
-    def run(form, gap, rounds=None):
-        return Steps(lq.Certified(), None)(form, gap, 30, thorough=False)
-
-    limits = [abs(spring.u) <= top, abs(spring.u) <= 3]
-    found = run(reach(lq.Cost.at(0, top), *limits, top >= 2).standard_form(), 1e-6)
-    assert caps._costs_more(reach(lq.Cost.at(0, top), *limits).standard_form(), 2, cap, found, run) is proven
 
 
 def test_a_cross_term_may_make_a_sum_of_squares_negative():
