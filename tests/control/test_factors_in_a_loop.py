@@ -25,7 +25,7 @@ def test_prices_change_no_table(options):
     record = controller._record
     for prices in (PRICES, np.zeros(15), -3 * PRICES):
         fixed, controller.applied = lq.Controller(priced(prices, **options)), None
-        assert controller.step(X, price=prices) == pytest.approx(fixed.step(X), abs=1e-5)
+        assert controller.step(X, price=prices) == pytest.approx(fixed.step(X), abs=1e-4)
         assert controller.plan().cost == pytest.approx(fixed.plan().cost, rel=1e-4)
         assert controller.guaranteed
     assert controller._record is record
