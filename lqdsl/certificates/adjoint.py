@@ -102,7 +102,7 @@ def correction(lagrangian: Lagrangian, space: Space, graded: bool) -> tuple[Floa
 
     The curve need not obey the dynamics. So it may follow the costate's change π as δx = -Σπ / 2, with the
     covariance Σ of the filter that is dual to the regulator. That makes the adjoint as stable as the optimum is.
-    The pieces must be short against its modes, or ``graded`` to follow them.
+    Unless the pieces are ``graded`` to follow its modes, the filter is slowed down until they do.
     """
     n, where = space.n, (lagrangian.starts, lagrangian.lengths, lagrangian.nodes)
     dynamics, gradient = sample(space.form.dynamics, *where), lagrangian.running.total[..., None]
@@ -112,9 +112,9 @@ def correction(lagrangian: Lagrangian, space: Space, graded: bool) -> tuple[Floa
         weights = space.weights(*where)
         N, inverse = weights[..., :n, n:-1], np.linalg.inv(weights[..., n:-1, n:-1])
         matrix = hamiltonian_matrix(dynamics, weights)
-        resolved = graded or lagrangian.lengths.max() * space.rate <= _SHORT
-        if resolved and space.plant.is_constant and not np.ptp(matrix, axis=(0, 1)).any():
-            matrix, covariance = matrix[:1, :1], _covariance(matrix[0, 0], space)
+        if space.plant.is_constant and not np.ptp(matrix, axis=(0, 1)).any():
+            fastest = np.inf if graded else max(2 / lagrangian.lengths.max(), 2 * space.fastest)
+            matrix, covariance = matrix[:1, :1], _covariance(matrix[0, 0], space, fastest)
         F = matrix[..., :n, :n].mT + matrix[..., n:, :n] @ covariance
         forcing = forcing - N @ inverse @ gradient[..., n:-1, :]
     chained = np.arange(len(forcing)) < len(forcing) - 1
@@ -128,16 +128,19 @@ def correction(lagrangian: Lagrangian, space: Space, graded: bool) -> tuple[Floa
     return change, pi
 
 
-def _covariance(hamiltonian: Floats, space: Space) -> Floats:
-    """Zero if the cost does not see the states, or the filter has no steady state."""
+def _covariance(hamiltonian: Floats, space: Space, fastest: float) -> Floats:
+    """Zero if the cost does not see the states, or no filter within this rate has a steady state."""
     n, units = space.n, space.balance[:, None]
     A = hamiltonian[:n, :n] * units.T / units - np.eye(n) / space.horizon
     S, Q = -hamiltonian[:n, n:] / units / units.T, -hamiltonian[n:, :n] * units * units.T
-    values, axes = np.linalg.eigh((Q + Q.T) / 2)
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
-        if values[-1] > 0:
-            root = axes * np.sqrt(values.clip(0.0))
-            return np.asarray(
-                linalg.solve_continuous_are(A.T, root, (S + S.T) / 2, np.eye(n)) * units * units.T
-            )
+    values, axes = np.linalg.eigh(Q := (Q + Q.T) / 2)
+    for _ in range(12 if values[-1] > 0 else 0):
+        if (rate := np.abs(np.linalg.eigvals(np.block([[A, -S], [-Q, -A.T]]))).max()) > fastest:
+            S = S * (fastest / rate / 2) ** 2
+            continue
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
+            root = axes * np.sqrt(values.clip(0.0) / values[-1])
+            found = linalg.solve_continuous_are(A.T, root, (S + S.T) * (values[-1] / 2), np.eye(n)) / values[-1]
+            return np.asarray(found * units * units.T)
+        break
     return np.zeros((n, n))

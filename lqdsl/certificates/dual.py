@@ -110,14 +110,19 @@ def _judged(
             cheaper = polished(_with_costs(point, *point.program.extra_costs, discount), weight)
             return _judged(cheaper, weight, tangents, again=False)
         lagrangian = (draft := absorbed.topped_up()).lagrangian()
-    if (bound := judge.bound(lagrangian.certificate, weight)) is None and absorbed is None:
-        fall_back("a corrected costate", "the costate has a gradient left")
-        lagrangian = draft.corrected(lagrangian, point).lagrangian()
-        bound = judge.bound(lagrangian.certificate, weight)
+    first, bound = lagrangian, judge.bound(lagrangian.certificate, weight)
+    for _ in range(2):  # the second takes out what the first has added of a higher degree
+        if bound is not None or absorbed is not None:
+            break
+        if (weight and instance.space.definite) or check.costate_defects(lagrangian) is None:
+            fall_back("a corrected costate", "the costate has a gradient left")
+            lagrangian = (draft := draft.corrected(lagrangian, point)).lagrangian()
+            bound = judge.bound(lagrangian.certificate, weight)
     if bound is None:
         return None
-    losses = _by_cell(point, lagrangian, bound.losses, absorbed is not None)
-    return DualPoint(lagrangian.certificate, bound, point, losses)
+    # A correction moves the losses into the value, where they no longer point at any cell.
+    losses = bound.losses if lagrangian is first else check.losses(first, point.program.layout.scaling.inputs)
+    return DualPoint(lagrangian.certificate, bound, point, _by_cell(point, first, losses, absorbed is not None))
 
 
 def _candidates(iterate: Iterate, weight: float) -> Iterator[Iterate]:
