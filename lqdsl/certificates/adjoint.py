@@ -12,7 +12,9 @@ from lqdsl.kernel.mesh import apply_each
 from lqdsl.kernel.panels import collocation, collocation_matrix, integrate
 from lqdsl.kernel.space import Space, hamiltonian_matrix
 from lqdsl.numerics import chebyshev
-from lqdsl.numerics.piecewise import Piecewise, sample
+from lqdsl.numerics.intervals import nearest
+from lqdsl.numerics.piecewise import Piecewise, product, sample
+from lqdsl.transcription.iterate import Iterate
 
 _SHORT = 5.0  # time constants in a piece, up to which Picard's iteration converges quickly
 
@@ -42,18 +44,23 @@ def backwards(
 
 def _iterated(F: Floats, forcing: Floats, lengths: Floats, ends: Floats) -> Floats:
     """By Picard's iteration, which only multiplies by F."""
-    (integral, stages), steps = collocation(forcing.shape[1]), lengths[:, None, None]
-
-    def applied(p: Floats) -> Floats:
-        return p @ F[0, 0].T if F.shape[:2] == (1, 1) else (F @ p[..., None])[..., 0]
-
-    slopes = change = forcing + applied(ends[:, None])
-    least = 1e-17 * np.abs(slopes).max(axis=1, keepdims=True)
-    for _ in range(30):
-        for _ in range(3):
-            slopes = slopes + (change := applied(stages @ change) * steps)
-        if (np.abs(change) <= np.maximum(least, 1e-16 * np.abs(slopes))).all():
+    (pieces, count, n), (integral, stages) = forcing.shape, collocation(forcing.shape[1])
+    steps, constant = lengths[:, None, None], F.shape[:2] == (1, 1)
+    if constant:  # with the points first, each step is two products of matrices
+        change = (forcing + ends[:, None] @ F[0, 0].T).swapaxes(0, 1).reshape(count, -1)
+        factors, matrix = lengths.repeat(n), np.ascontiguousarray(F[0, 0].T)
+    else:
+        change = (forcing + product(ends[:, None], F.mT)).swapaxes(0, 1).reshape(count, -1)
+        factors, matrix = lengths.repeat(n), np.ascontiguousarray(F.swapaxes(0, 1)).reshape(-1, n, n)
+    total, least = change.copy(), 1e-17 * np.abs(change).max(axis=0)
+    for _ in range(20):
+        for _ in range(4):
+            moved = (stages @ change * factors).reshape(-1, n)
+            change = (moved @ matrix if constant else matrix @ moved[..., None]).reshape(count, -1)
+            total += change
+        if (np.abs(change) <= least + 1e-16 * np.abs(total)).all():
             break
+    slopes = total.reshape(count, pieces, n).swapaxes(0, 1)
     series = integral @ slopes * steps
     series[:, 0] += ends
     return np.asarray(series)
@@ -87,14 +94,62 @@ def _responses(
     return free, kinds, series
 
 
-def costate(loads: Lagrangian, space: Space, ends: Floats, chained: Mask, gain: Floats | None) -> Piecewise:
-    """From a Lagrangian without one. Under a feedback ``gain`` the adjoint is stable; stationarity in u makes it the same."""
-    n, gradient = space.n, loads.running.total
-    dynamics = sample(space.plant, loads.starts, loads.lengths, loads.nodes)
-    A, forcing = dynamics[..., :n], gradient[..., :n]
-    if gain is not None:
-        A, forcing = A - dynamics[..., n:] @ gain, forcing - gradient[..., n:-1] @ gain
-    return Piecewise(loads.curve.breaks, backwards(space, A.mT, forcing, loads.lengths, ends, chained))
+def costate(point: Iterate, density: Floats, weight: float) -> tuple[Piecewise, Floats]:
+    """From the multiplier of each cell's dynamics; and with it the Hamiltonian's gradient in u, at Gauss points.
+
+    A long cell of the representer basis is integrated under the optimal feedback, which makes the adjoint stable.
+    Stationarity in u makes it the same function.
+    """
+    mesh, space, n = point.program.layout.mesh, point.program.instance.space, point.program.layout.n
+    gradient, lengths = _gradient(point, density, weight), np.diff(mesh.breaks)
+    count, chained = gradient.shape[1], np.append(mesh.piece_cells[:-1] == mesh.piece_cells[1:], False)
+    dynamics = sample(space.plant, mesh.breaks[:-1], lengths, chebyshev.gauss(count)[0])
+    A, B, forcing = dynamics[..., :n], dynamics[..., n:], gradient[..., :n]
+    if chained.any() and not mesh.basis.terms:
+        A, forcing = A - B @ space.feedback, forcing - gradient[..., n:] @ space.feedback
+    ends = point.costates[mesh.piece_cells] * ~chained[:, None]
+    series = backwards(space, A.mT, forcing, lengths, ends, chained)
+    return Piecewise(mesh.breaks, series), gradient[..., n:] + product(
+        chebyshev.at_gauss(count, count) @ series, B
+    )
+
+
+def _gradient(point: Iterate, density: Floats, weight: float) -> Floats:
+    """That of the Hamiltonian without its costate, in [x; u], at enough Gauss points for the data."""
+    instance, curve = point.program.instance, point.curve
+    table, integrals = instance.constraints.coefficients, instance.form.integrals
+    data = [
+        part for each in integrals for term in each.convex for part in (term.rows, term.rows, term.weight)
+    ]
+    extra = max(
+        instance.space.degree,
+        table.degree,
+        *(part.degree for part in data),
+        *(i.linear.degree for i in integrals),
+    )
+    count = max(curve.degree + extra, density.shape[1] - 1 + table.degree) + 1
+    starts, lengths, nodes = curve.breaks[:-1], np.diff(curve.breaks), chebyshev.gauss(count)[0]
+    y = np.ones((len(starts), count, curve.shape[0] + 1))
+    y[..., :-1] = chebyshev.at_gauss(count, curve.degree) @ curve.coefficients
+    total = np.zeros(y.shape)
+    squares = [(term, weight, slice(None)) for term in instance.form.squares if weight]
+    total += weight * sample(instance.form.linear, starts, lengths, nodes)
+    for integral, price in zip(integrals, point.program.prices(point.duals).tolist(), strict=True):
+        own = slice(*nearest(curve.breaks, integral.limit.times))
+        total[own] += price * sample(integral.linear, starts[own], lengths[own], nodes)
+        squares += [(term, price, own) for term in integral.convex]  # type: ignore[misc]
+    for term, factor, own in squares:
+        rows, weights = (sample(part, starts[own], lengths[own], nodes) for part in (term.rows, term.weight))
+        residual = product(y[own], rows.mT)
+        total[own] += product(
+            2 * factor * (product(residual, weights) if term.weight.shape else residual * weights[..., None]),
+            rows,
+        )
+    if density.any():
+        total[..., :-1] += product(
+            chebyshev.at_gauss(count, density.shape[1] - 1) @ density, sample(table, starts, lengths, nodes)
+        )
+    return total[..., :-1]
 
 
 def correction(lagrangian: Lagrangian, space: Space, graded: bool) -> tuple[Floats, Floats]:
@@ -140,7 +195,9 @@ def _covariance(hamiltonian: Floats, space: Space, fastest: float) -> Floats:
             continue
         with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
             root = axes * np.sqrt(values.clip(0.0) / values[-1])
-            found = linalg.solve_continuous_are(A.T, root, (S + S.T) * (values[-1] / 2), np.eye(n)) / values[-1]
+            found = (
+                linalg.solve_continuous_are(A.T, root, (S + S.T) * (values[-1] / 2), np.eye(n)) / values[-1]
+            )
             return np.asarray(found * units * units.T)
         break
     return np.zeros((n, n))

@@ -1,5 +1,7 @@
 """From the multipliers of a program's rows to a certificate, which knows no program."""
 
+import itertools
+
 import attrs
 import numpy as np
 
@@ -25,7 +27,9 @@ def padded(series: Floats, terms: int) -> Floats:
 
 def added(first: Floats, second: Floats) -> Floats:
     """The sum of two series."""
-    return padded(first, second.shape[1]) + padded(second, first.shape[1])
+    total = padded(first, second.shape[1])
+    total[:, : second.shape[1]] += second
+    return total
 
 
 @attrs.frozen(eq=False)
@@ -46,23 +50,20 @@ class Draft:
     def lagrangian(self) -> Lagrangian:
         """With the whole certificate, in which every constraint is named."""
         constraints, paths = self.instance.constraints, {}
-        intervals = constraints.intervals(self.rest.curve.breaks)
-        for index, (path, span) in enumerate(zip(self.instance.form.paths, constraints.spans, strict=True)):
-            (first, last), width = intervals.searchsorted(span), path.rows.shape[0]
-            row = constraints.heads[constraints.first_limits[index]]
-            masses = self.masses.get(index) or (np.zeros(0), np.zeros(0, np.intp), np.zeros((0, width)))
-            paths[path.name] = Measure(int(first), self.density[first:last, :, row : row + width], *masses)
+        windows = constraints.intervals(self.rest.curve.breaks).searchsorted(constraints.spans).tolist()
+        rows, nowhere = (
+            constraints.heads[constraints.first_limits].tolist(),
+            (np.zeros(0), np.zeros(0, np.intp)),
+        )
+        for index, path in enumerate(self.instance.form.paths):
+            (first, last), row, width = windows[index], rows[index], path.rows.shape[0]
+            masses = self.masses.get(index) or (*nowhere, np.zeros((0, width)))
+            paths[path.name] = Measure(first, self.density[first:last, :, row : row + width], *masses)
         return self.instance.judge.lagrangian(attrs.evolve(self.rest, paths=paths), self.weight)
 
     def with_costate(self, point: Iterate) -> "Draft":
         """Integrated back through each cell, from the multiplier of its dynamics."""
-        mesh, space = point.program.layout.mesh, self.instance.space
-        chained = np.append(mesh.piece_cells[:-1] == mesh.piece_cells[1:], False)
-        ends = point.costates[mesh.piece_cells] * ~chained[:, None]
-        gain = space.feedback if chained.any() and not mesh.basis.terms else None
-        none = Piecewise(mesh.breaks, np.zeros((len(ends), 1, space.n)))
-        loads = self.changed(costate=none).lagrangian()
-        return self.changed(costate=adjoint.costate(loads, space, ends, chained, gain))
+        return self.changed(costate=adjoint.costate(point, self.density, self.weight)[0])
 
     def changed(self, **fields: object) -> "Draft":
         """With other values for some fields of the certificate."""
@@ -120,6 +121,9 @@ def densities(point: Iterate) -> Floats:
         if block in point.program.blocks:
             weights = point.spread(block, count) * (count / np.diff(mesh.knots))[:, None, None]
             terms = count + (0 if layout.frames is None else frames.DEGREE)
+            if terms == count and len(mesh.piece_cells) == mesh.cells:
+                total = added(total, chebyshev.from_bernstein(count - 1) @ weights)
+                continue
             places = nodes = chebyshev.gauss(terms)[0]
             if len(mesh.piece_cells) > mesh.cells:
                 starts, widths = mesh.places()
@@ -154,10 +158,16 @@ def gathered(
     instance: Instance, paths: Indices, times: Floats, sides: Indices, rows: Indices, y: Floats
 ) -> PointMasses:
     """Masses on single rows, by constraint. Neighbours in the list that share their time and side make one."""
+    if not y.any():
+        return {}
     order, found = np.flatnonzero(y)[np.argsort(paths[y != 0], kind="stable")], {}
-    for own in np.split(order, np.flatnonzero(np.diff(paths[order])) + 1) if len(order) else ():
-        new = np.append(True, (np.diff(times[own]) != 0) | (np.diff(sides[own]) != 0))
-        masses = np.zeros((new.sum(), instance.form.paths[paths[own[0]]].rows.shape[0]))
-        np.add.at(masses, (new.cumsum() - 1, rows[own]), y[own])
-        found[int(paths[own[0]])] = times[own][new], sides[own][new], masses
+    paths, times, sides, rows = paths[order], times[order], sides[order], rows[order]
+    new = np.append(True, (paths[1:] != paths[:-1]) | (times[1:] != times[:-1]) | (sides[1:] != sides[:-1]))
+    width = max(path.rows.shape[0] for path in instance.form.paths)
+    masses = np.bincount((new.cumsum() - 1) * width + rows, y[order], new.sum() * width).reshape(-1, width)
+    paths, times, sides = paths[new], times[new], sides[new]
+    edges = [0, *(np.flatnonzero(paths[1:] != paths[:-1]) + 1).tolist(), len(paths)]
+    for first, last in itertools.pairwise(edges):
+        index, own = int(paths[first]), slice(first, last)
+        found[index] = times[own], sides[own], masses[own, : instance.form.paths[index].rows.shape[0]]
     return found

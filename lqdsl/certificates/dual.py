@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.certificates import absorbing
-from lqdsl.certificates.drafts import Draft, draft_of
+from lqdsl.certificates import absorbing, adjoint
+from lqdsl.certificates.drafts import Draft, densities, draft_of
 from lqdsl.certificates.stationarity import polished, with_exact_costates
 from lqdsl.check import dual as check
 from lqdsl.check.dual import DualBound
@@ -65,6 +65,15 @@ def certify(iterate: Iterate, enough: float = np.inf, *, weight: float = 1.0) ->
 
 def estimated_losses(iterate: Iterate, farthest: Floats, weight: float = 1.0) -> Floats:
     """About what other controls could gain on each cell, if no input changes by more than ``farthest``."""
+    instance, mesh = iterate.program.instance, iterate.program.layout.mesh
+    if instance.form.hold is not None and weight:  # the program has every control that there is
+        return np.zeros(mesh.cells)
+    if instance.form.hold is None and not (instance.form.integrals or absorbing.is_needed(instance)):
+        r, D = (
+            adjoint.costate(iterate, densities(iterate), weight)[1],
+            weight * instance.tables.curvature(mesh.breaks),
+        )
+        return mesh.sum_by_cell(check.pointwise_losses(instance.tables, iterate.curve, r, D, 0 * D, farthest))
     tangents = smooth_states(iterate) if iterate.program.instance.form.smooth_costs else None
     _, lagrangian, absorbed = _absorbing(draft_of(iterate, weight, tangents), iterate)
     return _by_cell(iterate, lagrangian, check.losses(lagrangian, farthest), absorbed is not None)
@@ -122,7 +131,9 @@ def _judged(
         return None
     # A correction moves the losses into the value, where they no longer point at any cell.
     losses = bound.losses if lagrangian is first else check.losses(first, point.program.layout.scaling.inputs)
-    return DualPoint(lagrangian.certificate, bound, point, _by_cell(point, first, losses, absorbed is not None))
+    return DualPoint(
+        lagrangian.certificate, bound, point, _by_cell(point, first, losses, absorbed is not None)
+    )
 
 
 def _candidates(iterate: Iterate, weight: float) -> Iterator[Iterate]:

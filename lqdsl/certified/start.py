@@ -4,7 +4,6 @@ import numpy as np
 
 from lqdsl.certified.state import Run, State
 from lqdsl.certified.working_set import solve_relaxation
-from lqdsl.check.curvature import curvature
 from lqdsl.errors import SolverError
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.settings import SETTINGS
@@ -28,7 +27,7 @@ def library_for(instance: Instance) -> CellLibrary:
     if not space.definite or instance.form.hold is not None or instance.form.integrals:
         return polynomials
     long = space.horizon > SETTINGS.long_horizon * polynomials.basis.longest
-    least = curvature(instance.form.squares, space.n, space.m, space.breaks)
+    least = instance.tables.curvature(space.breaks)
     flat = (least <= 1e-3 * space.constant * space.input_weights).any()
     return instance.representers(SETTINGS.moments) if long or flat else polynomials
 

@@ -19,7 +19,9 @@ from lqdsl.check.allowance import TRUNCATION
 from lqdsl.check.curvature import curvature
 from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.multipliers import PARTS, hulls
+from lqdsl.check.tables import Tables
 from lqdsl.numerics import chebyshev
+from lqdsl.numerics.piecewise import Piecewise
 
 SUMMED = ROUNDING / 64  # the error of a sum, against the magnitudes of its terms
 _CANCELLED = 4 * ROUNDING  # of its terms: a gradient this small is the rounding of the costate
@@ -91,25 +93,15 @@ def losses(lagrangian: Lagrangian, farthest: Floats | float = np.inf) -> Floats:
 
     ``farthest`` limits each input's change, which gives an estimate that is always finite.
     """
-    tables, curve, running, lengths = (
-        lagrangian.tables,
-        lagrangian.curve,
-        lagrangian.running,
-        lagrangian.lengths,
-    )
-    form, box, constraints, n, m = tables.form, tables.box, tables.constraints, tables.form.n, tables.form.m
-    D, r = curvature_of(lagrangian), running.total[..., n:-1]
-    slack = (
-        -constraints.along(curve) @ box.combinations if len(box.limits) else np.zeros((len(lengths), 1, 0))
-    )
-    inside, terms = constraints.inside(curve.breaks), _input_terms(lagrangian)
+    tables, curve, lengths = lagrangian.tables, lagrangian.curve, lagrangian.lengths
+    form, box, m = tables.form, tables.box, tables.form.m
+    D, r = curvature_of(lagrangian), lagrangian.running.total[..., form.n : -1]
+    terms = 0 * D if D.all() else _input_terms(lagrangian)
     if form.hold is None:
-        lowest, highest = hulls(chebyshev.from_gauss(r.shape[1]) @ r)
-        ends = np.concatenate([highest, -lowest], axis=2)
-        gains = _gains(ends, D, box.tightest(hulls(slack)[1], inside), terms, farthest)
-        return np.asarray(gains.sum(axis=(0, 2)) * lengths / PARTS)
+        return pointwise_losses(tables, curve, r, D, terms, farthest)
 
     # Between two samples of order 1, ∫δ² is at least a sixth of the period times the squares of both.
+    slack, inside = _slack(tables, curve), tables.constraints.inside(curve.breaks)
     order, periods, gradient = form.hold.order, lagrangian.periods, lagrangian.at_samples
     first = np.flatnonzero(np.diff(periods, prepend=-1))
     shares = lagrangian.shares[:, :1] + np.diff(lagrangian.shares) * lagrangian.nodes
@@ -133,12 +125,33 @@ def losses(lagrangian: Lagrangian, farthest: Floats | float = np.inf) -> Floats:
     return np.asarray(np.bincount(np.append(first, first[-1])[: len(gains)], gains, len(lengths)), float)
 
 
+def pointwise_losses(
+    tables: Tables, curve: Piecewise, r: Floats, D: Floats, terms: Floats, farthest: Floats | float
+) -> Floats:
+    """The same for inputs that are not held, from r at the Gauss points and the magnitudes of its terms."""
+    lowest, highest = hulls(chebyshev.from_gauss(r.shape[1]) @ r)
+    slopes = np.concatenate([highest, -lowest], axis=2)
+    room = np.full(slopes.shape[1:], np.inf)
+    if len(tables.box.limits):
+        room = tables.box.tightest(hulls(_slack(tables, curve))[1], tables.constraints.inside(curve.breaks))
+    return np.asarray(
+        _gains(slopes, D, room, terms, farthest).sum(axis=(0, 2)) * np.diff(curve.breaks) / PARTS
+    )
+
+
+def _slack(tables: Tables, curve: Piecewise) -> Floats:
+    """The series of the slack of each bound on an input."""
+    if not len(tables.box.limits):
+        return np.zeros((len(curve.coefficients), 1, 0))
+    return np.asarray(-tables.constraints.along(curve) @ tables.box.combinations)
+
+
 def curvature_of(lagrangian: Lagrangian) -> Floats:
     """D on each piece, (pieces, m)."""
     form, breaks = lagrangian.tables.form, lagrangian.curve.breaks
     D = np.zeros((len(breaks) - 1, form.m))
     if lagrangian.weight:
-        D += lagrangian.weight * curvature(form.squares, form.n, form.m, breaks)
+        D += lagrangian.weight * lagrangian.tables.curvature(breaks)
     for term, price, own in lagrangian.squares[len(form.squares) if lagrangian.weight else 0 :]:
         D[own] += price * curvature([term], form.n, form.m, breaks[own.start : own.stop + 1])
     return D
@@ -161,13 +174,13 @@ def _gains(slopes: Floats, D: Floats, room: Floats, terms: Floats, farthest: Flo
 
     ``slopes`` and ``room`` have the moves downwards and then those upwards on their last axis.
     """
-    m, D = D.shape[1], np.tile(D, 2)
-    if (unstopped := np.isinf(room) & (D == 0)).any():
+    m, D = D.shape[1], np.concatenate([D, D], axis=1)
+    if not D.all() and (unstopped := np.isinf(room) & (D == 0)).any():
         rounding = np.abs(slopes) <= _CANCELLED * np.tile(terms, 2)
         slopes = np.where((unstopped | np.roll(unstopped, m, axis=-1)) & rounding, 0.0, slopes)
         room = np.where(unstopped, np.tile(np.broadcast_to(farthest, m), 2), room)
     with np.errstate(all="ignore"):
         free = np.where(slopes == 0, 0.0, slopes / (2 * D))
-        move = np.maximum(np.minimum(free, room), -np.roll(room, m, axis=-1))
+        move = np.maximum(np.minimum(free, room), -np.concatenate([room[..., m:], room[..., :m]], axis=-1))
         gains = np.where(np.isfinite(move), move * (slopes - D * move), np.inf)
     return np.asarray(np.maximum(gains[..., :m], gains[..., m:]))

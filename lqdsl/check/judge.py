@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, frozen
-from lqdsl.check.curvature import has_flat_start
 from lqdsl.check.dual import SUMMED, DualBound, dual_bound
 from lqdsl.check.faults import Fault, Margin
+from lqdsl.check.flatness import has_flat_start
 from lqdsl.check.gap import Gap, measure_gap
 from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.metrics import Metrics
@@ -179,7 +179,7 @@ def _expand(tables: Tables, certificate: Certificate, weight: float) -> Lagrangi
     arrays = [certificate.curve.coefficients, certificate.states, certificate.costate.coefficients]
     arrays += [part for own in certificate.paths.values() for part in (own.density, own.masses)]
     for array in (*arrays, *certificate.points.values()):
-        frozen(np.asarray(array))
+        array.flags.writeable = False
     return Lagrangian(tables, certificate, weight)
 
 

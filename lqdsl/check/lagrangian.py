@@ -17,10 +17,11 @@ from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.check.multipliers import Multipliers
 from lqdsl.check.tables import Tables
 from lqdsl.form.evidence import Certificate
-from lqdsl.form.standard import ConvexTerm, HeldInputs, PointRows, Squares
+from lqdsl.form.points import PointTable
+from lqdsl.form.standard import ConvexTerm, HeldInputs, Squares
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest
-from lqdsl.numerics.piecewise import Piecewise, sample
+from lqdsl.numerics.piecewise import Piecewise, product, sample
 
 _ALL = slice(None)
 
@@ -37,13 +38,6 @@ class Gradient:
     def zero(cls, *shape: int) -> "Gradient":
         """For a sum of this shape. If it has a middle axis, the magnitudes are the largest along that."""
         return cls(np.zeros(shape), np.zeros((shape[0], shape[-1])), np.zeros((shape[0], shape[-1])))
-
-
-def _times(vectors: Floats, matrices: Floats) -> Floats:
-    """``vectors @ matrices`` at each point; a constant matrix has the leading shape (1, 1)."""
-    if matrices.shape[:2] == (1, 1):
-        return np.asarray(vectors @ matrices[0, 0])
-    return np.asarray((vectors[:, :, None] @ matrices)[:, :, 0])
 
 
 def _degree(rows: Piecewise, curve: int) -> tuple[int, int]:
@@ -143,20 +137,20 @@ class Lagrangian:
     def _add_linear(self, factors: Floats, rows: Piecewise, own: slice = _ALL) -> None:
         """Adds ∫ factors' rows y."""
         matrices = self._at(rows, own)
-        gradient = _times(factors, matrices)
+        gradient = product(factors, matrices)
         self.running.total[own] += gradient
-        self.running.terms[own] += _times(np.abs(factors), np.abs(matrices)).max(axis=1)
+        self.running.terms[own] += product(np.abs(factors), np.abs(matrices)).max(axis=1)
         self.value += float(np.einsum("pj,pjv,pjv", self.weights[own], gradient, self.y[own]))
 
     def _add_square(self, term: Squares | ConvexTerm, factor: float, own: slice) -> None:
         rows, weight = self._at(term.rows, own), factor * self._at(term.weight, own)
         weight = weight if isinstance(term, Squares) else weight[..., None, None] * np.eye(rows.shape[2])
-        residual, magnitudes = _times(self.y[own], rows.mT), np.abs(rows)
-        half = _times(residual, weight)
-        self.running.total[own] += _times(2 * half, rows)
-        self.running.terms[own] += _times(2 * np.abs(half), magnitudes).max(axis=1)
-        inner = _times(_times(np.abs(self.y[own]), magnitudes.mT), np.abs(weight))
-        self.running.cancelled[own] += _times(2 * inner, magnitudes).max(axis=1)
+        residual, magnitudes = product(self.y[own], rows.mT), np.abs(rows)
+        half = product(residual, weight)
+        self.running.total[own] += product(2 * half, rows)
+        self.running.terms[own] += product(2 * np.abs(half), magnitudes).max(axis=1)
+        inner = product(product(np.abs(self.y[own]), magnitudes.mT), np.abs(weight))
+        self.running.cancelled[own] += product(2 * inner, magnitudes).max(axis=1)
         self.value += float(np.einsum("pj,pjk,pjk", self.weights[own], half, residual))
 
     def _add_densities(self) -> None:
@@ -165,10 +159,10 @@ class Lagrangian:
         table = self.tables.constraints
         density = chebyshev.at_gauss(len(self.nodes), series.shape[1] - 1) @ series
         rows, offsets, sizes = self._at(table.coefficients), self._at(table.offsets), np.abs(density)
-        self.running.total[..., :-1] += _times(density, rows)
-        self.running.terms[:, :-1] += _times(sizes, np.abs(rows)).max(axis=1)
+        self.running.total[..., :-1] += product(density, rows)
+        self.running.terms[:, :-1] += product(sizes, np.abs(rows)).max(axis=1)
         self.running.terms[:, -1] += (sizes * np.abs(offsets)).sum(axis=2).max(axis=1)
-        g = _times(self.y[..., :-1], rows.mT) + offsets
+        g = product(self.y[..., :-1], rows.mT) + offsets
         parts = np.einsum("pj,pjr,pjr->pr", self.weights, density, g)
         self.value, self.slackness = self.value + float(parts.sum()), -parts @ table.hard[table.limit_of]
 
@@ -211,10 +205,14 @@ class Lagrangian:
             )
             loads.total[knot] += gradient
             loads.terms[knot] += np.abs(gradient)
-        points = (*form.points, *(integral.limit for integral in form.integrals))
-        for point, y in zip(points, self.multipliers.points + self.multipliers.limits, strict=True):
-            if y.any():
-                self._add_point(point, y, where(point.times))
+        self._add_table(self.tables.equalities, self.multipliers.equalities)
+        self._add_table(self.tables.inequalities, self.multipliers.inequalities)
+        for integral, y in zip(form.integrals, self.multipliers.limits, strict=True):
+            limit, knot = integral.limit, where(integral.limit.times[1])
+            self.value += float(y @ (limit.offset + limit.matrices[1] @ states[knot]))
+            self.size += float(np.abs(y) @ np.abs(limit.offset))
+            loads.total[knot] += y @ limit.matrices[1]
+            loads.terms[knot] += np.abs(y) @ np.abs(limit.matrices[1])
         if form.hold is not None and form.rates and self.certificate.steps is not None:
             lengths = np.diff(form.hold.times)[:-1]
             for (own, rate), y in zip(form.rate_pairs.tolist(), self.certificate.steps.T, strict=True):
@@ -223,13 +221,16 @@ class Lagrangian:
                 self._add_samples(steps + 1, y[:, None] * -of_input)
                 self._add_samples(steps + 1, (y * lengths)[:, None] * of_rate)
 
-    def _add_point(self, point: PointRows, y: Floats, knots: Indices) -> None:
-        g = point.offset + np.einsum("jkn,jn->k", point.matrices, self.certificate.states[knots])
-        self.value, self.size = self.value + y @ g, self.size + np.abs(y) @ np.abs(point.offset)
-        np.add.at(self.at_breaks.total, knots, y @ point.matrices)
-        np.add.at(self.at_breaks.terms, knots, np.abs(y) @ np.abs(point.matrices))
-        if point.controls is not None and (hold := self.tables.form.hold) is not None:
-            self._add_samples(hold.periods(point.times[:1]).repeat(len(y)), y[:, None] * point.controls)
+    def _add_table(self, table: PointTable, y: Floats) -> None:
+        if not len(y):
+            return
+        knots, loads = nearest(self.curve.breaks, table.times), y[:, None, None] * table.matrices
+        g = table.offsets + np.einsum("rjn,rjn->r", table.matrices, self.certificate.states[knots])
+        self.value, self.size = self.value + y @ g, self.size + np.abs(y) @ np.abs(table.offsets)
+        np.add.at(self.at_breaks.total, knots, loads)
+        np.add.at(self.at_breaks.terms, knots, np.abs(loads))
+        if table.controls is not None and (hold := self.tables.form.hold) is not None:
+            self._add_samples(hold.periods(table.times[:, 0]), y[:, None] * table.controls)
 
     def _add_samples(self, samples: Indices, loads: Floats, terms: Floats | None = None) -> None:
         """Adds the sum of ``loads[i] @ u[samples[i]]``."""

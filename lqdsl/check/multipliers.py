@@ -10,8 +10,8 @@ from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.check.tables import Tables
 from lqdsl.form.constraints import ConstraintRows
 from lqdsl.form.evidence import Certificate, Measure
-from lqdsl.form.standard import PathRows, PointRows
-from lqdsl.numerics import chebyshev, enclosure
+from lqdsl.form.standard import PointRows
+from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest
 
 PARTS = 16  # of a piece, on each of which a polynomial is enclosed
@@ -51,7 +51,8 @@ def into_cones(density: Floats, constraints: ConstraintRows) -> Floats:
 
 def point_multipliers(point: PointRows, certificate: Certificate) -> Floats:
     """One for each row."""
-    y = np.zeros(len(point.offset)) + certificate.points.get(point.name, 0.0)
+    given = certificate.points.get(point.name)
+    y = np.zeros(len(point.offset)) if given is None else np.array(given, float).reshape(len(point.offset))
     if point.sense == "cone":
         y[0] = max(y[0], float(np.linalg.norm(y[1:])))
     return np.maximum(y, 0.0) if point.sense == "below" else y
@@ -59,12 +60,12 @@ def point_multipliers(point: PointRows, certificate: Certificate) -> Floats:
 
 @attrs.frozen(eq=False)
 class Masses:
-    """The point masses of all path constraints.
+    """The point masses of all path constraints, row by row.
 
     Attributes:
         pieces: Where each takes its input from, with ``ends``: 0 for that piece's start, and 1 for its end.
         times: Its own time if it is on the instant itself, else NaN.
-        loads: The mass times the rows on [x; u; 1]; (masses, n + m + 1).
+        loads: The mass times its row on [x; u; 1]; (masses, n + m + 1).
         terms: The magnitudes of the terms of that.
     """
 
@@ -79,7 +80,7 @@ class Multipliers:
     """Those of one certificate, for this ``weight`` on the cost.
 
     Attributes:
-        points: For each waypoint and link.
+        equalities: For the rows of that table of waypoints and links, as ``inequalities`` is for the other.
         limits: For the limit of each integral.
         prices: Of a unit of each integral.
         density: Of the rows of the table of constraints, (pieces, degree + 1, rows); ``None`` if it is zero.
@@ -88,7 +89,10 @@ class Multipliers:
 
     def __init__(self, tables: Tables, certificate: Certificate, weight: float) -> None:
         form, constraints, self._breaks = tables.form, tables.constraints, certificate.curve.breaks
-        self.points = [point_multipliers(point, certificate) for point in form.points]
+        found = [(point.sense == "equal", point_multipliers(point, certificate)) for point in form.points]
+        self.equalities, self.inequalities = (
+            np.concatenate([[], *(y for equal, y in found if equal is kind)]) for kind in (True, False)
+        )
         self.limits = [point_multipliers(integral.limit, certificate) for integral in form.integrals]
         for index, (integral, y) in enumerate(zip(form.integrals, self.limits, strict=True)):
             if y @ integral.limit.signs < 0 and (integral.convex or index in constraints.budgets):
@@ -97,29 +101,44 @@ class Multipliers:
             [y @ each.limit.signs for each, y in zip(form.integrals, self.limits, strict=True)]
         )
 
-        self._tables, self._owners = tables, constraints.owners[constraints.intervals(self._breaks)]
+        self._tables, self._intervals = tables, constraints.intervals(self._breaks)
         given = [
-            (k, p, certificate.paths[p.name]) for k, p in enumerate(form.paths) if p.name in certificate.paths
+            (k, certificate.paths[p.name]) for k, p in enumerate(form.paths) if p.name in certificate.paths
         ]
-        self.density = self._density([(k, own) for k, _, own in given if own.density.any()], weight)
-        found = [self._masses(*each) for each in given if each[1].penalty is None and each[2].masses.any()]
-        self.masses = Masses(*map(np.concatenate, zip(*found, strict=True))) if found else None
+        if any(
+            form.paths[k].rows.shape[:1] * 2 != own.density.shape[2:] + own.masses.shape[1:]
+            for k, own in given
+        ):
+            raise ValueError("a multiplier has the wrong number of rows")
+        self._first_rows = constraints.heads[constraints.first_limits]
+        self.density = self._density(given, weight)
+        self.masses = self._masses(
+            [(k, own) for k, own in given if len(own.times) and form.paths[k].penalty is None]
+        )
 
     def _density(self, given: list[tuple[int, Measure]], weight: float) -> Floats | None:
-        if not given:
-            return None
-        constraints, owners = self._tables.constraints, self._owners
-        density = np.zeros((len(owners), max(own.density.shape[1] for _, own in given), constraints.rows))
+        constraints, intervals = self._tables.constraints, self._intervals
+        terms, windows = (
+            max((own.density.shape[1] for _, own in given), default=1),
+            intervals.searchsorted(constraints.spans),
+        )
+        density = np.zeros((len(intervals), terms, constraints.rows))
         for index, own in given:
-            (pieces, terms, width), first = own.density.shape, constraints.first_limits[index]
-            span, row = slice(own.first, own.first + pieces), constraints.heads[first]
-            if width != self._tables.form.paths[index].rows.shape[0]:
-                raise ValueError("a density has the wrong number of rows")
-            density[span, :terms, row : row + width] += (
-                own.density * (owners[span, first] == index)[:, None, None]
+            (pieces, count, width), row, (first, last) = (
+                own.density.shape,
+                self._first_rows[index],
+                windows[index],
             )
-        signed = constraints.equalities[constraints.intervals(self._breaks)] != 0
-        density[:, 0, constraints.heads] += into_cones(density, constraints) * ~signed
+            first, last = max(first, own.first), min(last, own.first + pieces)
+            if first < last:
+                density[first:last, :count, row : row + width] = own.density[
+                    first - own.first : last - own.first
+                ]
+        if not density.any():
+            return None
+        density[:, 0, constraints.heads] += into_cones(density, constraints) * (
+            constraints.equalities[intervals] == 0
+        )
         if not constraints.hard.all():
             caps = constraints.caps(self._breaks, self.prices, weight)
             highest = hulls(density[..., constraints.heads])[1].max(axis=0)
@@ -127,33 +146,40 @@ class Multipliers:
             density *= factors[:, None, constraints.limit_of]
         return density
 
-    def _masses(self, index: int, path: PathRows, own: Measure) -> tuple[np.ndarray, ...]:
+    def _masses(self, given: list[tuple[int, Measure]]) -> Masses | None:
         """A mass off its window, or off the breaks, is left out."""
-        breaks, constraints = self._breaks, self._tables.constraints
-        knots, first = nearest(breaks, own.times), constraints.first_limits[index]
-        pieces = (knots - (own.sides < 0)).clip(0, len(breaks) - 2)
-        ends, exact = knots - pieces, own.sides == 0
-        inside = (path.window[0] <= own.times) & (own.times <= path.window[1])
-        inside = np.where(exact, inside, self._owners[pieces, first] == index)
-        inside &= (np.abs(breaks[knots] - own.times) <= 2 * self._tables.resolution) & own.masses.any(axis=1)
-        pieces, ends, exact = pieces[inside], ends[inside], exact[inside]
-        times, masses = own.times[inside], own.masses[inside]
+        form, table, breaks, parts = self._tables.form, self._tables.constraints, self._breaks, []
+        for index, own in given:
+            masses = own.masses
+            if form.paths[index].cone:
+                heads = np.maximum(masses[:, 0], np.linalg.norm(masses[:, 1:], axis=1))
+                masses = np.column_stack([heads, masses[:, 1:]])
+            entry, row = masses.nonzero()
+            parts.append((index + 0 * row, row, own.times[entry], own.sides[entry], masses[entry, row]))
+        if not parts:
+            return None
+        paths, places, times, sides, y = map(np.concatenate, zip(*parts, strict=True))
+        knots, rows, exact = nearest(breaks, times), self._first_rows[paths] + places, sides == 0
+        pieces, limits = (knots - (sides < 0)).clip(0, len(breaks) - 2), table.limit_of[rows]
+        intervals = self._intervals[pieces]
+        signed = (table.sizes[limits] > 1) | ((table.equalities[intervals, limits] != 0) & ~exact)
+        y = np.where(signed, y, np.maximum(y, 0.0)) * (
+            np.abs(breaks[knots] - times) <= 2 * self._tables.resolution
+        )
+        y *= exact | (table.owners[intervals, limits] == paths)
 
-        if path.cone:
-            masses[:, 0] = np.maximum(masses[:, 0], enclosure.excess(masses) - masses[:, 0])
-        else:
-            marks = constraints.equalities[
-                constraints.intervals(breaks)[pieces], first : first + masses.shape[1]
+        values, sizes = np.empty((2, len(y), form.n + form.m + 1))
+        where = (breaks[knots] - table.breaks[intervals]) / np.diff(table.breaks)[intervals]
+        for columns, part in ((slice(-1), table.coefficients), (-1, table.offsets)):
+            series = part.coefficients[intervals % len(part.coefficients), :, rows]
+            values[:, columns] = np.einsum("mt,mt...->m...", chebyshev.basis(where, part.degree), series)
+            # A series that falls from a huge value has lost the last digits of its small end.
+            sizes[:, columns] = np.abs(series).sum(axis=1)
+        for index in np.unique(paths[exact]).tolist():
+            (own,), (start, end) = np.nonzero(exact & (paths == index)), form.paths[index].window
+            values[own] = form.paths[index].exact(times[own].clip(start, end))[
+                np.arange(len(own)), places[own]
             ]
-            masses = np.where((marks != 0) & ~exact[:, None], masses, np.maximum(masses, 0.0))
-        starts, lengths, series = breaks[pieces], breaks[pieces + 1] - breaks[pieces], path.rows.coefficients
-        rows = path.rows.on(starts, lengths, np.array([0.0, 1.0]))[np.arange(len(pieces)), ends]
-        if exact.any():
-            rows[exact] = path.exact(times[exact])
-        sizes = np.abs(rows)
-        if (
-            path.rows.degree
-        ):  # a series that falls from a huge value has lost the last digits of its small end
-            sizes[~exact] = np.abs(series[path.rows.locate(starts + lengths / 2)[~exact]]).sum(axis=1)
-        loads, terms = (masses[:, None] @ rows)[:, 0], (np.abs(masses[:, None]) @ sizes)[:, 0]
-        return pieces, ends, np.where(exact, times, np.nan), loads, terms
+            sizes[own], y[own] = np.abs(values[own]), y[own] * ((start <= times[own]) & (times[own] <= end))
+        instants = np.where(exact, times, np.nan)
+        return Masses(pieces, knots - pieces, instants, y[:, None] * values, np.abs(y[:, None]) * sizes)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lqdsl.arrays import Floats
+from lqdsl.check.curvature import curvature
 from lqdsl.check.instants import find_instants
 from lqdsl.check.presolve import Presolve
 from lqdsl.form.boxes import InputBox
@@ -25,7 +26,8 @@ class Tables:
     def __init__(self, form: StandardForm, *, shared: bool = True) -> None:
         self.form, self.constraints = form, ConstraintRows(form, shared=shared)
         self.instants = find_instants(form, self.constraints)
-        self.equalities, self.resolution = point_table(form, equal=True), TIME_RESOLUTION * form.horizon
+        self.equalities, self.inequalities = point_table(form, equal=True), point_table(form, equal=False)
+        self.resolution = TIME_RESOLUTION * form.horizon
         times = [[cost.time for cost in form.point_costs], [cost.time for cost in form.smooth_costs]]
         times += [[] if form.hold is None else form.hold.times.tolist()]
         others = [point.times for point in form.points] + [part.breaks for part in form.running_data]
@@ -70,6 +72,17 @@ class Tables:
     def presolve(self) -> Presolve:
         """The limits that the waypoints fix."""
         return Presolve(self.form, self.constraints, self.fixed)
+
+    def curvature(self, breaks: Floats) -> Floats:
+        """That of the running cost in each input, on each interval or on all."""
+        form = self.form
+        return curvature(form.squares, form.n, form.m, breaks) if self._steady is None else self._steady
+
+    @functools.cached_property
+    def _steady(self) -> Floats | None:
+        form = self.form
+        steady = all(t.weight.is_constant and t.rows.columns(slice(-1)).is_constant for t in form.squares)
+        return curvature(form.squares, form.n, form.m, self.events) if steady else None
 
     @functools.cached_property
     def box(self) -> InputBox:

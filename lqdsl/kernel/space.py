@@ -76,6 +76,17 @@ class Space:
         return total
 
     @functools.cached_property
+    def degree(self) -> int:
+        """By about how much the data raise the degree of a curve, in the gradient of the Hamiltonian."""
+        parts = [(term.rows.columns(slice(-1)), term.weight) for term in self.form.squares]
+        weights = max((2 * rows.degree + weight.degree for rows, weight in parts), default=0)
+        others = [
+            self.form.linear.degree,
+            *(term.rows.degree + term.weight.degree for term in self.form.squares),
+        ]
+        return max(min(self.plant.degree, 4), weights, max(others) - 12)
+
+    @functools.cached_property
     def definite(self) -> bool:
         """Whether R is definite. Without that there is no kernel, and none of what needs the Hamiltonian."""
         if self.form.singular_times:

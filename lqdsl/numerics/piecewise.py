@@ -99,3 +99,10 @@ class Piecewise:
 def sample(data: Piecewise, starts: Floats, lengths: Floats, s: Floats) -> Floats:
     """``data.on(...)``, except that a constant keeps the leading shape (1, 1), which broadcasts."""
     return data.coefficients if data.is_constant else data.on(starts, lengths, s)
+
+
+def product(vectors: Floats, matrices: Floats) -> Floats:
+    """``vectors @ matrices`` at each point of each interval, for matrices as ``sample`` gives them."""
+    if matrices.shape[:2] == (1, 1):
+        return (vectors.reshape(-1, vectors.shape[2]) @ matrices[0, 0]).reshape(*vectors.shape[:2], -1)
+    return np.asarray((vectors[:, :, None] @ matrices)[:, :, 0])

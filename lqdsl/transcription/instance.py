@@ -6,7 +6,7 @@ from lqdsl.arrays import Floats
 from lqdsl.check.judge import Judge
 from lqdsl.check.presolve import Presolve
 from lqdsl.form.boxes import InputBox
-from lqdsl.form.points import FixedState, point_table
+from lqdsl.form.points import FixedState
 from lqdsl.form.standard import StandardForm
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.kernel.polynomials import PolynomialBasis
@@ -46,7 +46,7 @@ class Instance:
                 self._representers = like._representers
         else:
             self.space = Space(form)
-        self.equalities, self.inequalities = tables.equalities, point_table(form, equal=False)
+        self.equalities, self.inequalities = tables.equalities, tables.inequalities
         self.controls = InstantControls(self.instants, self.constraints)
 
     def _has_space_of(self, form: StandardForm) -> bool:

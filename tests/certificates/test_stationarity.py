@@ -8,7 +8,7 @@ from small_problems import EFFORT, first_order, integrators, posed
 import lqdsl as lq
 from lqdsl.certificates.dual import certify
 from lqdsl.certificates.stationarity import with_exact_costates
-from lqdsl.check.curvature import has_flat_start
+from lqdsl.check.flatness import has_flat_start
 
 CART = integrators(2)
 POSITION, SPEED = CART.x
