@@ -17,6 +17,7 @@ from lqdsl.check.metrics import Metrics
 from lqdsl.check.safety import Report, verify
 from lqdsl.check.tables import Tables
 from lqdsl.errors import SolverError
+from lqdsl.form.discrete import sample_time, samples_of
 from lqdsl.form.evidence import Certificate, Evidence
 from lqdsl.form.feasibility import Elimination, hard_part
 from lqdsl.form.lifting import lift
@@ -146,7 +147,16 @@ class Judge:
             raise SolverError("the solve gave no trajectory")
         form, report = self.declared, self.report(evidence.trajectory, evidence.knots)
         sampled = (*form.sampled, *(f"Cost.smooth at t = {cost.time:g}" for cost in form.smooth_costs))
-        assumptions = list(assumed(sampled))
+        assumptions, margins = list(assumed(sampled)), dict(report.margins)
+        if form.scheduled:
+            assumptions.append(
+                f"the plant is the model that was given, by the values of {', '.join(form.scheduled)}"
+            )
+        if form.jumps is not None:
+            assumptions.append(
+                "the system is discrete: the limits hold at its samples, and between them nothing is known"
+            )
+            margins = {name: attrs.evolve(m, time=sample_time(form, m.time)) for name, m in margins.items()}
         bound, gap, certificate = None, None, evidence.bound
         if bounded:
             dual = None if certificate is None else self.bound(certificate)
@@ -158,7 +168,7 @@ class Judge:
             self._declared(report.trajectory),
             report.cost,
             report.faults,
-            dict(report.margins),
+            margins,
             dict(report.peaks),
             sampled,
             tuple(assumptions),
@@ -168,6 +178,8 @@ class Judge:
         )
 
     def _declared(self, lifted: Trajectory) -> Trajectory:
+        if self.declared.jumps is not None:
+            return samples_of(self.declared, lifted, self.columns)
         whole = len(self.columns) == lifted.curve.shape[0] and self.declared.n == lifted.n
         return attrs.evolve(
             lifted if whole else lifted.narrowed(self.declared.n, self.columns), tail=self.declared.tail

@@ -47,18 +47,42 @@ class Deviation:
 def deviation_of(form: StandardForm, K: Floats) -> Deviation:
     """For ``u = plan - K (x - plan)``. Under a hold the feedback sees x at the samples only."""
     n, m = form.n, form.m
+    if form.jumps is not None:
+        return _of_discrete(form, K)
     A, B = form.dynamics.columns(slice(n)), form.dynamics.columns(slice(n, n + m))
     jumps = () if form.hold is None or not K.any() else _jumps(form, form.hold, K)
     size = len(jumps[0][1]) if jumps else n
     C = np.eye(n + m, size) if jumps else np.vstack([np.eye(n), -K])
     plant = side_by_side([A, B], form.horizon)
     F = Piecewise(plant.breaks, np.eye(size, n) @ plant.coefficients @ C).columns(slice(None))
-    E = side_by_side([item.matrix for item in form.disturbances], form.horizon)
+    E, sets = _disturbances(form)
+    return Deviation(form.horizon, F, Piecewise(E.breaks, np.eye(size, n) @ E.coefficients), C, sets, jumps)
+
+
+def _disturbances(form: StandardForm) -> tuple[Piecewise, Indices]:
     sizes = [
         [item.matrix.shape[1]] if item.ball else [1] * item.matrix.shape[1] for item in form.disturbances
     ]
-    sets = column_sets([each for own in sizes for each in own])
-    return Deviation(form.horizon, F, Piecewise(E.breaks, np.eye(size, n) @ E.coefficients), C, sets, jumps)
+    E = side_by_side([item.matrix for item in form.disturbances], form.horizon)
+    return E, column_sets([each for own in sizes for each in own])
+
+
+def _of_discrete(form: StandardForm, K: Floats) -> Deviation:
+    """z is [e; the inputs' correction; the mean of E v since the sample]. One more period holds the last sample."""
+    assert form.hold is not None
+    assert form.jumps is not None
+    n, m, times, (E, sets) = form.n, form.m, form.hold.times, _disturbances(form)
+    identity, jumps = np.eye(2 * n + m), []
+    for time, flow in zip(times[1:].tolist(), form.jumps(times[:-1] + times[1] / 2), strict=True):
+        matrix = np.zeros_like(identity)
+        matrix[:n] = flow[:, :-1] @ identity[: n + m] + identity[n + m :]
+        matrix[n : n + m] = -K @ matrix[:n]
+        for rate, index in enumerate(form.rates, m - len(form.rates)):
+            matrix[n + rate] = (matrix[n + index] - identity[n + index]) / times[1]
+        jumps.append((time, matrix))
+    means = Piecewise(E.breaks, identity[:, n + m :] @ E.coefficients / times[1])
+    still = Piecewise.constant(0 * identity)
+    return Deviation(form.horizon + float(times[1]), still, means, identity[: n + m], sets, tuple(jumps))
 
 
 def column_sets(sizes: list[int]) -> Indices:

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Indices
+from lqdsl.form.discrete import Tank
 from lqdsl.form.rewriting import Widening, shifted, with_tail_cost
 from lqdsl.form.standard import (
     ConvexTerm,
@@ -30,6 +31,9 @@ def lift(form: StandardForm) -> tuple[StandardForm, Indices]:
     """The lifted form, and its column for each entry of the declared [x; u]. A lifted form stays as it is."""
     columns, names = np.arange(form.n + form.m), _Names(form)
     form = _with_soft_limits(_with_previous(with_tail_cost(form), names), names)
+    if form.jumps is not None:
+        tank = Tank(form)
+        form, columns = tank.form(names), tank.places
     if form.rates and (form.hold is None or form.hold.order):
         form, columns = _with_rated_states(form)
     if form.peaks:

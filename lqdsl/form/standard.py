@@ -311,6 +311,9 @@ class StandardForm:
             ``None`` if it is free. The limits and the costs on rates then hold against it: under a hold of
             order 0 the first sample steps from it, and otherwise an input whose rate is used starts at it.
         free: The least and the longest horizon, if this one was chosen between them. For reports only.
+        jumps: For a discrete system, its ``[A, B, drift]`` on each period of the hold. ``dynamics`` is then 0: the
+            state stands still, and jumps at the next sample. All other data are constant over each period too.
+        scheduled: The names of the parameters in the system.
         calendar: For messages and reports only.
         singular_times: Some of the times at which the total R is singular; empty if it is definite throughout.
         origin: Shape (n,), if the states are measured from another point than the user's zero. The data's
@@ -346,6 +349,8 @@ class StandardForm:
     rates: tuple[int, ...] = ()
     previous: Floats | None = None
     free: tuple[float, float] | None = None
+    jumps: Piecewise | None = None
+    scheduled: tuple[str, ...] = ()
     calendar: Calendar | None = None
     singular_times: tuple[float, ...] = ()
     origin: Floats | float = 0.0

@@ -21,6 +21,7 @@ class Trajectory:
             jumps, the limit from the right may break a constraint that still holds at that instant.
             Between two that are a rounding error apart, the control keeps its value at the first.
         instant_controls: Those values, (instants, m).
+        final: For a discrete system, the state that it jumps to at the end.
     """
 
     curve: Piecewise
@@ -28,6 +29,7 @@ class Trajectory:
     tail: Tail | None = None
     instants: Floats = attrs.field(factory=lambda: np.zeros(0))
     instant_controls: Floats = attrs.field(factory=lambda: np.zeros((0, 0)))
+    final: Floats | None = None
 
     @property
     def end(self) -> float:
@@ -42,12 +44,16 @@ class Trajectory:
     def narrowed(self, n: int, columns: Indices) -> "Trajectory":
         """These entries of [x; u] alone, of which the first n are the states; without a tail."""
         curve = Piecewise(self.curve.breaks, self.curve.coefficients[..., columns])
-        return Trajectory(curve, n, None, self.instants, self(self.instants)[:, columns[n:]])
+        final = None if self.final is None else self.final[:n]
+        return Trajectory(curve, n, None, self.instants, self(self.instants)[:, columns[n:]], final)
 
     def __call__(self, times: Floats) -> Floats:
         """[x; u], of shape (*times.shape, n + m)."""
         flat = times.ravel()
         values = self.curve(flat)
+        if self.final is not None:
+            values = np.array(values)
+            values[flat >= self.end, : self.n] = self.final
         if len(self.instants):
             index = np.maximum(np.searchsorted(self.instants, flat, "right") - 1, 0)
             bridged = np.diff(self.instants, append=np.inf) <= 2 * TIME_RESOLUTION * self.end

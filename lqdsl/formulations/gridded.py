@@ -23,7 +23,7 @@ from lqdsl.formulations.certified import refuted
 from lqdsl.formulations.grids import Grid
 from lqdsl.kernel.increments import Variation, variation
 from lqdsl.kernel.mesh import Mesh
-from lqdsl.model.lowering.unweighted import require_definite
+from lqdsl.model.lowering.unweighted import require_continuous, require_definite
 from lqdsl.numerics.intervals import add_times, nearest, subdivide
 from lqdsl.reductions.integrals import IntegralStates
 from lqdsl.results.findings import Representer
@@ -63,6 +63,7 @@ class GridPlan(Plan):
     norm_weight = 1.0
 
     def __init__(self, formulation: Formulation, judge: Judge, grids: list[Grid]) -> None:
+        require_continuous(judge.declared, type(formulation).__name__)
         if judge.form.hold is None:
             require_definite(judge.form, type(formulation).__name__)
         self.formulation, self.grids, self._judge = formulation, grids, judge

@@ -28,6 +28,7 @@ from lqdsl.model.declarations.uncertainty import Disturbance, Sensor, checked_un
 from lqdsl.model.expressions.expression import Parameter, parameter_of
 from lqdsl.model.expressions.relations import Conjunction, Relation, parts_of
 from lqdsl.model.lowering.binding import Template
+from lqdsl.model.lowering.discrete import hold_of
 from lqdsl.model.lowering.free import Horizons
 from lqdsl.model.lowering.templates import reduce
 from lqdsl.model.lowering.unweighted import require_bounded
@@ -96,6 +97,8 @@ class Declaration:
                 raise ModelError(f"it has {count} integral constraints, above the limit of {MAX_INTEGRALS}")
             hold = self.hold if self.hold is None or isinstance(self.hold, Hold) else Hold(self.hold)
             hold = hold and attrs.evolve(place(hold))
+            if self.system.dt is not None:
+                hold = hold_of(length(place(self.system.dt), "dt"), hold, horizon, constraints)
             held = None if hold is None or isinstance(horizon, Free) else hold._on(horizon)
             uncertainty = checked_uncertainty(self.disturbances, self.feedback, self.sensor)
             declared = (self.system, self.cost, waypoints, constraints, uncertainty)

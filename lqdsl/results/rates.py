@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from lqdsl.arrays import Floats
+from lqdsl.errors import ModelError
 from lqdsl.form.standard import HeldInputs
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.model.expressions.layout import Rate
@@ -35,6 +36,8 @@ class Rates:
 
     def __call__(self, rate: Rate, times: Floats) -> Floats:
         curve, n, hold = self.trajectory.curve, self.trajectory.n, self.hold
+        if rate.index < n and self.trajectory.final is not None:
+            raise ModelError("the state of a discrete system has no rate")
         if rate.index >= n and hold is not None and not hold.order:
             values = hold.samples(curve)[:, rate.index]
             for order in range(1, rate.order + 1):

@@ -7,14 +7,14 @@ from typing import Any, Generic, TypeVar
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats, Sealed
+from lqdsl.arrays import Floats, Sealed, assign
 from lqdsl.certified.history import Round
 from lqdsl.check.faults import Margin
-from lqdsl.form.dates import Calendar
+from lqdsl.form.dates import Calendar, speaking
 from lqdsl.form.evidence import Grounds
 from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Region
 from lqdsl.form.trajectory import Trajectory
-from lqdsl.model.data.times import checked_times, snapped
+from lqdsl.model.data.times import checked_times, on_sample, snapped
 from lqdsl.results.findings import Duals, Representer, Statistics
 from lqdsl.results.traces import Trace, trace_times
 from lqdsl.results.tubes import TubeRecord
@@ -101,6 +101,10 @@ class SolutionRecord(Sealed):
     history: tuple[Round, ...]
     _internals: Internals
 
+    def __attrs_post_init__(self) -> None:
+        if (trajectory := self._internals.trajectory).final is not None:  # it has no time but its samples
+            assign(self, knots=trajectory.curve.breaks)
+
     @property
     def guaranteed(self) -> bool:
         """Whether the dynamics, the waypoints and each hard constraint were shown to hold at all times."""
@@ -120,6 +124,9 @@ class SolutionRecord(Sealed):
         """The user's times, checked. One that is within rounding of a sample or a break becomes that."""
         trajectory = self._internals.trajectory
         times = checked_times(t, self.horizon, what, self.calendar, trajectory.curve.breaks)
+        if trajectory.final is not None:
+            with speaking(self.calendar):
+                return on_sample(times, trajectory.curve.breaks, what)
         return snapped(times, trajectory.instants)
 
     @property

@@ -64,6 +64,8 @@ class _Writer:
         self._series("trajectory", trajectory.curve)
         controls = trajectory.instant_controls.reshape(len(trajectory.instants), len(solution.inputs))
         self._add("instants", times=trajectory.instants, controls=controls)
+        if trajectory.final is not None:
+            self._add("final", state=trajectory.final)
         self._add("mesh", knots=solution.knots)
         if (tail := trajectory.tail) is not None:
             self._add("tail", value=tail.value, gain=tail.gain, closed_loop=tail.closed_loop)
@@ -103,6 +105,7 @@ class _Writer:
             "calendar": plain_calendar(internals.calendar),
             "tube": None if internals.tube is None else self._tube(internals.tube),
             "has_tail": tail is not None,
+            "discrete": trajectory.final is not None,
             "has_duals": duals is not None,
             "representer": None if representer is None else {"norm_weight": representer.norm_weight},
             "statistics": {

@@ -134,7 +134,9 @@ class _Reader:
             _require(_is_stable(tail.closed_loop), "the tail is not stable")
         instants = self._times("instants.times")
         controls = archive.floats("instants.controls", len(instants), m)
-        return Trajectory(self._series("trajectory", n + m), n, tail, instants, controls)
+        discrete = (node := self._optional("discrete", since=3)) is not None and node.flag()
+        final = archive.floats("final.state", n) if discrete else None
+        return Trajectory(self._series("trajectory", n + m), n, tail, instants, controls, final)
 
     def _rows(self, node: Node) -> tuple[tuple[str, ...], Floats]:
         labels = node["labels"].texts()

@@ -30,8 +30,11 @@ def _facts(solution: SolutionRecord) -> list[tuple[str, str]]:
     if solution.gap is not None:
         facts.append(("gap", f"{solution.gap:.2g}"))
     soft = {name: margin for name, margin in solution.margins.items() if margin.soft}
+    moments = "instant" if solution._internals.trajectory.final is None else "sample"
     if solution.guaranteed:
-        facts.append(("guaranteed", f"yes: every {'hard ' if soft else ''}constraint holds at every instant"))
+        facts.append(
+            ("guaranteed", f"yes: every {'hard ' if soft else ''}constraint holds at every {moments}")
+        )
     else:
         facts.append(("guaranteed", "no"))
     facts += [("fault", fault) for fault in solution.faults]

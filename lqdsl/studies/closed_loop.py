@@ -9,7 +9,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, frozen
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows
-from lqdsl.model.data.times import checked_times, snapped
+from lqdsl.model.data.times import checked_times, on_sample, snapped
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, subdivide
 from lqdsl.numerics.piecewise import Piecewise
@@ -72,9 +72,16 @@ class ClosedLoop:
         """The applied control: shape (m,) for one time, (len(t), m) for an array. It may jump."""
         return self._at(t, "u(t)")[..., len(self.states) :]
 
+    @functools.cached_property
+    def _knots(self) -> Floats:
+        starts = [began + leg.knots[:-1] for began, leg in zip(self.times, self._legs, strict=False)]
+        return np.concatenate([*starts, self.times[-1:]])
+
     def _at(self, t: Any, what: str) -> Floats:
         end = float(self.times[-1])
         times = checked_times(t, end, what, self.calendar, self.times)
+        if self._legs[0].is_discrete:
+            times = on_sample(times, self._knots, what)
         flat, width = times.ravel(), len(self.states) + len(self.inputs)
         steps = np.searchsorted(self.times[1:-1], flat, side="right")
         values = np.empty((len(flat), width))
@@ -191,7 +198,7 @@ class ClosedLoop:
             step,
             horizon=end,
             last=end,
-            default=lambda: subdivide(self.times, parts),
+            default=lambda: self._knots if self._legs[0].is_discrete else subdivide(self.times, parts),
             calendar=self.calendar,
         )
         return np.column_stack([times, self._at(times, what)])

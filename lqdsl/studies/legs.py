@@ -13,12 +13,23 @@ from lqdsl.errors import ModelError, SolverError
 from lqdsl.model.data.checks import real_array, show
 from lqdsl.numerics.intervals import add_times
 from lqdsl.results.solution import Solution
-from lqdsl.studies.plants import Plant
+from lqdsl.studies.plants import DiscretePlant, Plant
 
 _ACCURACY = 1e-10  # of the integration: below the allowance of a guarantee, so that it adds no excess
 _LEAST_SIZE = 1e-6  # of the largest state, for the absolute tolerance of one that stays near zero
 _MOST_CALLS = 100_000  # between two knots; a plant that needs more is stiff, or chatters
 _SAME_TIME = 1e-12  # of a step
+
+
+@attrs.frozen(eq=False)
+class _Samples:
+    """The motion of a discrete plant, which reads as that of ``solve_ivp`` does."""
+
+    ts: Floats
+    states: Floats
+
+    def __call__(self, times: Floats) -> Floats:
+        return self.states[self.ts[1:].searchsorted(times * (1 + _SAME_TIME), "right")].T
 
 
 @attrs.frozen(eq=False)
@@ -31,13 +42,19 @@ class Leg:
 
     plan: Solution
     length: float
-    motion: integrate.OdeSolution | None = None
+    motion: "integrate.OdeSolution | _Samples | None" = None
 
     @property
     def knots(self) -> Floats:
         """The ends of the step, and the plan's knots between them."""
         inner = self.plan.knots[self.plan.knots < self.length]
         return add_times(np.array([0.0, self.length]), inner, _SAME_TIME * self.length)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the state exists at the knots only."""
+        planned = self.motion is None and self.plan._internals.trajectory.final is not None
+        return planned or isinstance(self.motion, _Samples)
 
     def __call__(self, times: Floats) -> Floats:
         """[x; u], of shape (len(times), n + m)."""
@@ -47,12 +64,19 @@ class Leg:
         return values
 
 
-def follow(plant: Plant, leg: Leg, began: float, state: Floats, options: Mapping[str, Any]) -> Leg:
+def follow(
+    plant: Plant | DiscretePlant, leg: Leg, began: float, state: Floats, options: Mapping[str, Any]
+) -> Leg:
     """The leg with the plant's own motion from this state. The plant's clock reads ``began`` at its start."""
+    if isinstance(plant, DiscretePlant):
+        states = [state]
+        for span in itertools.pairwise(leg.knots):
+            states.append(_Field(plant.next_state, leg.plan, began, *span)(span[0], states[-1]))
+        return attrs.evolve(leg, motion=_Samples(leg.knots, np.array(states)))
     fields = [_Field(plant, leg.plan, began, *span) for span in itertools.pairwise(leg.knots)]
     # Each state is judged against its size, or against how far the plant may move it in this step.
     times = np.linspace(0.0, leg.length, 5)
-    planned = leg.plan.x(times)
+    planned = leg.plan._internals.trajectory(times)[:, : len(state)]
     whole = _Field(plant, leg.plan, began, 0.0, leg.length)
     rates = np.array([whole(time, state) for time in times])
     sizes = np.maximum(np.abs(planned), leg.length * np.abs(rates)).max(axis=0)

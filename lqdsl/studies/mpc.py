@@ -56,8 +56,9 @@ def receding_horizon(
     Args:
         problem: Its initial state must be a parameter: ``Waypoint(0, Parameter("start", x0))``.
         plant: The true dynamics ``plant(t, x, u)``, from x of shape (n,) and u of shape (m,) to dx/dt of
-            shape (n,). Or a ``System``, or a continuous-time model of python-control or ``scipy.signal``,
-            with the problem's states and inputs. By default each plan is followed exactly.
+            shape (n,). Or a ``System``, or a model of python-control or ``scipy.signal``,
+            with the problem's states and inputs, which may be discrete if the problem's is.
+            By default each plan is followed exactly.
         step: The time between plans, at most the horizon. With a hold it is the time of a sample, by default
             the end of the first period.
         duration: The length of the run. The last step is shorter if ``step`` does not divide it. With a calendar,
@@ -95,6 +96,13 @@ def receding_horizon(
         step = None if step is None else checked_length(step, "step", problem.calendar)
         duration = checked_length(duration, "duration", problem.calendar, dates=True)
         step = _checked_step(problem.horizon, form, step)
+        if (
+            form.jumps is not None
+            and abs(duration / problem.system.dt - round(duration / problem.system.dt)) > _WHOLE
+        ):
+            raise ModelError(
+                f"duration = {duration:g} is no whole number of samples, dt = {problem.system.dt:g}"
+            )
         times, state = _step_times(step, duration), _first_state(problem, start, initial_state)
         plant = None if plant is None else as_plant(plant, problem.system)
         if parameters is not None and not callable(parameters):

@@ -1,8 +1,10 @@
 """The plant of a closed loop as a function, from whatever the user has."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -14,23 +16,41 @@ from lqdsl.model.declarations.system import System
 Plant: TypeAlias = Callable[[float, Floats, Floats], Any]
 
 
-def as_plant(given: Any, model: System) -> Plant:
-    """A function of (t, x, u), a ``System``, or a continuous-time model of python-control or SciPy."""
+@attrs.frozen
+class DiscretePlant:
+    """A plant whose function gives the state at the next sample, and not dx/dt."""
+
+    next_state: Plant
+
+
+def as_plant(given: Any, model: System) -> Plant | DiscretePlant:
+    """A function of (t, x, u), a ``System``, or a model of python-control or SciPy."""
     with naming("the plant"):
         if not isinstance(given, System) and (hasattr(given, "A") or hasattr(given, "to_ss")):
             given = System.from_model(given)
         if isinstance(given, System):
-            return _matched(_linear(given), given._space.states, given._space.inputs, model)
+            return _timed(
+                _matched(_linear(given), given._space.states, given._space.inputs, model), given.dt, model
+            )
         if hasattr(given, "dynamics") and hasattr(given, "state_labels"):  # a nonlinear one of python-control
-            if given.dt:
-                raise ModelError(f"it is in discrete time (dt = {given.dt}); give its continuous dynamics")
-            return _matched(given.dynamics, given.state_labels, given.input_labels, model)
+            return _timed(
+                _matched(given.dynamics, given.state_labels, given.input_labels, model), given.dt, model
+            )
     if not callable(given):
         raise ModelError(
             f"plant must be a function of (t, x, u), an lq.System, or a model of python-control or "
             f"scipy.signal, but is {brief(given)}"
         )
     return given  # type: ignore[no-any-return]
+
+
+def _timed(plant: Plant, dt: Any, model: System) -> Plant | DiscretePlant:
+    if dt and not (model.dt and math.isclose(dt, model.dt)):
+        raise ModelError(
+            f"it is in discrete time (dt = {dt}), but the problem's system has dt = {model.dt}; give its "
+            "continuous dynamics"
+        )
+    return DiscretePlant(plant) if dt else plant
 
 
 def _linear(system: System) -> Plant:

@@ -11,6 +11,7 @@ from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.check.instants import Instants
 from lqdsl.check.judge import Judge
 from lqdsl.form.constraints import ConstraintRows
+from lqdsl.form.discrete import with_tank
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.piecewise import Piecewise
@@ -89,6 +90,8 @@ def trajectory_of(judge: Judge, declared: Piecewise) -> Trajectory:
             np.polynomial.chebyshev.chebder(driven, axis=1) * 2 / np.diff(declared.breaks)[:, None]
         )
     curve, controls = Piecewise(declared.breaks, lifted), InstantControls(tables.instants, tables.constraints)
+    if judge.declared.jumps is not None:
+        curve = with_tank(judge.declared, form, judge.columns, curve)
     values, own = np.zeros((controls.count, form.m)), controls.variables >= 0
     if tables.instants is not None:
         values[controls.variables[own]] = curve(tables.instants.times[controls.imposed[own]])[:, form.n :]

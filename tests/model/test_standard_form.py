@@ -311,8 +311,6 @@ def test_models_of_python_control_keep_their_names():
     assert (form.states, form.inputs, form.paths[0].labels) == (("p", "v"), ("f",), ("load",))
     assert at(form.paths[0].rows).tolist() == [[-1, -1, -2, 1]]
     assert lq.System.from_model(control.tf([1], [1, 3])).A.tolist() == [[-3]]
-    with pytest.raises(ModelError, match=r"discrete time \(dt = 0.1\)"):
-        lq.System.from_model(model.sample(0.1))
 
 
 def test_models_of_scipy():

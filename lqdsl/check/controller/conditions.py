@@ -14,6 +14,7 @@ from scipy import sparse
 from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.check.controller.motion import balance_of, require_breaks
 from lqdsl.check.controller.tube import Pulses
+from lqdsl.form.discrete import at_last_sample
 from lqdsl.form.epigraphs import declared_rows
 from lqdsl.form.parametric import at_ends, on_pieces, on_stage
 from lqdsl.form.record import Conditions, Places, Stages, spread
@@ -101,6 +102,19 @@ class _Maker:
         """The user's own rows at the window's ends and at the breaks, where they are the limit from neither side."""
         stages, variables = self.stages, self.stages.shapes.shape[2]
         times = np.unique(np.append(path.rows.breaks, path.window).clip(*path.window))
+        if self.form.jumps is not None:  # the pieces have every sample but the last
+            (row, binding), n = at_last_sample(path, self.form), self.form.n
+            row, bound = row[binding], None if bound is None else bound[binding]
+            parts = (
+                row[None, :, :n],
+                row[:, variables:],
+                "cone" if path.cone else "below",
+                path.labels,
+                path.signs,
+            )
+            if len(row):
+                yield from self.of_point(PointRows(path.name, "Waypoint", stages.times[-1:], *parts), bound)  # type: ignore[arg-type]
+            return
         rows, places = path.exact(times), require_breaks(self.form, stages.breaks, times) - pieces[0]
         implied, ends, sizes = np.zeros(len(times), bool), at_ends(data), np.abs(data).sum(axis=1)
         for end, own in ((1, places - 1), (0, places)):

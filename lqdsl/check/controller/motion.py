@@ -79,6 +79,10 @@ def stages_of(form: StandardForm, breaks: Floats, states: Floats) -> Stages:
     _require_solution(form, breaks, periods, shapes)
     flows = np.tile(np.eye(n, width + 1), (len(times) - 1, 1, 1))
     flows[:, : form.n] = states[np.diff(periods, append=-1) != 0].sum(axis=1)
+    if form.jumps is not None:  # the state has stood still, and all else is constant too
+        steps = form.jumps(times[:-1] + np.diff(times) / 2)
+        flows[:, : form.n] = steps[..., :-1] @ shapes[np.diff(periods, append=-1) != 0, 0]
+        flows[:, : form.n, -1] += steps[..., -1]
     sources = np.concatenate([n + np.arange(controls), form.n + np.arange(memory * controls)])
     flows[:, form.n : form.n + memory * controls] = np.eye(width + 1)[sources[: memory * controls]]
     return Stages(times, breaks, periods, shapes, flows, form.n, controls, memory)

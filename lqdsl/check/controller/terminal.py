@@ -89,6 +89,13 @@ def repeats(conditions: Conditions, stages: Stages) -> bool:
     period, N = last_period(conditions, stages), len(stages.flows)
     (hard,) = np.nonzero(np.isinf(conditions.penalties) & ~conditions.added)
     own = conditions.only(hard[np.argsort(conditions.stages[hard], kind="stable")])
+    if (
+        own.stages == N
+    ).any() and own.stages.min() >= 0:  # a discrete system's last sample: the set has it too
+        normals, offsets = own.tables(stages)
+        rows, at = np.hstack([normals, offsets.toarray()]), np.repeat(own.stages, own.sizes)
+        if (rows[at == N, None] == rows[at == N - 1]).all(axis=2).any(axis=1).all():
+            own = own.only(np.flatnonzero(own.stages < N))
     if own.equal.any() or not np.array_equal(own.stages, np.repeat(np.arange(N), len(period.sizes))):
         return False
     normals, offsets = own.tables(stages)

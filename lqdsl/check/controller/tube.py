@@ -30,6 +30,10 @@ class Pulses:
         self._periods, self._lengths, n = stages.periods, np.diff(stages.breaks), form.n
         self._series, parts = [], []  # each (pieces, terms, n, count, size)
         for each in form.disturbances:
+            if form.jumps is not None:  # it acts at the next sample, and not before
+                E = _STRICT * each.matrix.coefficients[0, 0]
+                parts.append(E[:, None] if each.ball else E[..., None])
+                continue
             series = _STRICT * stages.shapes[:, :, :n, :n] @ each.matrix.coefficients[0, 0]
             self._series.append(series[..., None, :] if each.ball else series[..., None])
             halves = chebyshev.to_bernstein_parts(series.shape[1] - 1, 2)

@@ -68,3 +68,14 @@ def checked_length(value: Any, what: str, calendar: Calendar | None, *, dates: b
     with naming(what):
         moment = Settler(calendar)(moment)
     return length(moment, what)
+
+
+def on_sample(times: Floats, samples: Floats, what: str) -> Floats:
+    """The times as those of a discrete system's samples, which they must be."""
+    near = samples[nearest(samples, times)]
+    if (between := np.abs(near - times) > 1e-9 * samples[1] + TIME_RESOLUTION * samples[-1]).any():
+        raise ModelError(
+            f"{what}: {when(times[between].flat[0], '.12g')} lies between the samples of a discrete system, which "
+            f"are dt = {samples[1]:g} apart"
+        )
+    return np.asarray(near)

@@ -1,6 +1,7 @@
 """Linear dynamics."""
 
 import collections
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -15,9 +16,12 @@ from lqdsl.limits import MAX_INPUTS, MAX_STATES
 from lqdsl.model.data.axes import Axis
 from lqdsl.model.data.checks import TABLE_ADVICE, as_tuple, brief, checked_name, naming, real_array
 from lqdsl.model.data.foreign import hand_over_products
+from lqdsl.model.data.horizon import length
 from lqdsl.model.data.labelled import named_data
-from lqdsl.model.data.signals import Data, Sampler, combine, describe, sealed
+from lqdsl.model.data.settling import is_waiting
+from lqdsl.model.data.signals import Data, Sampler, Signal, combine, describe, sealed
 from lqdsl.model.data.symbolic import Symbolic
+from lqdsl.model.declarations.sampling import generator
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.expression import Expression
 from lqdsl.model.expressions.layout import ColumnOrder, Symbols
@@ -26,6 +30,8 @@ from lqdsl.model.expressions.layout import ColumnOrder, Symbols
 @attrs.frozen(eq=False, repr=False)
 class System(Sealed):
     """The dynamics ``x' = A x + B u + drift``, with n states and m inputs.
+
+    With ``dt`` it is discrete: ``x[k+1] = A x[k] + B u[k] + drift``, where sample k is at the time k dt.
 
     Each of A, B and the drift is array-like, a function of one float t or a ``Parameter``. The labels of a
     DataFrame or a Series are matched with the names, or give the names if there are none.
@@ -36,6 +42,7 @@ class System(Sealed):
         drift: Shape (n,).
         states: The n names; by default x0, x1, ...
         inputs: The m names; by default u0, u1, ...
+        dt: The time between the samples of a discrete system; ``None`` for a continuous one.
 
     Attributes:
         x: The state as a vector expression, which can be indexed by position or by name.
@@ -53,6 +60,7 @@ class System(Sealed):
     drift: Any = attrs.field(default=None, kw_only=True)
     states: Sequence[str] | None = attrs.field(default=None, kw_only=True)
     inputs: Sequence[str] | None = attrs.field(default=None, kw_only=True)
+    dt: Any = attrs.field(default=None, kw_only=True)
     x: Expression = attrs.field(init=False)
     u: Expression = attrs.field(init=False)
     _space: Symbols = attrs.field(init=False)
@@ -64,6 +72,7 @@ class System(Sealed):
                 raise ModelError(f"A is a whole {type(self.A).__name__}; write lq.System.from_model(model)")
             if self.B is None:
                 raise ModelError("B is missing: give A and B, or write lq.System.from_model(model)")
+            assign(self, dt=None if self.dt is None else length(self.dt, "dt"))
             sampler = Sampler()
             dynamics, control = named_data(self.A, "A").square("A"), named_data(self.B, "B")
             n = len(sampler.at(_shaped(_square, dynamics.data), 0.0))
@@ -91,7 +100,7 @@ class System(Sealed):
 
     @classmethod
     def from_model(cls, model: Any) -> Self:
-        """The system of a continuous-time model of python-control or ``scipy.signal``.
+        """The system of a continuous or discrete model of python-control or ``scipy.signal``.
 
         Args:
             model: A state-space model or a transfer function. Its names of states, inputs and outputs are
@@ -99,10 +108,9 @@ class System(Sealed):
         """
         with naming("System.from_model"):
             step = getattr(model, "dt", None)
-            if step is not None and np.any(step):
+            if step is True:
                 raise ModelError(
-                    f"the model is in discrete time (dt = {step}), but constraints that hold between samples "
-                    "need the continuous dynamics; pass the model from before it was sampled"
+                    "the model is in discrete time, but its period is not given (dt = True); set its dt"
                 )
             model = _state_space(model)
             if not np.size(model.A):
@@ -110,7 +118,7 @@ class System(Sealed):
             states, inputs, outputs = (
                 getattr(model, f"{k}_labels", None) for k in ("state", "input", "output")
             )
-            system = cls(model.A, model.B, states=states, inputs=inputs)
+            system = cls(model.A, model.B, states=states, inputs=inputs, dt=step or None)
             C, D = np.atleast_2d(real_array(model.C, "C")), np.atleast_2d(real_array(model.D, "D"))
             n, m = len(system.x), len(system.u)
             if C.shape != (len(C), n) or D.shape != (len(C), m):
@@ -121,6 +129,26 @@ class System(Sealed):
             _refuse_repeats(names)
         rows = frozen(np.hstack([C, D, np.zeros((len(C), 1))]))
         assign(system, _y=Expression(Affine(system.x._affine.layout, rows, "y", Axis(names)), names))
+        return system
+
+    def continuous(self) -> "System":
+        """The continuous system that has the samples of this discrete one under a hold of dt.
+
+        It shares ``x``, ``u`` and ``y``, so costs and constraints serve both. Among the systems that have these
+        samples, it is the one without a mode above half the sampling frequency.
+
+        Examples:
+            >>> lq.System(0.5, 1, dt=1).continuous()
+            System(A=[[-0.693147]], B=[[1.38629]], states=['x0'], inputs=['u0'])
+        """
+        if self.dt is None:
+            return self
+        with naming("System.continuous"):
+            if isinstance(jumps := self._dynamics(), Signal) or is_waiting(self.dt):
+                raise ModelError("A, B, the drift and dt must be plain numbers")
+            n, rates = len(jumps), generator(jumps, float(self.dt))
+        A, B, drift = (frozen(part.copy()) for part in (rates[:, :n], rates[:, n:-1], rates[:, -1]))
+        assign(system := copy.copy(self), A=A, B=B, drift=None if self.drift is None else drift, dt=None)
         return system
 
     @property
@@ -141,6 +169,7 @@ class System(Sealed):
     def __repr__(self) -> str:
         drift = "" if self.drift is None else f", drift={describe(self.drift)}"
         names = f"states={list(self._space.states)}, inputs={list(self._space.inputs)}"
+        names += "" if self.dt is None else f", dt={self.dt:g}"
         return f"System(A={describe(self.A)}, B={describe(self.B)}{drift}, {names})"
 
 

@@ -86,6 +86,10 @@ class Columns:
         return form
 
     def _slope(self, rate: Rate, text: str) -> Affine:
+        if self._system.dt is not None:
+            raise ModelError(
+                f"{text}: the state of a discrete system has no rate; write (A @ x + B @ u - x) / dt"
+            )
         slope = Affine(self._system.x._affine.layout, self._system._dynamics(), text).entries(
             rate.index, text
         )
@@ -123,7 +127,10 @@ class Columns:
         if self.plain:
             return data
         rows = Affine(self._system.x._affine.layout, data, "the dynamics")
-        return combine(functools.partial(_padded, len(self._unknowns)), self.placed(rows, ColumnOrder()))
+        kept = np.eye(len(self._unknowns), len(self.states) + len(self.inputs) + 1, self._n)
+        return combine(
+            functools.partial(_padded, kept * (self._system.dt is not None)), self.placed(rows, ColumnOrder())
+        )
 
 
 def _substituted(column: int, data: Floats, slope: Floats) -> Floats:
@@ -140,5 +147,5 @@ def _spread(places: Indices, width: int, data: Floats) -> Floats:
     return wide
 
 
-def _padded(count: int, rows: Floats) -> Floats:
-    return np.pad(rows, ((0, 0), (0, count), (0, 0)))
+def _padded(more: Floats, rows: Floats) -> Floats:
+    return np.concatenate([rows, np.broadcast_to(more, (len(rows), *more.shape))], axis=1)

@@ -117,7 +117,7 @@ def path_rows(
     """A path constraint's rows, unless all are open, and the pairs of them whose bounds must not cross."""
     owner, one, system = owner or title("PathConstraint", name), context.n + context.m, context.system
     with naming(owner):
-        window = context.window(constraint.during)
+        window = context.closed_window(constraint.during)
         given = constraint.relation
         relation = given.on(system) if isinstance(given, Matrices) else checked_relation(given)
         margin = constraint._margin

@@ -12,6 +12,7 @@ from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.model.data.checks import all_finite
 from lqdsl.model.data.horizon import END
 from lqdsl.model.data.signals import Data, Sampler, Signal
+from lqdsl.model.data.times import on_sample
 from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.layout import ColumnOrder, Slot
@@ -31,10 +32,13 @@ class Context:
     Attributes:
         names: The states and the inputs, which include the variables and the rates in what is ``declared``.
         horizon: Finite: for an infinite horizon, the last event.
+        samples: The times of a discrete system.
     """
 
-    def __init__(self, system: System, horizon: float, declared: object = ()) -> None:
-        self.system = system
+    def __init__(
+        self, system: System, horizon: float, declared: object = (), samples: Floats | None = None
+    ) -> None:
+        self.system, self.samples = system, samples
         self.space = system._space
         self.names = Columns(system, declared)
         self.n, self.m = len(self.names.states), len(self.names.inputs)
@@ -61,7 +65,11 @@ class Context:
         slack = TIME_RESOLUTION * self.horizon
         if not -slack <= time <= self.horizon + slack:
             raise ModelError(f"{what} {time:.15g} is outside the horizon {during(0.0, self.horizon, '.15g')}")
-        return min(max(0.0, float(time)), self.horizon)
+        return (
+            min(max(0.0, float(time)), self.horizon)
+            if self.samples is None
+            else float(on_sample(np.array(time), self.samples, what))
+        )
 
     def window(self, given: tuple[float, float] | None) -> tuple[float, float]:
         """A window inside the horizon; by default all of it."""
@@ -75,6 +83,11 @@ class Context:
                 f"the window ({given[0]:.15g}, {given[1]:.15g}) is empty to rounding; use a Waypoint"
             )
         return start, end
+
+    def closed_window(self, given: tuple[float, float] | None) -> tuple[float, float]:
+        """That of a limit. To hold at a discrete system's sample, it must reach into that sample's period."""
+        start, end = self.window(given)
+        return start, end if self.samples is None else min(end + float(self.samples[1]) / 2, self.horizon)
 
     def value(self, data: Data, time: float) -> Floats:
         """The finite value at one time."""

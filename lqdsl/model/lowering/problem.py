@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import attrs
+import numpy as np
 
 from lqdsl.errors import ModelError
 from lqdsl.form.standard import TIME_RESOLUTION, HeldInputs, PointRows, StandardForm
@@ -32,6 +33,7 @@ from lqdsl.model.lowering.uncertainty import (
     refuse_disturbed_rates,
     sensor_rows,
 )
+from lqdsl.numerics.piecewise import Piecewise
 
 _SLIVER = 1e-9  # of the horizon
 
@@ -91,7 +93,8 @@ def lowered(
     if endless:
         _require_constant(system, cost)
         horizon = infinite.last_event(cost, waypoints, constraints, path_names)
-    context = Context(system, horizon, (cost, waypoints, constraints))
+    samples = None if system.dt is None or hold is None else hold.times
+    context = Context(system, horizon, (cost, waypoints, constraints), samples)
     _require_supported(context.names, hold, endless=endless)
     with naming("System"):
         dynamics = context.fit(context.names.dynamics(), "System")
@@ -128,7 +131,8 @@ def lowered(
         states=context.names.states,
         inputs=context.names.inputs,
         horizon=context.horizon,
-        dynamics=dynamics,
+        dynamics=dynamics if samples is None else Piecewise.constant(np.zeros(dynamics.shape)),
+        jumps=None if samples is None else dynamics,
         squares=tuple(terms.squares),
         linear=terms.linear,
         point_costs=tuple(terms.point_costs),

@@ -11,7 +11,7 @@ from lqdsl.arrays import Floats
 from lqdsl.form.dates import Calendar, speaking
 from lqdsl.model.data.checks import naming
 from lqdsl.model.data.settling import Settler
-from lqdsl.model.data.signals import parameters_text
+from lqdsl.model.data.signals import parameters_of, parameters_text
 from lqdsl.model.data.tabulated import Tabulated
 from lqdsl.model.declarations.constraints import Link, Waypoint
 from lqdsl.model.declarations.cost import Cost
@@ -19,6 +19,7 @@ from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.expression import Parameter
 from lqdsl.model.expressions.layout import ColumnOrder, Slot
 from lqdsl.model.lowering.binding import Template
+from lqdsl.model.lowering.discrete import AtSamples
 from lqdsl.model.lowering.prices import prices_of
 from lqdsl.model.lowering.problem import lowered
 from lqdsl.model.lowering.unweighted import require_bounded
@@ -28,6 +29,8 @@ def reduce(
     system: System, horizon: float, *declared: Any, cut: bool = False, calendar: Calendar | None = None
 ) -> tuple[Template, tuple[str, ...]]:
     """What ``lowered`` gives for the same arguments, with every parameter ready to be set."""
+    if system.dt is not None:
+        system, declared = AtSamples(declared[3].times)((system, declared))
     seen, (cost, waypoints, *others) = Settler(None), declared
     with naming("Problem"):
         seen((system, declared))
@@ -69,7 +72,9 @@ class _Lowering:
             if changed:
                 require_bounded(template.with_values([slot.value.ravel() for slot in template.slots]))
         if known or self.calendar:
-            form = attrs.evolve(template.form, calendar=self.calendar, parameters=known)
+            system = self.declared[0]
+            scheduled = tuple(sorted(parameters_of([system.A, system.B, system.drift])))
+            form = attrs.evolve(template.form, calendar=self.calendar, parameters=known, scheduled=scheduled)
             template = attrs.evolve(template, form=form)
         return template, names
 

@@ -21,6 +21,12 @@ def require_definite(form: StandardForm, who: str) -> None:
         )
 
 
+def require_continuous(form: StandardForm, who: str) -> None:
+    """Refuse a discrete system."""
+    if form.jumps is not None:
+        raise ModelError(f"{who} is for continuous systems. Solve a discrete one with lq.Certified()")
+
+
 def require_gridded(form: StandardForm, who: str) -> None:
     """Refuse, too, a budget that would take an input without weight."""
     require_definite(form, who)
@@ -36,6 +42,7 @@ def require_plain(form: StandardForm, who: str) -> None:
     """Refuse, too, what the paper's kernel of the system's own states has no place for."""
     require_definite(form, who)
     require_certain(form, who)
+    require_continuous(form, who)
     if form.variables or form.rates:
         raise ModelError(f"{who} is for problems without a Variable and without the rate of an input")
 
@@ -113,7 +120,7 @@ def _few_samples(form: StandardForm, samples: int) -> bool:
 
 def _through_states(form: StandardForm, times: Floats, seen: Floats) -> Floats:
     """A held input cannot be an impulse, so it is enough that it moves a state which is weighed or limited."""
-    dynamics, n = form.dynamics(times), form.n
+    dynamics, n = (form.jumps or form.dynamics)(times), form.n
     moved, total = dynamics[..., n:-1], np.zeros((len(times), form.m, form.m))
     for _ in range(n):
         total += _unit(moved.mT @ seen @ moved)
