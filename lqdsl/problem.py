@@ -1,13 +1,13 @@
 """The problem that users solve, and its compiled form."""
 
 import time
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 
 from lqdsl.conic import Backend, ConicProgram, get_backend
-from lqdsl.errors import ModelError, SolverError
+from lqdsl.errors import ModelError
 from lqdsl.form.dates import speaking
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Certified, Formulation
@@ -18,6 +18,7 @@ from lqdsl.model import Declaration
 from lqdsl.model.lowering.free import Horizons
 from lqdsl.model.lowering.uncertainty import require_certain
 from lqdsl.model.lowering.unweighted import require_gridded, require_plain
+from lqdsl.outer.free import solve_free
 from lqdsl.results.solution import Solution
 
 
@@ -80,7 +81,10 @@ class CompiledProblem:
 
     def _search(self, horizons: Horizons, parameter_values: dict[str, Any]) -> Solution:
         """Solve for a free final time."""
-        raise SolverError("the search for a horizon is not connected")
+        spent, self._spent = self._spent, 0.0
+        free = horizons.bound(parameter_values, self._problem._template.bind(parameter_values).parameters)
+        with np.errstate(all="ignore"):
+            return solve_free(free, cast(Certified, self._formulation), self._backend, spent)
 
     def __repr__(self) -> str:
         return f"CompiledProblem({self._formulation}, parameters={list(self._problem.parameters)})"

@@ -7,7 +7,7 @@ from pathlib import Path
 import lqdsl
 
 # Those whose second meaning is in code that is being replaced.
-PENDING = {"Outcome", "Search", "Budget"}
+PENDING = {"Outcome", "Budget"}
 
 
 def test_no_two_modules_define_a_class_of_the_same_name():

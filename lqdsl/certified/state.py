@@ -24,11 +24,13 @@ class Goal:
 
     Attributes:
         tol: The relative gap to reach; ``None`` to stop at the first safe trajectory.
+        threshold: If only the side of this cost matters, stop once a safe trajectory and a bound are on one side.
     """
 
     tol: float | None
     cells: int = limits.MAX_CELLS
     rounds: int = limits.MAX_ROUNDS
+    threshold: float = np.nan
 
 
 @attrs.frozen(eq=False)
@@ -86,7 +88,9 @@ class Run:
         """Whether the goal is reached, or is as near as rounding allows, or is proven out of reach."""
         if self.proof is not None or self.goal.tol is None:
             return self.proof is not None or self.bracket.safe is not None
-        gap = self.bracket.bounds[1]
+        (bound, gap), safe, threshold = self.bracket.bounds, self.bracket.safe, self.goal.threshold
+        if safe is not None and (safe.report.cost <= threshold or (bound is not None and bound >= threshold)):
+            return True
         return gap is not None and (gap.value <= self.goal.tol or gap.reason is not None)
 
     def target(self, cost: float, terms: float = 0.0) -> float:

@@ -1,6 +1,7 @@
 """The default formulation: safe at every instant, and within a tolerance of the optimum."""
 
 import functools
+import math
 from typing import ClassVar
 
 import attrs
@@ -51,12 +52,15 @@ class Certified(Formulation):
     def __attrs_post_init__(self) -> None:
         self._plan()
 
-    def _plan(self, judge: Judge | None = None, knots: Floats | None = None) -> Plan:
-        """``knots`` are added to the first mesh."""
+    def _plan(
+        self, judge: Judge | None = None, knots: Floats | None = None, threshold: float = math.nan
+    ) -> Plan:
+        """``knots`` are added to the first mesh, and ``threshold`` is as for ``Goal``."""
         goal = Goal(
             checked_number(self.tol, "Certified: tol"),
             checked_count(self.max_cells, "Certified: max_cells"),
             checked_count(self.max_rounds, "Certified: max_rounds"),
+            threshold,
         )
         return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"), knots)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import attrs
 import numpy as np
@@ -92,7 +92,14 @@ def delivered(
     raise SolverError(f"{shortfall} The best safe solution is this error's .solution", solution)
 
 
-def pack(judge: Judge, verdict: Verdict, answer: Answer, formulation: str, seconds: float) -> Solution:
+def pack(
+    judge: Judge,
+    verdict: Verdict,
+    answer: Answer,
+    formulation: str,
+    seconds: float,
+    duals: Callable[[], Duals | None] | None = None,
+) -> Solution:
     """The solution that the user gets, after this time in all."""
     form, whole, quiet = judge.declared, verdict.trajectory, np.errstate(all="ignore")
     declared, plain = Declared(form, whole), judge.form.n == form.n and not (form.variables or form.rates)
@@ -100,7 +107,7 @@ def pack(judge: Judge, verdict: Verdict, answer: Answer, formulation: str, secon
         declared.trajectory,
         tuple(attrs.evolve(path, exact=path.rows) for path in declared.form.paths),
         declared.form.points,
-        Deferred(quiet(functools.partial(_duals, form, verdict, answer))),
+        Deferred(quiet(duals or functools.partial(declared_duals, form, verdict, answer))),
         Deferred(quiet(functools.partial(_distance_bound, judge, verdict))),
         Deferred(quiet(answer.representer)) if plain else Deferred.of(None),
         Deferred(
@@ -136,7 +143,7 @@ def pack(judge: Judge, verdict: Verdict, answer: Answer, formulation: str, secon
     )
 
 
-def _duals(form: StandardForm, verdict: Verdict, answer: Answer) -> Duals | None:
+def declared_duals(form: StandardForm, verdict: Verdict, answer: Answer) -> Duals | None:
     """Those of the user's own states and constraints."""
     if (found := answer.duals()) is None or (certificate := answer.evidence.bound) is None:
         return None

@@ -11,6 +11,11 @@ from lqdsl.model.data.times import checked_times
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 
+NO_DUALS = (
+    "the horizon is at a kink of the cost or an edge of the feasible horizons, and moves with the limits; so the "
+    "sensitivities on a fixed horizon are not the optimum's"
+)
+
 
 @attrs.frozen
 class Statistics:

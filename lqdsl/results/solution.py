@@ -17,7 +17,7 @@ from lqdsl.model.expressions.unknowns import Variable
 from lqdsl.results.catalogue import Signals
 from lqdsl.results.dates import date_texts, dated_frame, write_dated_csv
 from lqdsl.results.files import FilePath, write_json
-from lqdsl.results.findings import Duals, Multiplier
+from lqdsl.results.findings import NO_DUALS, Duals, Multiplier
 from lqdsl.results.rates import Rates
 from lqdsl.results.record import SolutionRecord
 from lqdsl.results.saving import save_solution
@@ -151,6 +151,8 @@ class Solution(SolutionRecord):
 
     def _duals(self) -> Duals:
         duals = self._internals.duals()
+        if duals is None and self._internals.free is not None:
+            raise ModelError(f"this solution has no costates or multipliers: {NO_DUALS}")
         if duals is None:
             raise ModelError(
                 f"this solution of {self.formulation} has no costates or multipliers: they come with a lower "
@@ -172,8 +174,13 @@ class Solution(SolutionRecord):
         return values
 
     @property
-    def multipliers(self) -> dict[str, Multiplier]:
-        """Each constraint's multiplier, sensitivity and active intervals, by name."""
+    def multipliers(self) -> dict[str, Multiplier] | None:
+        """Each constraint's multiplier, sensitivity and active intervals, by name.
+
+        ``None`` where a free horizon is at a kink of the cost or an edge of the feasible ones; the summary says so.
+        """
+        if self._internals.free is not None and self._internals.duals() is None:
+            return None
         return {
             name: attrs.evolve(m, calendar=self.calendar) for name, m in self._duals().multipliers.items()
         }

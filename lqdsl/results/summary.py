@@ -12,6 +12,7 @@ from lqdsl.form.standard import TIME_RESOLUTION, PathRows
 from lqdsl.model.data.checks import show
 from lqdsl.results.dates import plain_calendar
 from lqdsl.results.display import Stack, as_html, as_list, as_text, paragraph
+from lqdsl.results.findings import NO_DUALS
 from lqdsl.results.quantities import slack
 from lqdsl.results.record import SolutionRecord
 from lqdsl.results.tubes import Approach
@@ -43,6 +44,7 @@ def _facts(solution: SolutionRecord) -> list[tuple[str, str]]:
         facts.append(("calendar", f"{calendar._text(0.0)} {end}, in {calendar.unit}"))
     if (span := solution._internals.free) is not None:
         facts.append(("horizon", _chosen(solution.horizon, *span)))
+        facts += [("multipliers", f"none: {NO_DUALS}")] * (solution._internals.duals() is None)
     if (hold := solution._internals.hold) is not None:
         facts.append(("hold", f"of order {hold.order}, with {_counted(len(hold.times) - 1, 'period')}"))
     if (tube := solution._internals.tube) is not None:

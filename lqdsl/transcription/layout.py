@@ -120,7 +120,9 @@ class Layout:
         if forced := scaling.prices is not None and mesh.basis.terms > 1:
             input_centres, deviations = self._forced(input_centres, deviations)
         if reference is not None and (forced or self.touching.any()):
-            spread = self._narrowed(spread, deviations, centres, self.touching.any(axis=(1, 2)) | forced)
+            spread = self._narrowed(
+                spread, deviations, centres, np.asarray(self.touching.any(axis=(1, 2)) | forced)
+            )
         self.centre, self.unit = np.zeros(self.one + 1), np.zeros(self.one + 1)
         self.centre[self.states], self.unit[self.states], self.unit[inputs] = centres, spread, deviations
         self.centre[self.controls], self.unit[self.controls] = scaling.centre[n:], scaling.inputs

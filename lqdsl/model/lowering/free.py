@@ -1,12 +1,15 @@
 """A problem with a free final time, as one problem for each horizon in its range."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
 import attrs
 
+from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
 from lqdsl.form.dates import Calendar
+from lqdsl.form.horizons import FreeForm
 from lqdsl.form.standard import StandardForm
 from lqdsl.model.data.horizon import END, Free
 from lqdsl.model.data.signals import is_steady
@@ -23,6 +26,7 @@ from lqdsl.model.lowering.columns import forms_in
 from lqdsl.model.lowering.templates import reduce
 
 _OPEN = 1e-6  # of its start: the shortest window of an integral that runs until END
+_KEPT_FORMS = 16  # a search comes back to the horizons near its best
 
 
 @attrs.frozen(eq=False)
@@ -41,14 +45,19 @@ class Horizons:
     @property
     def least(self) -> float:
         """The declared one, or the last time that a waypoint, a cost or an integral gives as a number."""
-        times = [self.free.least]
+        times = [self.free.least, *(time for _, time in self._budget_times())]
         times += [term.time or 0.0 for term in self.cost._terms() if isinstance(term, Written | Smooth)]
         for item in self.waypoints:
             times += [item.t] if isinstance(item, Waypoint) else item._times
-        for integral in self.constraints:
-            if isinstance(integral, IntegralConstraint) and integral.during is not None:
-                times += [integral.during[0] * (1 + _OPEN), integral.during[1]]
         return float(max(time for time in times if math.isfinite(time)))
+
+    def _budget_times(self) -> list[tuple[IntegralConstraint, float]]:
+        """The shortest horizon that holds each integral's window."""
+        return [
+            (item, item.during[1] if math.isfinite(item.during[1]) else item.during[0] * (1 + _OPEN))
+            for item in self.constraints
+            if isinstance(item, IntegralConstraint) and item.during is not None
+        ]
 
     @property
     def most(self) -> float:
@@ -93,3 +102,21 @@ class Horizons:
         """The standard form on one horizon. A parameter of a window that comes later is passed over."""
         template = self.reduced(horizon)[0]
         return template.bind({name: values[name] for name in template.parameters if name in values})
+
+    def bound(self, values: Mapping[str, object], parameters: Mapping[str, Floats]) -> FreeForm:
+        """The forms on all horizons, for these values. ``parameters`` has them all, for reports."""
+        least, most = self.least, self.most
+
+        @functools.lru_cache(_KEPT_FORMS)
+        def at(horizon: float) -> StandardForm:
+            return attrs.evolve(self.form(horizon, values), parameters=parameters, free=(least, most))
+
+        budgets = [item for item in self.constraints if isinstance(item, IntegralConstraint)]
+        names = {item: each.limit.name for item, each in zip(budgets, at(most).integrals, strict=True)}
+        notes = tuple(
+            f"the horizon is at least {least:g}, and not {self.free.least:g}, so that it holds the window of "
+            f"IntegralConstraint {names[item]!r}"
+            for item, time in self._budget_times()
+            if time == least > self.free.least
+        )
+        return FreeForm(least, most, at, self.moving_target, notes[:1])

@@ -7,10 +7,7 @@ import pytest
 from reductions.posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, tank, v
 
 import lqdsl as lq
-from lqdsl.formulations.steps import Steps
-from lqdsl.reductions.horizon.room import Room
-from lqdsl.reductions.horizon.valley import next_horizon
-from lqdsl.reductions.objectives import without_cost
+from lqdsl.outer.trials import Trial, Trials
 
 FREE, TIME, END = lq.Free(0.1, 10), lq.Cost.time(), lq.END
 REST = W(0, [0, 0])
@@ -55,8 +52,22 @@ def test_the_shortest_time_with_a_speed_limit_and_what_the_limits_cost():
             ),
             1.5,
         ),
+        (lambda: dash(REST, W(END, [1, 0]), limits=[lq.PathConstraint(p <= 0.9, during=(5, 6))]), 2),
+        (lambda: dash(REST, W(END, [1, 0]), limits=[p <= lq.phases({0: 5, 10: 0})]), 2),
     ],
-    ids=["rests last", "rests first", "gate", "via", "least", "held", "jerk", "energy", "volume"],
+    ids=[
+        "rests last",
+        "rests first",
+        "gate",
+        "via",
+        "least",
+        "held",
+        "jerk",
+        "energy",
+        "volume",
+        "later limit",
+        "last instant",
+    ],
 )
 def test_a_shortest_time_is_bounded_where_the_system_can_wait(posed, shortest):
     encloses(posed(), shortest)
@@ -67,11 +78,10 @@ def test_a_shortest_time_is_bounded_where_the_system_can_wait(posed, shortest):
     [
         (lambda: dash(W(0, [0, 1]), W(END, [0.3, 1])), 2 * math.sqrt(1.3) - 2),
         (lambda: dash(REST, W(END, p == 1 + lq.t)), 1 + math.sqrt(3)),
-        (lambda: dash(REST, W(END, [1, 0]), limits=[lq.PathConstraint(p <= 0.9, during=(5, 6))]), 2),
         (lambda: problem(tank, FREE, TIME, [W(0, [0]), W(END, [1])], flow >= 0.95, flow <= 1), 1),
         (lambda: dash(REST, W(END, [1, 0]), hold=1.5), (1.5 + math.sqrt(10.25)) / 2),
     ],
-    ids=["flying", "moving target", "later limit", "no input rests", "the hold costs time"],
+    ids=["flying", "moving target", "no input rests", "the hold costs time"],
 )
 def test_there_is_no_bound_where_a_later_arrival_may_be_impossible(posed, shortest):
     solution = posed().solve()
@@ -107,15 +117,70 @@ def test_time_against_another_cost_is_a_local_best(posed, horizon, optimum):
     assert solution.horizon == pytest.approx(horizon, rel=3e-3)
 
 
+def boosted(decay, price, target, **options):
+    """A free pump, and a weak one whose fuel is never worth its price. The cost has a kink where that is not needed."""
+    plant = lq.System([[-decay]], [[1, 0.02]])
+    cost, ends = TIME + lq.Cost.integral(price * abs(plant.u[1])), [W(0, [0]), W(END, [target])]
+    return problem(plant, lq.Free(0.2, 20), cost, ends, abs(plant.u) <= 1, **options)
+
+
 @pytest.mark.parametrize(
-    "function", [lambda h: 1 + (h - 2.3) ** 2, lambda h: 1 + abs(h - 2.3), lambda h: 1 + (h - 4.99) ** 2]
+    ("posed", "optimum"), [(lambda: boosted(0, 2, 3), 3), (lambda: boosted(1, 5, 0.5, hold=0.5), math.log(2))]
 )
-def test_the_valley_is_followed_to_its_floor(function):
-    horizons = [1.0, 3.0, 5.0]
-    while (horizon := next_horizon(horizons, list(map(function, horizons)), 1e-6)) and len(horizons) < 70:
-        horizons = sorted([*horizons, horizon])
-    assert horizon is None
-    assert min(map(function, horizons)) <= 1 + 2e-6
+def test_a_kink_beside_the_edge_is_found_in_few_trials(posed, optimum):
+    solution = posed().solve()
+    assert is_local(solution)
+    assert solution.cost == pytest.approx(optimum, rel=1e-6)
+    assert len(solution.history) <= 20
+
+
+def test_the_slope_is_the_derivative_of_the_optimum():
+    """The effort to reach 1 + T / 2 in the time T is (1 + T / 2)² / T."""
+    posed = problem(tank, FREE, EFFORT, [W(0, [0]), W(END, level == 1 + lq.t / 2)])
+    trials = Trials(posed._horizons.bound({}, {}), lq.Certified(), None)
+    assert [trials.solve(T, 1e-6).slope for T in (1.0, 4.0)] == pytest.approx([-3 / 4, 3 / 16], rel=1e-4)
+
+
+def test_a_failed_trial_is_no_wall(monkeypatch):
+    solve = Trials.run
+
+    def failing(self, form, *args, **options):
+        trial = solve(self, form, *args, **options)
+        return Trial(form.horizon, trial.tol, trial.answer) if 2.47 < form.horizon < 3.3 else trial
+
+    monkeypatch.setattr(Trials, "run", failing)
+    assert shift(EFFORT + TIME, horizon=FREE).solve().cost == pytest.approx(4 / 3 * 6**0.5, rel=2e-6)
+
+
+@pytest.mark.parametrize("factor", [None, 0, -1, 30])
+def test_wrong_slopes_only_cost_time(monkeypatch, factor):
+    slope = Trials.slope
+    monkeypatch.setattr(Trials, "slope", lambda *args: None if factor is None else factor * slope(*args))
+    assert shift(EFFORT + TIME, horizon=FREE).solve().cost == pytest.approx(4 / 3 * 6**0.5, rel=1e-4)
+
+
+def test_sensitivities_are_given_only_where_they_are_the_optimums():
+    def filled(weight):
+        cost = weight * TIME + EFFORT
+        return problem(
+            tank, FREE, cost, [W(0, [0]), W(END, [1])], lq.PathConstraint(flow <= 1, name="b")
+        ).solve()
+
+    assert filled(0.25).multipliers["b"].sensitivity == pytest.approx(0, abs=1e-6)
+    on_the_edge = filled(10)
+    assert on_the_edge.multipliers is None
+    assert "edge of the feasible horizons" in " ".join(str(on_the_edge).split())
+    with pytest.raises(lq.ModelError, match="not the optimum's"):
+        on_the_edge.costate(0)
+
+
+def test_a_window_of_a_budget_that_raises_the_least_horizon_is_reported():
+    idle = lq.IntegralConstraint(abs(f), upper=3, during=(0, 5), name="fuel")
+    solution = dash(REST, W(END, [1, 0]), limits=[idle]).solve()
+    assert solution.horizon == 5
+    assert solution.assumptions == (
+        "the horizon is at least 5, and not 0.1, so that it holds the window of IntegralConstraint 'fuel'",
+    )
 
 
 def test_no_feasible_horizon_is_an_error_of_infeasibility_only_with_a_proof():
@@ -130,16 +195,8 @@ def test_no_feasible_horizon_is_an_error_of_infeasibility_only_with_a_proof():
 
 
 def test_a_start_at_rest_is_no_place_to_wait_if_the_clock_matters():
-    late = lq.PathConstraint(v <= 0.1, during=(5, 6))
+    late = lq.PathConstraint(v <= 0.1, during=(0.5, 0.6))
     assert is_local(dash(REST, W(END, p == 1), limits=[late]).solve())
-
-
-def test_a_limit_that_has_to_be_loosened_gives_no_safe_trajectory():
-    room = Room("abs(f) <= 1", 1.0)
-    form = room.apply(without_cost(shift(TIME, abs(f) <= 1, horizon=1.999).standard_form()))
-    report = room.invert(Steps(lq.Certified(), None)(form, 1e-6, 30, thorough=False)).report
-    assert report.faults == ("PathConstraint 'abs(f) <= 1' may be exceeded by 0.001",)
-    assert not report.margins["abs(f) <= 1"].holds
 
 
 def test_a_narrow_range_of_feasible_horizons_is_found_between_the_trials():

@@ -1,0 +1,193 @@
+"""Where the feasible horizons begin or end: Newton's method on the least miss.
+
+Inside them the miss is zero and has no slope, so each step aims a little short of the edge.
+"""
+
+import math
+
+import attrs
+import numpy as np
+
+from lqdsl.arrays import Floats
+from lqdsl.certificates.infeasibility import energy_form
+from lqdsl.check.judge import Judge
+from lqdsl.form.evidence import Evidence
+from lqdsl.form.feasibility import hard_part
+from lqdsl.form.horizons import is_time_alone, time_weight
+from lqdsl.form.lifting import lift
+from lqdsl.form.standard import StandardForm
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.outer.miss import Miss, widest_slack
+from lqdsl.outer.trials import Trial, Trials, stretched
+from lqdsl.solve.session import log
+
+_MOST_STEPS = 80
+_ROUNDS = 10  # of one miss
+_COARSE = 1e-3  # of the horizon: the accuracy of a miss far from the edge
+_OUTSIDE = 0.3  # of the last bracket; the rest leaves the safe trajectory some room
+_SHORT = 0.05  # of a Newton step, until the steps show how the miss bends
+_GROWTH = 10.0  # of that caution after an overshoot, and of the last bracket after a failure
+_FAINT = 3e-10  # of the motion: solvers do not resolve a smaller miss
+_ANY = 0.9  # the gap where any safe trajectory will do
+
+
+@attrs.frozen(eq=False)
+class Missed:
+    """A horizon whose end cannot be reached.
+
+    Attributes:
+        trial: The solve of the miss, with its ray as the evidence. Its slope is that of the ray's value.
+        edge: The horizon at which that value's tangent is zero; NaN if there is none.
+        faint: Whether a smaller miss would be lost in rounding, as where the target is only grazed.
+    """
+
+    trial: Trial
+    edge: float = math.nan
+    faint: bool = False
+
+    def distance(self, horizon: float, side: int) -> float:
+        """From a horizon to the edge, as a share of it; infinite unless the edge lies on this side."""
+        return (
+            max(side * (self.edge / horizon - 1), 0.0)
+            if side * (self.edge - self.trial.horizon) > 0
+            else math.inf
+        )
+
+
+class Edge:
+    """Moves from an infeasible horizon towards a longer one (``side`` 1) or a shorter one, until one is safe.
+
+    Attributes:
+        last: The nearest miss.
+    """
+
+    def __init__(self, trials: Trials, side: int, width: float) -> None:
+        """``width`` is that of the last bracket, against the horizon."""
+        self._trials, self._side, self._width, self._unit = trials, side, width, 1.0
+        self.last: Missed | None = None
+
+    def measure(
+        self, form: StandardForm, accuracy: float = _COARSE, knots: Floats | None = None
+    ) -> Missed | None:
+        """The miss, to about this share of the horizon; ``None`` if none shows."""
+        trials, judge, horizon = self._trials, Judge(form), form.horizon
+        miss = Miss(hard_part(judge.form), self._unit)
+        trial = trials.run(miss.form, accuracy, knots, _ROUNDS)
+        if trial.infeasible:  # whatever the end does
+            return Missed(trials.run(effort(form), _ANY))
+        if (bound := trial.answer.evidence.bound) is None or (value := trial.floor - 1) <= _COARSE * accuracy:
+            log.info("horizon %.12g: no miss shows; it is at most %.3g", horizon, trial.cost - 1)
+            return None
+        evidence = Evidence(knots=trial.answer.evidence.knots, ray=(ray := miss.ray(bound)))
+        slope, proof = trials.slope(horizon, ray, 0.0), judge.bound(ray, 0.0)
+        floor = math.inf if proof is not None and proof.value > 0 else -math.inf
+        log.info("horizon %.12g: the end is missed by %.6g, with the slope %s", horizon, value, slope)
+        faint = proof is not None and (value * self._unit < _FAINT or proof.value < 2 * proof.rounding)
+        self._unit *= max(abs(slope or 0.0) * horizon, value)  # so that the next is a share of the horizon
+        trial = Trial(
+            horizon, accuracy, attrs.evolve(trial.answer, evidence=evidence), floor=floor, slope=slope
+        )
+        return Missed(trial, horizon - value / slope if slope else math.nan, faint)
+
+    def narrow(self, outer: float, end: float, spacing: float = math.inf) -> None:
+        """From ``outer`` to the first safe horizon up to ``end``, in steps of at most the ratio ``spacing``."""
+        side, width, short = self._side, 0.99 * self._width, _SHORT
+        inner = end if self._is_safe(end) else None  # the nearest horizon that shows no miss
+        if not self._advance(outer, _COARSE) and self._settle(outer).safe:
+            return
+        for _ in range(_MOST_STEPS):
+            room, last = side * ((inner or end) / outer - 1), self.last
+            distance = math.inf if last is None else last.distance(outer, side)
+            if outer == end or (room <= 1.005 * width and self._is_safe(inner)):
+                break
+            if self._trials.best is None and self._trials.is_late() and min(room, distance) < _SHORT:
+                self._settle(min(outer * (1 + _SHORT), end))  # so that the time limit leaves something safe
+            if room <= width or distance <= 2 * _OUTSIDE * width:
+                trial = self._settle(end if side * (end / outer - 1) <= width else outer * (1 + side * width))
+                if trial.safe:
+                    break
+                if trial.infeasible or width > _COARSE:  # a failure is no wall
+                    outer, width, self.last = trial.horizon, 0.99 * self._width, None
+                    inner = (
+                        inner if inner and side * (inner - outer) > 0 else end if self._is_safe(end) else None
+                    )
+                else:
+                    width *= _GROWTH
+                continue
+            doubt = max(short * distance, _OUTSIDE * width)
+            if not (step := distance - doubt) < room or short > 0.5:
+                step = doubt = room if inner is None else abs(math.sqrt(inner / outer) - 1)
+            step = min(step, abs(spacing**side - 1))
+            horizon = end if step == room else outer * (1 + side * step)
+            accuracy = min(max(min(doubt, step) / 10, _OUTSIDE * width / 2), _COARSE)
+            # While the steps shrink slowly, the switches move, and an old mesh is fine in the wrong places.
+            if not self._advance(horizon, accuracy, self._knots(horizon) if short < _SHORT else None):
+                inner, short = horizon, max(_GROWTH * short, _SHORT)
+            elif self.last and distance + (back := self.last.distance(horizon, -side)) < step:
+                inner, self.last = horizon * (1 - side * back), last  # the tangents leave a gap between them
+            else:
+                # Newton's error falls with the square of the step.
+                left = math.inf if self.last is None else self.last.distance(horizon, side)
+                error = abs(step + left - distance) / distance if max(left, distance) < 2 * step else math.inf
+                outer, short = horizon, min(2 * error * left / distance, _SHORT) if error < 1 else _SHORT
+                if self.last and self.last.faint:
+                    width = max(width, left / _OUTSIDE / 2)
+        if outer in self._trials.found and not self._trials.found[outer].infeasible and self._trials.best:
+            self._settle(outer)  # the judge has not confirmed the ray of the miss
+
+    def _is_safe(self, horizon: float | None) -> bool:
+        return any(trial.safe and trial.horizon == horizon for trial in self._trials.found.values())
+
+    def _knots(self, horizon: float) -> Floats | None:
+        """The mesh of the last miss, if that is near."""
+        if self.last is None or abs(self.last.trial.horizon / horizon - 1) > 30 * _COARSE:
+            return None
+        old, fixed = self.last.trial.horizon, float(Judge(self._trials.free.at(horizon)).tables.events[-2])
+        return stretched(self.last.trial.answer.evidence.knots, fixed, horizon, old) if fixed < old else None
+
+    def _advance(self, horizon: float, accuracy: float, knots: Floats | None = None) -> bool:
+        """Whether the horizon shows a miss."""
+        if (missed := self.measure(self._trials.free.at(horizon), accuracy, knots)) is not None:
+            self.last = missed
+            self._trials.record(missed.trial)
+        return missed is not None
+
+    def _settle(self, horizon: float) -> Trial:
+        """Solve the problem itself. For the time alone, any safe trajectory will do."""
+        trials, form, knots = self._trials, self._trials.free.at(horizon), self._knots(horizon)
+        if not is_time_alone(form):
+            return trials.solve(horizon, trials.certified.tol / 3, knots)
+        trial = None if knots is None else self._with_room(form, knots)
+        trial = trial or trials.run(effort(form), _ANY, knots, _ROUNDS if knots is None else _ROUNDS // 3)
+        if trial.safe:
+            weight = time_weight(form) or 0.0
+            return trials.record(
+                Trial(horizon, 0.0, trial.answer, weight * horizon, weight * horizon, weight)
+            )
+        return trials.record(trial)
+
+    def _with_room(self, form: StandardForm, knots: Floats) -> Trial | None:
+        """A safe trajectory from the widest slack of the limit that the last miss owes most to, if that gives one."""
+        last, judge = self.last, Judge(form)
+        if last is None or not last.trial.slope or (duals := last.trial.answer.duals()) is None:
+            return None
+        worth = abs(last.trial.slope) * form.horizon
+        prices = {name: -own.sensitivity / worth for name, own in duals.multipliers.items()}
+        if (room := widest_slack(hard := hard_part(judge.form), prices)) is None:
+            return None
+        trial = self._trials.run(
+            room, _OUTSIDE * abs(form.horizon / last.trial.horizon - 1), knots, _ROUNDS // 2, threshold=1.0
+        )
+        if (wide := trial.answer.evidence.trajectory) is None:
+            return None
+        curve = Piecewise(wide.curve.breaks, np.delete(wide.curve.coefficients, hard.n, axis=2))
+        evidence = Evidence(attrs.evolve(wide, curve=curve, n=hard.n), trial.answer.evidence.knots)
+        if not judge.verdict(evidence, bounded=False).guaranteed:
+            log.info("horizon %.12g: the widest slack is %.3g", form.horizon, 1 - trial.cost)
+            return None
+        return attrs.evolve(trial, answer=attrs.evolve(trial.answer, evidence=evidence))
+
+
+def effort(form: StandardForm) -> StandardForm:
+    """The hard constraints, with the inputs' energy to single out one trajectory."""
+    return energy_form(lifted := lift(form)[0], np.ones(lifted.m))

@@ -1,0 +1,129 @@
+"""From a search for the horizon to what the user gets. Every claim is copied from ``check.horizon``."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from lqdsl.check.horizon import judge_horizon, rules_out_all
+from lqdsl.check.judge import Judge, Verdict
+from lqdsl.conic import Backend
+from lqdsl.errors import Conflict, InfeasibleError, SolverError
+from lqdsl.form.horizons import FreeForm
+from lqdsl.form.standard import StandardForm
+from lqdsl.formulations.certified import Certified
+from lqdsl.formulations.conclusion import declared_duals, pack
+from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.outer.horizon import HorizonSearch
+from lqdsl.outer.trials import Trial
+from lqdsl.results.findings import Duals
+from lqdsl.results.solution import Solution
+
+_LEVEL = 2e-2  # of the cost: a smaller slope times the horizon is that of a valley's floor, within the gap
+
+
+def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, spent: float) -> Solution:
+    """Solve for a free horizon. ``spent`` is the time that compiling took."""
+    search = HorizonSearch(free, certified, backend)
+    evidence, trials = search.run(), search.trials
+    if (best := trials.best) is None:
+        if search.refuted is not None and rules_out_all(free, evidence):
+            raise _infeasible(free, *search.refuted)
+        raise SolverError(search.shortfall or _nothing_found(search))
+    verdict, form = judge_horizon(free, evidence, certified.tol), free.at(best.horizon)
+    if not verdict.guaranteed:
+        raise SolverError(f"The search for the horizon gave no safe trajectory: {verdict.faults[0]}")
+    history = [
+        *trials.history[:-1],
+        attrs.evolve(trials.history[-1], lower_bound=verdict.lower_bound, gap=verdict.gap),
+    ]
+    statistics = attrs.evolve(best.answer.statistics, solve_seconds=trials.backend_seconds)
+    answer = attrs.evolve(best.answer, history=history, statistics=statistics)
+    duals = functools.partial(_duals, search, best, form, verdict)
+    solution = pack(Judge(form), verdict, answer, repr(certified), spent + trials.elapsed, duals)
+    shortfall = search.shortfall
+    if verdict.gap is not None:
+        shortfall = (
+            None
+            if verdict.meets(certified.tol)
+            else shortfall
+            or (
+                f"The search for the horizon stopped with a gap of {verdict.gap:.3g}, short of tol = "
+                f"{certified.tol:g}: the horizons in between were neither solved nor proven infeasible."
+            )
+        )
+    elif best.cost - best.floor > certified.tol * abs(best.cost):
+        shortfall = shortfall or best.answer.shortfall
+    if shortfall is not None:
+        raise SolverError(f"{shortfall} The best safe solution is this error's .solution", solution)
+    return solution
+
+
+def _infeasible(free: FreeForm, opening: str, trial: Trial) -> InfeasibleError:
+    """What would make a relaxation feasible need not do so for the problem, so only an exact form has remedies."""
+    assert trial.answer.explain is not None
+    error = trial.answer.explain()
+    text, conflicts = str(error), error.conflicts
+    if trial.horizon < free.most or free.at(free.most).hold is not None:
+        conflicts = tuple(Conflict(conflict.name, conflict.kind, conflict.times) for conflict in conflicts)
+    notes = "".join(f"\nNote that {note}." for note in free.assumptions)
+    return InfeasibleError(
+        f"no horizon from {free.least:g} to {free.most:g} is feasible. {opening}, {text}{notes}", conflicts
+    )
+
+
+def _nothing_found(search: HorizonSearch) -> str:
+    free, found = search.trials.free, search.trials.found
+    reason = f"each of the {len(found)} tried is infeasible, but that proves nothing of those between them"
+    for trial in found.values():
+        if not trial.infeasible and trial.answer.shortfall:
+            reason = f"on the horizon {trial.horizon:.6g}, {trial.answer.shortfall}"
+    return f"no feasible horizon was found from {free.least:g} to {free.most:g}: {reason}"
+
+
+def _duals(search: HorizonSearch, best: Trial, form: StandardForm, verdict: Verdict) -> Duals | None:
+    """Those of one horizon are the optimum's only where a move of the horizon is barred, or changes nothing.
+
+    Time alone is a constant there. Its duals are a multiple of the last miss's, or 0 at the least horizon.
+    """
+    free, last = search.trials.free, search.edge.last
+    if not search.shortest:
+        level = best.slope is not None and abs(best.slope) * best.horizon <= _LEVEL * abs(best.cost)
+        if not level and free.least < best.horizon < free.most:
+            return None
+        return declared_duals(form, verdict, best.answer)
+    source, factor = best, 0.0
+    if best.horizon > free.least:
+        if (
+            last is None
+            or not last.trial.slope
+            or not abs(last.edge / best.horizon - 1) <= 10 * search.trials.certified.tol
+        ):
+            return None
+        source, factor = last.trial, -best.cost / best.horizon / last.trial.slope
+    evidence = attrs.evolve(
+        source.answer.evidence, bound=source.answer.evidence.ray or source.answer.evidence.bound
+    )
+    duals = declared_duals(form, verdict, attrs.evolve(source.answer, evidence=evidence))
+    return duals and _rescaled(duals, factor, source.horizon, best.horizon)
+
+
+def _rescaled(duals: Duals, factor: float, old: float, new: float) -> Duals:
+    """A multiple of the duals, stretched from one horizon on to another close by."""
+
+    def series(data: Piecewise) -> Piecewise:
+        return Piecewise(data.breaks / data.breaks[-1] * new, factor * data.coefficients)
+
+    multipliers = {
+        name: attrs.evolve(
+            each,
+            times=np.minimum(each.times / old * new, new),
+            masses=factor * each.masses,
+            density=series(each._density),
+            active=tuple(
+                (start / old * new, min(end / old * new, new)) for start, end in each.active if factor
+            ),
+        )
+        for name, each in duals.multipliers.items()
+    }
+    return Duals(series(duals.costate), multipliers)
