@@ -74,17 +74,22 @@ class Draft:
         instance, rest = self.instance, self.rest
         change, pi = adjoint.correction(lagrangian, instance.space, not point.program.layout.mesh.basis.terms)
         left = lagrangian.at_breaks.total[0] + chebyshev.at_lobatto(1, pi.shape[1] - 1)[0] @ pi[0]
+        curve, costate = (
+            Piecewise(old.breaks, added(old.coefficients, new))
+            for old, new in ((rest.curve, change), (rest.costate, pi))
+        )
+        return self.changed(curve=curve, costate=costate).balanced_at_start(left)
+
+    def balanced_at_start(self, left: Floats) -> "Draft":
+        """With the multipliers of the waypoints at 0 that take up this gradient in the start."""
+        instance, rest = self.instance, self.rest
         start, table = instance.fixed[0.0], instance.equalities
         extra, points = np.zeros(len(table.offsets)), dict(rest.points)
         extra[start.entries] = -left @ start.inverse
         for owner in np.unique(table.owners[start.entries]).tolist():
             name = instance.form.points[owner].name
             points[name] = points[name] + extra[table.owners == owner]
-        curve, costate = (
-            Piecewise(old.breaks, added(old.coefficients, new))
-            for old, new in ((rest.curve, change), (rest.costate, pi))
-        )
-        return self.changed(curve=curve, costate=costate, points=points)
+        return self.changed(points=points)
 
 
 def draft_of(point: Iterate, weight: float, tangents: Floats | None = None) -> Draft:

@@ -9,6 +9,7 @@ from lqdsl.arrays import Floats
 from lqdsl.certificates import absorbing, adjoint
 from lqdsl.certificates.drafts import Draft, densities, draft_of
 from lqdsl.certificates.stationarity import polished, with_exact_costates
+from lqdsl.certificates.tank import with_discrete_costates
 from lqdsl.check import dual as check
 from lqdsl.check.dual import DualBound
 from lqdsl.check.lagrangian import Lagrangian
@@ -120,6 +121,10 @@ def _judged(
             return _judged(cheaper, weight, tangents, again=False)
         lagrangian = (draft := absorbed.topped_up()).lagrangian()
     first, bound = lagrangian, judge.bound(lagrangian.certificate, weight)
+    for _ in range(2 * (judge.declared.jumps is not None)):  # the second takes out the rounding of the first
+        if bound is None:
+            first = lagrangian = (draft := with_discrete_costates(draft, lagrangian)).lagrangian()
+            bound = judge.bound(lagrangian.certificate, weight)
     for _ in range(2):  # the second takes out what the first has added of a higher degree
         if bound is not None or absorbed is not None:
             break

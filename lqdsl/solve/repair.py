@@ -21,11 +21,30 @@ from lqdsl.transcription.program import Program
 def repairs(iterate: Iterate, session: Session) -> Iterator[Iterate]:
     """Nearby points that meet the rows better, the cheapest to find first."""
     yield (first := on_equalities(iterate))
+    if iterate.program.instance.judge.declared.jumps is not None:
+        fall_back("the samples by their recursion", "the solver's answer does not pass")
+        yield _by_recursion(first)
     if "inputs" in iterate.program.blocks:
         fall_back("inputs at rest", "the solver's answer does not pass")
         yield at_rest(iterate)
     if (nearer := _on_all_rows(first, session)) is not None:
         yield on_equalities(nearer)
+
+
+def _by_recursion(iterate: Iterate) -> Iterate:
+    """A discrete system's samples, each right to the rounding of its own terms. One that already is so stays."""
+    layout, z = iterate.program.layout, iterate.z.copy()
+    form, judge, mesh = layout.instance.form, layout.instance.judge, layout.mesh
+    assert form.hold is not None
+    size, periods = judge.declared.n - judge.declared.variables, form.hold.periods(mesh.knots[:-1])
+    samples, origin = layout.local[:-1, judge.columns[:size] + 1], (form.origin + np.zeros(form.n))[:size]
+    for cell, step in enumerate(mesh.models.step[mesh.kinds]):
+        later = cell and periods[cell] == periods[cell - 1]
+        z[samples[cell]] = z[samples[cell - 1]] if later else z[layout.states[cell, :size]] + origin
+        own, ends = z[layout.local[cell]], layout.states[cell + 1]
+        stays = np.abs(z[ends] - step @ own) <= ROUNDING / 16 * (np.abs(step) @ np.abs(own))
+        z[ends] = np.where(stays, z[ends], step @ own)
+    return attrs.evolve(iterate, z=z)
 
 
 def at_rest(iterate: Iterate) -> Iterate:

@@ -239,3 +239,21 @@ def test_a_system_that_varies_is_read_at_its_samples():
 def test_what_is_refused(call, words):
     with pytest.raises(lq.ModelError, match=words):
         call()
+
+
+@pytest.mark.parametrize("seed", [16, 55])
+def test_states_without_weight_or_motion_do_not_stall_it(seed):
+    """The first needs the costates from their recursion, and the second the samples."""
+    rng = np.random.default_rng(seed)
+    n, m, count = rng.integers(1, 7), rng.integers(1, 3), int(rng.choice([1, 2, 5, 20, 60, 200]))
+    dt, A = float(rng.choice([1e-3, 0.1, 1, 60])), rng.normal(size=(n, n))
+    A[rng.integers(n)] *= rng.integers(2)
+    A *= rng.uniform(0.3, 1.15) / max(abs(np.linalg.eigvals(A)).max(), 0.5)
+    system, start = lq.System(A, rng.normal(size=(n, m)), dt=dt), rng.normal(size=n)
+    cost = lq.Cost(Q=np.diag(rng.integers(0, 2, n)), R=rng.choice([0, 0.1, 1]), Qf=1)
+    cost += lq.Cost.integral(abs(system.u[0])) if seed == 55 else 0
+    limits = [abs(system.u) <= 0.7, abs(system.x[0]) <= abs(start[0]) + 1]
+    problem = lq.Problem(
+        system, horizon=count * dt, cost=cost, waypoints=lq.Waypoint(0, start), constraints=limits
+    )
+    assert problem.solve(lq.Certified(max_rounds=2)).gap <= 1e-6
