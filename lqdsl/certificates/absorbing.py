@@ -10,6 +10,8 @@ that. An input with neither needs the density of the limit that holds it to foll
 Where the radius is itself chosen, as a peak is, the heads also pull on it, and its price has to match.
 """
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -59,9 +61,14 @@ class Absorbed:
     draft: Draft
     lifts: Floats
 
+    @functools.cached_property
+    def lagrangian(self) -> Lagrangian:
+        """The draft's."""
+        return self.draft.lagrangian()
+
     def pull(self) -> Floats:
-        """The gradient that is left in the constant states."""
-        return np.asarray(self.draft.lagrangian().at_breaks.total[0] * _constant(self.draft.instance))
+        """The gradient that is left in the constants that are chosen."""
+        return np.asarray(self.lagrangian.at_breaks.total[0] * self.draft.instance.chosen)
 
     def topped_up(self) -> Draft:
         """With the lifts that cancel as much of it as they can."""

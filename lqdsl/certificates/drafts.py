@@ -120,23 +120,18 @@ def draft_of(point: Iterate, weight: float, tangents: Floats | None = None) -> D
 
 def densities(point: Iterate) -> Floats:
     """The multipliers of the moments as series on the pieces; (pieces, terms, rows)."""
-    layout, mesh = point.program.layout, point.program.layout.mesh
-    total = np.zeros((len(mesh.piece_cells), 1, layout.instance.constraints.rows))
-    for block, count in (("moments", mesh.basis.moments), ("balances", mesh.basis.terms)):
-        if block in point.program.blocks:
-            weights = point.spread(block, count) * (count / np.diff(mesh.knots))[:, None, None]
-            terms = count + (0 if layout.frames is None else frames.DEGREE)
-            if terms == count and len(mesh.piece_cells) == mesh.cells:
-                total = added(total, chebyshev.from_bernstein(count - 1) @ weights)
-                continue
-            places = nodes = chebyshev.gauss(terms)[0]
-            if len(mesh.piece_cells) > mesh.cells:
-                starts, widths = mesh.places()
-                places, weights = starts[:, None] + widths[:, None] * nodes, weights[mesh.piece_cells]
-            values = chebyshev.bernstein_basis(places, count - 1) @ weights
-            values = values if layout.frames is None else layout.frames.turn_values(values, nodes, back=True)
-            total = added(total, chebyshev.from_gauss(terms) @ values)
-    return total
+    layout, mesh, count = point.program.layout, point.program.layout.mesh, point.moments.shape[1]
+    weights = point.moments * (count / np.diff(mesh.knots))[:, None, None]
+    if layout.frames is None and len(mesh.piece_cells) == mesh.cells:
+        return np.asarray(chebyshev.from_bernstein(count - 1) @ weights)
+    terms = count + (0 if layout.frames is None else frames.DEGREE)
+    nodes, (starts, widths) = chebyshev.gauss(terms)[0], mesh.places()
+    values = (
+        chebyshev.bernstein_basis(starts[:, None] + widths[:, None] * nodes, count - 1)
+        @ weights[mesh.piece_cells]
+    )
+    values = values if layout.frames is None else layout.frames.turn_values(values, nodes, back=True)
+    return np.asarray(chebyshev.from_gauss(terms) @ values)
 
 
 def _masses(point: Iterate) -> PointMasses:

@@ -21,6 +21,8 @@ from lqdsl.solve.smooth import smooth_states, tangent
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
 
+_PRICE_STEPS = 3
+
 
 @attrs.frozen(eq=False)
 class DualPoint:
@@ -45,7 +47,7 @@ def certify(iterate: Iterate, enough: float = np.inf, *, weight: float = 1.0) ->
     """The best certificate from a solution of a relaxation, or ``None`` if its multipliers give none.
 
     Args:
-        iterate: Its program may have no path rows but "knots", "instants", "moments", "balances" and "inputs".
+        iterate: Its program may have no path rows but "knots", "instants", "moments", "mixed" and "inputs".
         enough: A value that makes it needless to improve the multipliers.
         weight: Of the cost; 0 for a Farkas ray.
     """
@@ -101,32 +103,47 @@ def _absorbing(draft: Draft, point: Iterate) -> tuple[Draft, Lagrangian, absorbi
         lagrangian = draft.lagrangian()
     if (absorbed := absorbing.absorbed(draft, lagrangian)) is None:
         return draft, lagrangian, None
-    return absorbed.draft, absorbed.draft.lagrangian(), absorbed
+    return absorbed.draft, absorbed.lagrangian, absorbed
 
 
-def _judged(
-    candidate: Iterate, weight: float, tangents: Floats | None, *, again: bool = True
-) -> DualPoint | None:
+def _balanced(
+    candidate: Iterate, weight: float, tangents: Floats | None
+) -> tuple[Iterate, Draft, Lagrangian, bool] | None:
+    """With exact costates, and with what the limits can absorb; and whether they have absorbed anything.
+
+    The heads that absorb a gradient pull on a size that is chosen, such as a peak, by other than its price. The
+    multipliers for another price make up for most of that, and leave a little for the heads to be topped up by.
+    """
+    n, costs, change = candidate.program.layout.n, candidate.program.extra_costs, np.zeros(1)
+    for steps in range(_PRICE_STEPS, -1, -1):
+        if (point := with_exact_costates(candidate, weight)) is None:
+            return None
+        draft, lagrangian, absorbed = _absorbing(draft_of(point, weight, tangents), point)
+        if absorbed is None or point.program.instance.start_is_fixed:
+            return point, draft, lagrangian, absorbed is not None
+        pull = absorbed.pull()
+        worth = np.abs(pull) @ point.program.layout.scaling.sizes[:n]
+        if not (weight and steps) or (pull.min() >= 0 and worth <= SETTINGS.spring * point.program.cost_unit):
+            break
+        change = change + pull - (SETTINGS.idle_share if steps > 1 else 0.5) * np.abs(pull)
+        price = PointCost(0.0, np.zeros((0, n + 1)), np.zeros((0, 0)), np.append(change, 0.0))
+        candidate = polished(_with_costs(point, *costs, price), weight)
+    assert point is not None and absorbed is not None  # noqa: PT018
+    return point, (draft := absorbed.topped_up()), draft.lagrangian(), True
+
+
+def _judged(candidate: Iterate, weight: float, tangents: Floats | None) -> DualPoint | None:
     instance, judge = candidate.program.instance, candidate.program.instance.judge
-    if (point := with_exact_costates(candidate, weight)) is None:
+    if (found := _balanced(candidate, weight, tangents)) is None:
         return None
-    draft, lagrangian, absorbed = _absorbing(draft_of(point, weight, tangents), point)
-    if absorbed is not None and absorbed.lifts.any() and not instance.start_is_fixed:
-        if again and weight and (lacking := np.minimum(absorbed.pull(), 0.0)).any():
-            # The heads pull on a size by more than its price. Multipliers for a lower price leave them room.
-            discount = PointCost(
-                0.0, np.zeros((0, len(lacking) + 1)), np.zeros((0, 0)), np.append(2 * lacking, 0.0)
-            )
-            cheaper = polished(_with_costs(point, *point.program.extra_costs, discount), weight)
-            return _judged(cheaper, weight, tangents, again=False)
-        lagrangian = (draft := absorbed.topped_up()).lagrangian()
+    point, draft, lagrangian, absorbed = found
     first, bound = lagrangian, judge.bound(lagrangian.certificate, weight)
     for _ in range(2 * (judge.declared.jumps is not None)):  # the second takes out the rounding of the first
         if bound is None:
             first = lagrangian = (draft := with_discrete_costates(draft, lagrangian)).lagrangian()
             bound = judge.bound(lagrangian.certificate, weight)
     for _ in range(2):  # the second takes out what the first has added of a higher degree
-        if bound is not None or absorbed is not None:
+        if bound is not None or absorbed:
             break
         if (weight and instance.space.definite) or check.costate_defects(lagrangian) is None:
             fall_back("a corrected costate", "the costate has a gradient left")
@@ -136,9 +153,7 @@ def _judged(
         return None
     # A correction moves the losses into the value, where they no longer point at any cell.
     losses = bound.losses if lagrangian is first else check.losses(first, point.program.layout.scaling.inputs)
-    return DualPoint(
-        lagrangian.certificate, bound, point, _by_cell(point, first, losses, absorbed is not None)
-    )
+    return DualPoint(lagrangian.certificate, bound, point, _by_cell(point, first, losses, absorbed))
 
 
 def _candidates(iterate: Iterate, weight: float) -> Iterator[Iterate]:

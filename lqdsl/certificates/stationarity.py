@@ -37,9 +37,9 @@ def _heads(program: Program) -> np.ndarray:
 
 
 def slope(program: Program, z: Floats, y: Floats, weight: float, *, magnitudes: bool = False) -> Floats:
-    """The gradient in z of ``weight * cost + y'g``, or the sum of the magnitudes of its terms."""
+    """The gradient in z of ``weight * cost + y'g``, for a weight of 1 or 0; or the sum of its terms' magnitudes."""
     gradient = program.transposed(y, magnitudes=magnitudes)
-    return gradient + weight * program.cost_gradient(z, magnitudes=magnitudes) if weight else gradient
+    return gradient + (program.cost_gradient if weight else program.budget_gradient)(z, magnitudes=magnitudes)
 
 
 def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> Iterate:
@@ -62,7 +62,10 @@ def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> 
     (tails,) = np.nonzero(heads != np.arange(core.rows))
     edge = sparse.csr_array(((duals * factors)[tails], (tails, heads[tails])), shape=(core.rows,) * 2)
     response = ((sparse.diags_array(duals[heads] * factors) + edge + edge.T) @ core.A).tocsr()
-    curvature = (weight * core.P + core.A.T @ response).tocsr()
+    curved = program.has_squares and not weight
+    curvature = (
+        (program.budget_curvature(program.cost_unit) if curved else weight * core.P) + core.A.T @ response
+    ).tocsr()
     size = (float(core.P.diagonal().max()) if weight else 1e-3 * float(curvature.diagonal().max())) or 1.0
     moving = np.ones(core.variables)
     moving[[] if spared is None else spared] = 0.0
@@ -81,7 +84,7 @@ def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> 
     for _ in range(4):
         gradient = (slope(program, z, y, weight) * layout.unit)[:-1] / program.cost_unit
         step, change = system.solve(-gradient * moving, np.zeros(len(firm)))
-        z = moved(layout, z, step) if weight else z
+        z = moved(layout, z, step) if weight or curved else z
         y = y + response @ step / to_scaled
         y[firm] += change / to_scaled[firm]
         # What the steps have all but cancelled is meant to be zero, and as rounding it would leave a slope.

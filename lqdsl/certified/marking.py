@@ -37,9 +37,9 @@ def estimated_shares(lower: Solved, ranges: Floats, cost_unit: float) -> Floats:
     mesh, constraints = iterate.program.layout.mesh, iterate.program.instance.constraints
     if not violation.any():
         return np.zeros(mesh.cells)
-    count, terms, cells = mesh.basis.moments, violation.shape[1], mesh.piece_cells
+    count, terms, cells = iterate.moments.shape[1], violation.shape[1], mesh.piece_cells
     at_ends = np.maximum(iterate.spread("knots", 2)[..., constraints.heads], 0.0)
-    on_cells = np.maximum(iterate.spread("moments", count)[..., constraints.heads], 0.0)
+    on_cells = np.maximum(iterate.moments[..., constraints.heads], 0.0)
     lengths, widths = (mesh.knots[1:] - mesh.knots[:-1])[cells], mesh.breaks[1:] - mesh.breaks[:-1]
     places = (np.arange(terms) + 0.5) / terms
     if len(cells) > mesh.cells:

@@ -35,11 +35,17 @@ def hard_part(form: StandardForm, names: Collection[str] | None = None) -> Stand
 
 def free_input(form: StandardForm) -> int | None:
     """An input that no constraint involves, and that drives some state with a constant gain."""
-    if form.hold is not None or form.integrals or form.n == 1:
+    if form.hold is not None or form.n == 1:
         return None
+    rows = [path.rows for path in form.paths] + [each.linear for each in form.integrals]
+    rows += [term.rows for each in form.integrals for term in each.convex]
+    bounds = sum((np.abs(each.limit.matrices).sum(axis=(0, 1)) for each in form.integrals), np.zeros(form.n))
     for index in range(form.n, form.n + form.m):
         column = form.dynamics.columns(slice(index, index + 1))
-        limited = any(path.rows.coefficients[..., index].any() for path in form.paths)
+        limited = (
+            any(part.coefficients[..., index].any() for part in rows)
+            or (bounds @ np.abs(column.coefficients)).any()
+        )
         if column.is_constant and column.coefficients.any() and not limited:
             return index - form.n
     return None

@@ -74,9 +74,9 @@ def _opened(point: Iterate, session: Session) -> Iterate:
     return found if isinstance(found, Iterate) else point
 
 
-def _weights(point: Iterate, count: int) -> Floats:
-    """The multipliers as weights of ``count`` Bernstein densities on each cell; (cells, count, rows)."""
-    weights, inputs = point.spread("moments", count), point.program.blocks.get("inputs")
+def _weights(point: Iterate) -> Floats:
+    """The multipliers as weights of Bernstein densities on each cell; (cells, count, rows)."""
+    weights, count, inputs = point.moments, point.moments.shape[1], point.program.blocks.get("inputs")
     if inputs is None or inputs.sources is None:
         return weights
     # Those of an input's coefficients act on polynomials as one density does. It is kept from going negative.
@@ -95,9 +95,9 @@ def _weights(point: Iterate, count: int) -> Floats:
 def _duals(dual: DualPoint, curve: Piecewise, session: Session) -> Duals:
     point = _opened(dual.point, session)
     layout, instance = point.program.layout, point.program.instance
-    constraints, knots, count = instance.constraints, layout.mesh.knots, max(layout.mesh.basis.moments, 1)
+    constraints, knots, count = instance.constraints, layout.mesh.knots, point.moments.shape[1]
     lengths, owners = np.diff(knots), constraints.owners[constraints.intervals(knots)]
-    weights = _weights(point, count)
+    weights = _weights(point)
     density = Piecewise(
         knots, chebyshev.from_bernstein(count - 1) @ weights * (count / lengths[:, None, None])
     )

@@ -46,6 +46,35 @@ def _widths(instance: Instance) -> Floats:
     return np.where(widths > 0, widths, np.inf)
 
 
+def _with_ties(instance: Instance, spread: Floats, inputs: Floats) -> Floats:
+    """A constant that is chosen, such as a peak, is about as large as the terms that it is compared with."""
+    form, n = instance.form, instance.form.n
+    if instance.start_is_fixed or not (chosen := instance.chosen).any():
+        return spread
+    sizes = np.concatenate([spread.max(axis=0) * ~chosen, inputs])
+    parts = [(instance.constraints.magnitudes[:, :n], instance.constraints.magnitudes @ sizes)]
+    for table in (instance.equalities, instance.inequalities):
+        gains = np.abs(table.matrices).sum(axis=1)
+        parts.append((gains, gains @ sizes[:n]))
+    for each in form.integrals:
+        data = [
+            (each.linear, 1.0, 1),
+            *((t.rows, np.abs(t.weight.coefficients).sum(1).max(), 2) for t in each.convex),
+        ]
+        size = sum(
+            w * np.sum((np.abs(rows.coefficients[..., :-1]).sum(1).max(0) @ sizes) ** k)
+            for rows, w, k in data
+        )
+        parts.append(
+            (np.abs(each.limit.matrices[1]), np.full(len(each.limit.offset), np.ptp(each.window) * size))
+        )
+    gains, others = map(np.concatenate, zip(*parts, strict=True))
+    tied = np.divide(others[:, None], gains, out=np.zeros(gains.shape), where=gains > 0).max(
+        axis=0, initial=0.0
+    )
+    return np.where(chosen & (tied > 0), tied, spread)
+
+
 def guess(instance: Instance, *, saturated: bool = False) -> Scaling:
     """Units from the data alone. If ``saturated``, each input that has a box is taken to fill it."""
     form, space, constraints, n = instance.form, instance.space, instance.constraints, instance.form.n
@@ -76,7 +105,15 @@ def guess(instance: Instance, *, saturated: bool = False) -> Scaling:
     spread = np.maximum(motion, _reach(space, sized, horizon))
     spread = np.maximum(np.where(spread > 0, spread, np.abs(start) + (start == 0)), 1e-12 * np.abs(start))
     centre = np.append(start, np.clip(0.0, -instance.box.extent[0], instance.box.extent[1]))
-    return Scaling(centre, np.array([0.0, horizon]), spread[None], sized, sized, horizon, 0.0)
+    return Scaling(
+        centre,
+        np.array([0.0, horizon]),
+        _with_ties(instance, spread[None], sized),
+        sized,
+        sized,
+        horizon,
+        0.0,
+    )
 
 
 def measure(instance: Instance, metrics: Metrics, cost: float, previous: Scaling) -> Scaling:
@@ -131,6 +168,7 @@ def measure(instance: Instance, metrics: Metrics, cost: float, previous: Scaling
     spread = np.maximum(spread, np.maximum(least, 1e-12 * np.abs(centre[:n])))
     stays = ~space.steerable & (so_far[-1] <= SETTINGS.noise * previous.spread.max(axis=0))
     spread = np.where(stays | (spread == 0), previous.spread.max(axis=0), spread)
+    spread = _with_ties(instance, spread, inputs)
     return Scaling(centre, times, spread, inputs, proportions, duration, unit, metrics.curve)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lqdsl.arrays import Floats
+from lqdsl.arrays import Floats, Mask
 from lqdsl.check.judge import Judge
 from lqdsl.check.presolve import Presolve
 from lqdsl.form.boxes import InputBox
@@ -64,17 +64,13 @@ class Instance:
     def controls_basis(self) -> CellLibrary:
         """The polynomial cells that suit this problem.
 
-        With its knot, a cell has as many rows for a limit as coefficients for an input. With more, the
-        multipliers along an arc would not be unique, and the solver's choice among them would be rough.
+        With more moments, the multipliers along an arc would not be unique, and the solver's choice among them
+        would be rough.
         """
         if self.form.hold is not None:
             return self.polynomials(self.form.hold.order + 1, SETTINGS.moments)
-        if self.constraints.equalities.any():
-            return self.polynomials(SETTINGS.equality_terms, SETTINGS.equality_terms - 1)
-        knotless = (
-            ~self.constraints.on_state & ~self.box.exact
-        ).any()  # such a limit has no row at the knots
-        return self.polynomials(SETTINGS.terms, SETTINGS.terms if knotless else SETTINGS.terms - 1)
+        terms = SETTINGS.equality_terms if self.constraints.equalities.any() else SETTINGS.terms
+        return self.polynomials(terms, terms - 1)
 
     def representers(self, moments: int = 0) -> CellLibrary:
         """The cells whose basis holds the representers of this many moments of each limit."""
@@ -96,6 +92,11 @@ class Instance:
     def start_is_fixed(self) -> bool:
         """Whether those settle the whole state."""
         return not self.fixed[0.0].free.size
+
+    @property
+    def chosen(self) -> Mask:
+        """Which states are constants that the solve chooses: variables and peaks."""
+        return np.asarray(~self.space.largest_dynamics.any(axis=1) & self.fixed[0.0].free.any(axis=1))
 
     @property
     def presolve(self) -> Presolve:

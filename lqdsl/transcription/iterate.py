@@ -10,6 +10,7 @@ from lqdsl.check.metrics import Metrics
 from lqdsl.check.safety import Report
 from lqdsl.errors import SolverError
 from lqdsl.form.trajectory import Trajectory
+from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.transcription.program import Program
 
@@ -110,6 +111,16 @@ class Iterate:
                 self.multipliers(block),
             )
         return table
+
+    @functools.cached_property
+    def moments(self) -> Floats:
+        """The multipliers of all moments, as weights of Bernstein densities of one degree; (cells, count, rows)."""
+        basis = self.program.layout.mesh.basis
+        weights = self.spread("moments", max(basis.moments, 1))
+        if "mixed" not in self.program.blocks:
+            return weights
+        raised = chebyshev.raised(basis.moments - 1, basis.terms - 1) * (basis.moments / basis.terms)
+        return np.asarray(raised @ weights + self.spread("mixed", basis.terms))
 
     @functools.cached_property
     def masses(self) -> Floats:

@@ -206,11 +206,20 @@ class Program:
         gradient[layout.local] = 2 * apply_each(forms, kinds, z[layout.local])
         if len(layout.extras):
             gradient[layout.extras] = 2 * self.recipe.extra_weights * z[layout.extras]
-        if self.expansion is not None and self.integrals is not None:
-            roots = abs(self.integrals.roots) if magnitudes else self.integrals.roots
-            change = roots @ (z if magnitudes else z - self.expansion.z)
-            gradient += 2 * (self._root_prices() * change) @ roots
-        return gradient
+        return gradient + self.budget_gradient(z, magnitudes=magnitudes) if self.expansion else gradient
+
+    def budget_gradient(self, z: Floats, *, magnitudes: bool = False) -> Floats:
+        """The part of that which the curvature of the budgets has."""
+        if self.expansion is None or self.integrals is None:
+            return np.zeros(len(z))
+        roots = abs(self.integrals.roots) if magnitudes else self.integrals.roots
+        change = roots @ (np.abs(z) if magnitudes else z - self.expansion.z)
+        return np.asarray(2 * (self._root_prices() * change) @ roots)
+
+    def budget_curvature(self, unit: float) -> sparse.csr_array:
+        """The part of P that they have, in this unit of the cost."""
+        roots = self._scaled_roots(np.sqrt(2 * self._root_prices() / unit))
+        return (roots.T @ roots).tocsr()
 
     def _root_prices(self) -> Floats:
         assert self.expansion is not None and self.integrals is not None  # noqa: PT018
@@ -239,10 +248,7 @@ class Program:
             entries, columns = np.append(entries, weights[weights > 0]), np.append(columns, rest[weights > 0])
             counts = np.append(counts, weights > 0)
         P = _csr(entries * (2 / unit), columns, counts, layout.one)
-        if self.expansion is not None:
-            roots = self._scaled_roots(np.sqrt(2 * self._root_prices() / unit))
-            P = (P + roots.T @ roots).tocsr()
-        return P, q / unit, unit
+        return P if self.expansion is None else (P + self.budget_curvature(unit)).tocsr(), q / unit, unit
 
     def values(self, z: Floats) -> Floats:
         """g for each of the program's rows, in the user's units and without the aims."""

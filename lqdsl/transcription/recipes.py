@@ -58,17 +58,19 @@ class Recipes:
         return attrs.evolve(rows, margins=self.margins[rows.origin.limits] * ramp)
 
     def _shared(self, averaged: Mask, inputs: Mask) -> dict[str, Rows]:
-        """An equality that involves inputs has no row at the knots, and a moment for each coefficient instead.
+        """With its knot, a cell has as many rows for a limit on the state as coefficients for an input.
 
-        That solves it for an input, exactly if its other terms are polynomials of the inputs' degree.
+        A limit that involves inputs has no row at the knots, and a moment more instead. An equality of that kind
+        is thereby solved for an input, exactly if its other terms are polynomials of the inputs' degree.
         """
-        layout, terms = self.layout, self.layout.mesh.basis.terms
-        solved = self.equal & ~self.constraints.on_state & (terms > 0 and layout.instance.form.hold is None)
-        some = (averaged := averaged & ~solved).any()
+        layout, basis = self.layout, self.layout.mesh.basis
+        fuller = layout.instance.form.hold is None and basis.moments == basis.terms - 1
+        mixed = averaged & ~self.constraints.on_state & fuller
+        some = (averaged := averaged & ~mixed).any()
         blocks = {
             "knots": knot_rows(layout, averaged) if some else None,
             "moments": moment_rows(layout, averaged) if some else None,
-            "balances": moment_rows(layout, solved, terms) if solved.any() else None,
+            "mixed": moment_rows(layout, mixed, basis.terms) if mixed.any() else None,
             "inputs": self._aimed(input_rows(layout, inputs)) if inputs.any() else None,
             "instants": None if (rows := instant_rows(layout)) is None else self._aimed(rows),
         }
