@@ -6,21 +6,24 @@ from .reading import Record
 _MOST = 12  # rows of a matrix, and terms of a row, that are shown
 
 
+def _sum(terms: list[str]) -> str:
+    terms = [term for term in terms if term != "0"]
+    return " + ".join(terms[:_MOST] + ["..."] * (len(terms) > _MOST)).replace("+ -", "- ") or "0"
+
+
 def _rows(series: Series, names: list[str], when: str = "") -> list[str]:
     """Each row as a sum. An entry that varies shows as about its range."""
-    found, width = [], series.width
-    for first in range(0, min(series.size, _MOST * width), width):
-        terms = []
-        for place, name in enumerate([*names, *[""] * width][:width], first):
-            spans = [
-                (piece[0][place], sum(abs(term[place]) for term in piece[1:])) for piece in series.pieces
-            ]
-            low, high = min(c - r for c, r in spans), max(c + r for c, r in spans)
-            factor = repr(low).removesuffix(".0") if low == high else f"[{low:.4g} to {high:.4g}]"
-            factor = {"1": "", "-1": "-"}.get(factor, f"{factor} ") if name else factor
-            terms += [factor + (name and name + when)] if low or high else []
-        found.append(" + ".join(terms[:_MOST] + ["..."] * (len(terms) > _MOST)).replace("+ -", "- ") or "0")
-    return found + ["..."] * (series.size > _MOST * width)
+    terms, width = [], series.width
+    for place in range(min(series.size, _MOST * width)):
+        spans = [(p[0][place], sum(abs(term[place]) for term in p[1:])) for p in series.pieces]
+        low, high = min(c - r for c, r in spans), max(c + r for c, r in spans)
+        factor = repr(low).removesuffix(".0") if low == high else f"[{low:.4g} to {high:.4g}]"
+        if place % width < len(names):
+            factor = {"1": "", "-1": "-"}.get(factor, f"{factor} ") + names[place % width] + when
+        terms.append(factor if low or high else "0")
+    return [_sum(terms[k : k + width]) for k in range(0, len(terms), width)] + ["..."] * (
+        place + 1 < series.size
+    )
 
 
 def _excess(rows: list[str], cone: bool) -> str:
@@ -33,61 +36,39 @@ def _square(square: Record, y: list[str]) -> str:
 
 
 def _integral(part: Record, y: list[str]) -> list[str]:
-    terms = [
-        *(row for row in _rows(part.linear, y) if row != "0"),
-        *(_square(each, y) for each in part.squares),
-    ]
-    for soft in part.penalties:
-        terms.append(
-            f"{soft.name!r}: {soft.penalty!r} pos({_excess(_rows(soft.rows, y), soft.cone)}) on {soft.window}"
-        )
-    return [f"  the integral over {part.window} of {term}" for term in terms]
+    terms = _rows(part.linear, y) + [_square(each, y) for each in part.squares]
+    for p in part.penalties:
+        terms.append(f"{p.name!r}: {p.penalty!r} pos({_excess(_rows(p.rows, y), p.cone)}) on {p.window}")
+    return [f"  the integral over {part.window} of {term}" for term in terms if term != "0"]
 
 
 def describe(problem: Record) -> str:
     x, y, hold = problem.states, problem.states + problem.inputs, problem.hold
     lines = [f"states {', '.join(x)}; inputs {', '.join(problem.inputs)}; t from 0 to {problem.horizon!r}"]
     lines += ["and on for ever, free of limits, with states that tend to 0"] * problem.infinite
-    lines += (
-        [f"the inputs are held with order {hold.order:g} over {len(hold.times) - 1} periods"] if hold else []
-    )
-    lines += [
-        row if row == "..." else f"{name}' = {row}"
-        for name, row in zip(x, _rows(problem.dynamics, y), strict=False)
-    ]
-    for each in problem.disturbances:
-        lines.append(
-            f"{each.name!r} adds w in the unit {'ball' if each.ball else 'box'} along {_rows(each.rows, x)}"
-        )
+    lines += [f"a hold of order {hold.order:g}, with {len(hold.times) - 1} periods"] if hold else []
+    lines += [f"{name}' = {row}" for name, row in zip(x, _rows(problem.dynamics, y), strict=False)]
+    for d in problem.disturbances:
+        lines.append(f"{d.name!r} adds w in the unit {'ball' if d.ball else 'box'} along {_rows(d.rows, x)}")
     lines += [f"u = plan - K (x - plan), with Kx = {_rows(problem.feedback, x)}"] if problem.feedback else []
+    lines += ["minimise the sum of", *_integral(problem.running_cost, y)]
     lines += [
-        "minimise the sum of",
-        *_integral(problem.running_cost, y),
-        *(f"  {t}" for t in problem.other_costs),
+        f"  at t = {c.time!r}, {_rows(c.linear, y)[0]} + {_square(c, y)}" for c in problem.instant_costs
     ]
-    lines += [
-        f"  at t = {c.time!r}, {_square(c, y)}, and {_rows(c.linear, y)[0]}" for c in problem.instant_costs
-    ]
-    lines.append("subject to")
-    for each in problem.conditions:
-        parts = [_rows(term.rows, y, f"({term.time:.12g})") for term in each.terms]
-        parts += [[f"{sign:g} I" for sign in each.signs]] if each.integral else []
-        rows = [
-            " + ".join(p for p in row if p != "0").replace("+ -", "- ") or "0"
-            for row in zip(*parts, strict=False)
-        ]
-        relation = (
-            f"{_excess(rows or ['0'], each.sense == 'cone')} {'==' if each.sense == 'equal' else '<='} 0"
+    lines += [*(f"  {text}" for text in problem.other_costs), "subject to"]
+    for c in problem.conditions:
+        parts = [_rows(term.rows, y, f"({term.time:.12g})") for term in c.terms]
+        parts.append([f"{sign:g} I" if c.integral else "0" for sign in c.signs])
+        left = _excess([_sum(list(row)) for row in zip(*parts, strict=False)], c.sense == "cone")
+        lines.append(f"  {c.name!r}: {left} {'==' if c.sense == 'equal' else '<='} 0")
+        lines += (
+            ["    where I sums", *(f"    {line}" for line in _integral(c.integral, y))] if c.integral else []
         )
-        lines.append(f"  {each.name!r}: {relation}{', where I is the sum of' * bool(each.integral)}")
-        lines += [f"  {line}" for line in _integral(each.integral, y)] if each.integral else []
-    for limit in problem.limits:
-        own = f", with rows of its own at {len(limit.instants)} instants" * bool(limit.instants)
-        lines.append(
-            f"  {limit.name!r}: {_excess(_rows(limit.rows, y), limit.cone)} <= 0 on {limit.window}{own}"
-        )
-    for region in problem.keep_outs:
-        faces = ", ".join(_excess(_rows(face.rows, y), face.cone) for face in region.faces)
-        lines.append(f"  {region.name!r}: never all of {faces} < 0 on {region.window}")
+    for c in problem.limits:
+        own = f", with rows of its own at {len(c.instants)} instants" * bool(c.instants)
+        lines.append(f"  {c.name!r}: {_excess(_rows(c.rows, y), c.cone)} <= 0 on {c.window}{own}")
+    for c in problem.keep_outs:
+        faces = ", ".join(_excess(_rows(face.rows, y), face.cone) for face in c.faces)
+        lines.append(f"  {c.name!r}: never all of {faces} < 0 on {c.window}")
     lines += [f"  {text}" for text in problem.other_features] + [f"note: {text}" for text in problem.notes]
     return "\n".join(f"  {line}" for line in lines)
