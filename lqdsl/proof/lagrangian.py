@@ -50,12 +50,16 @@ class Expansion:
             inputs = [slope + entry * entry / length for slope, entry in zip(inputs, load, strict=True)]
         self.slopes = [*start, *states, *map(balls.root, inputs)]
 
+    def _load(self, t: float, slope: list[arb], y: Vector) -> None:
+        balls.spend(8 * len(y))
+        self.value += balls.total(entry * p[0] for entry, p in zip(slope, y, strict=False))
+        self._loads[t] = [load + entry for load, entry in zip(self._loads[t], slope, strict=False)]
+
     def _at(self, t: float, rows: list[Row], factors: Vector, left: bool = False, held: bool = True) -> None:
         """Add ``factors @ rows @ y(t)``. Only a hold ties u(t) to the times beside it."""
         n, slope = self.n, add_rows([ZERO] * (self.n + self.m + 1), rows, factors)
         y = [*self.curve.states.dense(t, t)[0], *self.curve.inputs.dense(t, t, left)[0], ONE]
-        self.value += inner(slope, y)[0]
-        self._loads[t] = [load + p[0] for load, p in zip(self._loads[t], slope, strict=False)]
+        self._load(t, [p[0] for p in slope], y)
         if any(map(len, slope[n:-1])):
             require(self.problem.hold and held, f"a multiplier acts on an input at t = {t:g} alone")
             self._on_samples(t, t, slope[n:-1], left)
@@ -94,7 +98,7 @@ class Expansion:
 
     def _integrate(self, costate: Record, densities: Record) -> None:
         """By parts, -∫costate'x' dt is ∫(costate')'x dt, and a slope wherever the costate starts, jumps or ends."""
-        problem, curve, n, before = self.problem, self.curve, self.n, None
+        problem, curve, n, before, last = self.problem, self.curve, self.n, None, [arb(0)] * self.n
         soft = [(p, each, price * p.penalty) for each, price in self.priced for p in each.penalties]
         limits = [each for each in [(p, p, None) for p in problem.limits] + soft if each[0].name in densities]
         times = [t for p, *_ in limits for t in (*p.window, *p.rows.breaks, *densities[p.name].breaks)]
@@ -112,11 +116,11 @@ class Expansion:
                 density = admissible(densities[limit.name].dense(a, b)[0], limit.cone, most)
                 add_rows(slope, limit.rows.rows(a, b), density)
             self.value += h * mean(inner(slope, y))
-            for t, s, sign in ((a, 0, ONE), (b, 1, -ONE)):
-                self._at(t, [list(enumerate(constants(each(s) for each in p)))], [sign])
+            self._load(a, [each[0] - end for each, end in zip(p, last, strict=True)], y)
             self.defects = [s + d for s, d in zip(self.defects, defects(F, y, before, h), strict=True)]
             for j, each in enumerate(slope[: n if problem.hold else -1]):
                 self._norms[j] += h * (balls.root(mean(each * each)) if j < n else mean(each * each))
             if problem.hold:
                 self._on_samples(a, b, [each * h for each in slope[n:-1]])
-            before = y
+            before, last = y, [each(1) for each in p]
+        self._load(b, [-end for end in last], along(curve, b, b))

@@ -1,11 +1,14 @@
 """The evidence for a lower bound or for infeasibility: a Lagrangian, and what confines the trajectories."""
 
+import itertools
 import logging
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Mask
+from lqdsl.check.flatness import has_flat_start
 from lqdsl.check.judge import Judge
 from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.tables import Tables
@@ -24,6 +27,8 @@ from lqdsl.proving.statement import Json, Statement
 _log = logging.getLogger("lqdsl")
 _COARSE = Certified(tol=1e-3, time_limit=10)  # a fence may be far off, since it multiplies only rounding
 _TILTS = (1e-1, 1e-3, 1e-6)  # of the cost over a state's range; too large a one leaves no least cost
+_ROUGH = 1e-11  # the share of a fence's series that may be left off
+_WEIGHTLESS = 1e-6  # of the cost: an input whose whole range costs less is confined by its limits instead
 _STEEP = 5.0  # a storage function that grows by more than e to this is helped by the limits on the states
 
 
@@ -68,64 +73,66 @@ def _free_starts(form: StandardForm) -> Mask:
     return np.asarray(~rows[np.count_nonzero(rows, axis=1) == 1].any(axis=0))
 
 
-def _fences(statement: Statement, lagrangian: Lagrangian, state: int) -> list[Json]:
-    """Bounds on the cost with a price on one initial state, one for each sign. Each shows that state to be bounded."""
-    form, (sizes, cost), found = statement.form, confinement.scales(lagrangian), []
-    own = abs(sum(each.linear[state] for each in form.point_costs)) or np.inf
-    for sign in (-1, 1):
-        for tilt in _TILTS:
-            price = sign * np.eye(form.n + 1)[state] * tilt * min(cost / sizes[state], own)
-            costs = (PointCost(0.0, np.zeros((0, form.n + 1)), np.zeros((0, 0)), price), *form.point_costs)
-            judge = Judge(
-                attrs.evolve(form, point_costs=costs, regions=(), disturbances=(), feedback=None, free=None)
-            )
-            try:
-                bound = attempt(judge, _COARSE._plan(judge), None).evidence.bound
-            except LqdslError as error:
-                _log.info(
-                    "proof: no fence for %r at the price %.3g: %s", form.states[state], price[state], error
-                )
-                continue
-            if bound is not None:
-                found.append(
-                    {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(statement)
-                )
-                break
-        else:
-            return []
-    return found
+def _fence(statement: Statement, form: StandardForm, state: int, price: float) -> Json | None:
+    """A bound on the cost with a price on one initial state. It shows that state to be bounded on one side."""
+    priced = PointCost(0.0, np.zeros((0, form.n + 1)), np.zeros((0, 0)), price * np.eye(form.n + 1)[state])
+    judge = Judge(attrs.evolve(form, point_costs=(priced, *form.point_costs)))
+    try:
+        bound = attempt(judge, _COARSE._plan(judge), None).evidence.bound
+    except LqdslError as error:
+        _log.info("proof: no fence for %r at the price %.3g: %s", form.states[state], price, error)
+        return None
+    return bound and {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(
+        statement, _ROUGH
+    )
+
+
+def _fences(statement: Statement, lagrangian: Lagrangian, states: list[int]) -> Iterator[Json]:
+    """For both sides of each. Where the weights alone confine the start, the limits are left out, for speed."""
+    form = attrs.evolve(statement.form, regions=(), disturbances=(), feedback=None, free=None)
+    plain = attrs.evolve(
+        form, paths=(), integrals=tuple(each for each in form.integrals if each.limit.sense == "equal")
+    )
+    quick = bool(form.paths) and not form.singular_times and not has_flat_start(lagrangian.tables)
+    sizes, cost = confinement.scales(lagrangian)
+    for state, sign in itertools.product(states, (-1, 1)):
+        price = sign * min(
+            cost / sizes[state], abs(sum(each.linear[state] for each in form.point_costs)) or np.inf
+        )
+        trials = [(plain, _TILTS[0])] * quick + [(form, tilt) for tilt in _TILTS]
+        yield from itertools.islice(
+            filter(None, (_fence(statement, own, state, tilt * price) for own, tilt in trials)), 1
+        )
 
 
 def argument(statement: Statement, given: Certificate, weight: float) -> tuple[Json, Lagrangian]:
     """For this weight on the cost: 1 for a bound, and 0 for a ray."""
     form, n = statement.form, statement.form.n
     (found, lagrangian), free = _explicit(statement, form, given, weight), _free_starts(form)
-    # A free state that nothing depends on needs no radius, and has none.
-    kept = ~free | found.costate.coefficients.any(axis=(0, 1))
+    # A free state that nothing depends on needs no radius, and a constant one needs no storage function.
+    couplings, needed = lagrangian.tables.couplings, ~free | found.costate.coefficients.any(axis=(0, 1))
+    kept = needed & form.dynamics.coefficients[..., :-1].any(axis=(0, 1, 3))
     for term, _, _ in lagrangian.squares:
         kept |= term.rows.coefficients[..., :n].any(axis=(0, 1, 2))
     for _ in range(n):
-        kept |= kept @ lagrangian.tables.couplings > 0
-    caps = [confinement.caps(form, column) for column in range(n, n + form.m)]
-    storage, exponent = confinement.storage(
-        statement, lagrangian, kept, np.array([bool(own) for own in caps])
+        kept |= kept @ couplings > 0
+    caps, weights = (
+        [confinement.caps(form, column) for column in range(n, n + form.m)],
+        confinement.weights(lagrangian),
     )
-    caps = [
-        own
-        for index, own in enumerate(caps)
-        if storage is None or storage["shifts"][index] >= 0 or exponent > _STEEP
-    ]
-    fences = []
-    for state in np.flatnonzero((kept & free) | (exponent > _STEEP)).tolist():
+    weak = np.where([bool(own) for own in caps], weights < _WEIGHTLESS, weights == 0)
+    storage, exponent = confinement.storage(statement, lagrangian, kept, weak, free)
+    caps, loose = [own for own, wanted in zip(caps, weak, strict=True) if wanted or exponent > _STEEP], []
+    for state in np.flatnonzero(((needed | kept) & free) | (exponent > _STEEP)).tolist():
         caps.append(confinement.caps(form, state))
-        if weight and free[state] and kept[state] and not _is_boxed(form, caps[-1]):
-            fences += _fences(statement, lagrangian, state)
-    flat = [cap for own in caps for cap in own]
+        loose += [state] * bool(
+            weight and free[state] and (needed | kept)[state] and not _is_boxed(form, caps[-1])
+        )
     return {
         "lagrangian": found.written(statement),
         "storage": storage,
-        "caps": flat,
-        "fences": fences,
+        "caps": [cap for own in caps for cap in own],
+        "fences": list(_fences(statement, lagrangian, loose)) if loose else [],
     }, lagrangian
 
 

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 # A proof may fall short of the solve's figures by this share of the gap, and by that one of the cost's terms.
 _OF_GAP, _OF_TERMS = 5e-3, 5e-12
-_ABOVE_PEAK = 1e-9  # of a peak: more than the error of its enclosure
 _FAR = (
     1e3  # times their scale: how large the unbounded inputs must be for an infeasibility to count as proved
 )
@@ -41,15 +40,16 @@ def checker() -> Any:
     return verdict
 
 
-def _trajectory(statement: Statement, report: Report) -> Json:
+def _trajectory(statement: Statement, report: Report, slack: float) -> Json:
     """With each peak's state at the peak itself, and the inputs that have a value of their own."""
     form, trajectory, n = statement.form, report.trajectory, statement.form.n
     breaks, series = trajectory.curve.breaks, trajectory.curve.coefficients.copy()
     for peak in form.epigraphs:
-        reached = report.peaks[peak.term] / peak.weight if peak.weight else series[0, 0, peak.state]
-        series[:, 0, peak.state] = np.clip(
-            series[0, 0, peak.state], reached, reached + _ABOVE_PEAK * abs(reached)
-        )
+        if peak.weight:  # a little above it, for the error of its enclosure
+            highest = (report.peaks[peak.term] + slack / 2 / len(form.epigraphs)) / peak.weight
+            series[:, 0, peak.state] = np.clip(
+                series[0, 0, peak.state], report.peaks[peak.term] / peak.weight, highest
+            )
     times = np.unique(
         [0.0, *(t for path in form.paths if path.penalty is None for t in statement.instants(path))]
     )
@@ -80,7 +80,7 @@ def prove(
     verdict, given, path = checker(), grounds.evidence, None if path is None else checked_path(path)
     with np.errstate(all="ignore"):
         judge = Judge(grounds.form)
-        statement, form = Statement(judge.form), judge.form
+        statement, form = Statement(judge.form, discrete=grounds.form.jumps is not None), judge.form
         evidence: Json = {"trajectory": None, "instants": [], "regulator": None, "bound": None, "ray": None}
         if figures is None:
             least = math.inf
@@ -90,7 +90,8 @@ def prove(
         else:
             assert given.trajectory is not None
             report = judge.report(given.trajectory, given.knots)
-            evidence |= _trajectory(statement, report)
+            gap = 1e-6 * abs(figures[0]) if figures[1] is None else abs(figures[0] - figures[1])
+            evidence |= _trajectory(statement, report, slack := _OF_TERMS * report.terms + _OF_GAP * gap)
             if form.tail is not None:
                 evidence["regulator"] = confinement.regulator(form, form.tail)
             idle = form.never_negative and figures[1] is not None and figures[1] <= 0
@@ -110,7 +111,7 @@ def prove(
     if figures is None:
         claims["up_to"] = found.up_to if least <= found.up_to < math.inf else None
     else:
-        claims |= _claimed(found, *figures, report.terms)
+        claims |= _claimed(found, *figures, slack)
     if path is not None:
         with replacing(path) as stream:
             stream.write(content())
@@ -118,9 +119,8 @@ def prove(
     return proof
 
 
-def _claimed(found: Any, cost: float, bound: float | None, terms: float) -> Json:
+def _claimed(found: Any, cost: float, bound: float | None, slack: float) -> Json:
     """The solve's figures, or the proved ones where they differ by next to nothing."""
-    slack = _OF_TERMS * terms + _OF_GAP * (1e-6 * abs(cost) if bound is None else abs(cost - bound))
     if bound is not None and bound - slack <= found.lower_bound < bound:
         bound = found.lower_bound
     return {"cost": found.cost if cost < found.cost <= cost + slack else cost, "lower_bound": bound}

@@ -1,6 +1,7 @@
 """What confines the trajectories that matter: caps from the limits, a storage function, and a regulator's bounds."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -17,12 +18,8 @@ from lqdsl.proving.multipliers import pseudoinverse, total_weight
 from lqdsl.proving.statement import Json, Statement
 
 _NODES = 33  # of each piece of the data, at which the growth is measured
-_WEIGHTLESS = 1e-6  # of the cost: an input whose whole range costs less is confined by its limits instead
-_NOISES = (
-    1e-4,
-    1.0,
-    1e4,
-)  # in the filter's equation, to try; more of it makes P rounder, which varying data need
+_TAU = 1e-3  # of the Lagrangian's terms: the weight that stands in for an input's limits
+_NOISES = (1e-6, 1e-2, 1e2)  # in the filter's equation, to try; more of it makes P rounder
 
 
 def caps(form: StandardForm, column: int) -> list[Json]:
@@ -104,80 +101,89 @@ def scales(lagrangian: Lagrangian) -> tuple[Floats, float]:
 
 
 def storage(
-    statement: Statement, lagrangian: Lagrangian, kept: Mask, capped: Mask
-) -> tuple[Json | None, float]:
+    statement: Statement, lagrangian: Lagrangian, kept: Mask, weak: Mask, free: Mask
+) -> tuple[Json, float]:
     """P on the kept states, from the Riccati equation of a filter; and the exponent of its growth.
 
     W is above diag(Q, 0) and above diag(0, D), for its Schur complement Q, so half of each is there to be spent.
-    Inputs without weight must be ``capped``, and are given a weight τ.
+    The ``weak`` inputs get a weight τ in place of D. Time is in horizons here, and all else in its scale.
     """
     form, (sizes, cost) = lagrangian.tables.form, scales(lagrangian)
-    n, T, data = (
-        form.n,
-        form.horizon,
-        [each for term, _, _ in lagrangian.squares for each in (term.rows, term.weight)],
+    n, T, block = form.n, form.horizon, (..., *np.ix_(kept, kept))
+    data = [form.dynamics, *(each for term, _, _ in lagrangian.squares for each in (term.rows, term.weight))]
+    breaks = np.unique(
+        statement.snapped([*breaks_of(data, T), *(t for i in form.integrals for t in i.window)])
     )
-    breaks = statement.snapped(breaks_of([form.dynamics, *data], T))
-    breaks = np.unique([*breaks, *statement.snapped([t for each in form.integrals for t in each.window])])
-    where = (breaks[:-1], np.diff(breaks), chebyshev.lobatto(_NODES - 1)[0])
+    where, shares = (breaks[:-1], np.diff(breaks), chebyshev.lobatto(_NODES - 1)[0]), np.diff(breaks) / T
     W = total_weight(lagrangian, *where) * (sizes * sizes[:, None] * T / cost)
     F = sample(form.dynamics.columns(slice(-1)), *where) * (sizes / sizes[:n, None] * T)
-    D = curvature_of(lagrangian).min(axis=0) * sizes[n:] ** 2 * T / cost
-    Q = (W[..., :n, :n] - W[..., :n, n:] @ pseudoinverse(W[..., n:, n:]) @ W[..., n:, :n])[..., kept, :][
-        ..., kept
-    ] / 4
-    A, B, weak = (
-        F[..., :n][..., kept, :][..., kept],
-        F[..., kept, n:],
-        (D == 0) | (capped & (D < _WEIGHTLESS)),
-    )
-    R = np.where(weak, _WEIGHTLESS, D / 8)
-    spread, best = (B / R) @ B.mT, (np.inf, np.zeros(0), np.zeros(0))
-    for P in _candidates(A, spread, Q, np.diff(breaks) / T):
+    Q = (W[..., :n, :n] - W[..., :n, n:] @ pseudoinverse(W[..., n:, n:]) @ W[..., n:, :n])[block] / 4
+    A, B, R = F[..., :n][block], F[..., kept, n:], np.where(weak, _TAU, weights(lagrangian) / 8)
+    spread, found = (B / R) @ B.mT, []
+    for P in _candidates(A, spread, Q, shares):
         with contextlib.suppress(np.linalg.LinAlgError):
             inverse = np.linalg.inv(np.linalg.cholesky(P))
-            rise = inverse @ (A.mT @ P + P @ A + P @ spread @ P - Q) @ inverse.T
-            rates = np.linalg.eigvalsh(rise)
-            growth = (1.05 * rates[..., -1].clip(0.0) / 2 + 0.1 + 1e-11 * np.abs(rates[..., 0])).max(axis=1)
-            score = (growth * np.diff(breaks) / T).sum() + np.log(
-                (inverse**2).sum(axis=0).max() * P.max()
-            ) / 4
-            best = min(
-                best,
-                (score + np.log((inverse**2).sum(axis=0).max()) / 4, P, growth),
-                key=lambda each: each[0],
+            rates = np.linalg.eigvalsh(inverse @ (A.mT @ P + P @ A + P @ spread @ P - Q) @ inverse.T)
+            growth = (0.525 * rates[..., -1].clip(0.0) + 0.1 + 1e-11 * np.abs(rates[..., 0])).max(axis=1)
+            # About the largest radius: from the free start and the curve's defects, and from the weak inputs.
+            level = np.sqrt(P.diagonal()) @ np.where(free[kept], 1.0, 1e-6) + np.sqrt(
+                _TAU * weak.sum() + 1e-12
             )
-    if best[0] == np.inf:
-        return None, np.inf
-    matrix, growth = np.zeros((n, n)), best[2] + np.zeros(len(breaks) - 1)
-    matrix[np.ix_(kept, kept)] = best[1]
+            exponent = float((growth * shares).sum())
+            found.append(
+                (
+                    exponent + np.log(level * np.linalg.norm(inverse, axis=0).max(initial=1e-9)),
+                    P,
+                    growth,
+                    exponent,
+                )
+            )
+    _, P, growth, exponent = min(found, key=lambda each: np.nan_to_num(each[0], nan=np.inf))
+    matrix = np.zeros((n, n))
+    matrix[block] = P
     matrix *= cost / (sizes[:n] * sizes[:n, None])
-    shifts = np.where(weak, 2 * R * B.any(axis=(0, 1, 2)), -R) * cost / (sizes[n:] ** 2 * T)
-    written = statement.series(Piecewise(breaks, growth[:, None, None] / T))
-    return {"matrix": ((matrix + matrix.T) / 2).tolist(), "growth": written, "shifts": shifts.tolist()}, best[
-        0
-    ]
+    return {
+        "matrix": ((matrix + matrix.T) / 2).tolist(),
+        "growth": statement.series(Piecewise(breaks, (growth + 0 * shares)[:, None, None] / T)),
+        "shifts": (np.where(weak, 2 * R * B.any(axis=(0, 1, 2)), -R) * cost / (sizes[n:] ** 2 * T)).tolist(),
+    }, exponent
+
+
+def weights(lagrangian: Lagrangian) -> Floats:
+    """The least that each input's scale costs over the horizon, as a share of the Lagrangian's terms."""
+    form, (sizes, cost) = lagrangian.tables.form, scales(lagrangian)
+    return np.asarray(curvature_of(lagrangian).min(axis=0) * sizes[form.n :] ** 2 * form.horizon / cost)
 
 
 def _candidates(A: Floats, spread: Floats, Q: Floats, shares: Floats) -> Iterator[Floats]:
-    """For the mean of the data, and for some rates that leave more and more modes to the growth."""
-    steady = A.shape[:2] == spread.shape[:2] == Q.shape[:2] == (1, 1)
+    """For the mean of the data. The unstable modes are left to Q, or to the growth."""
     A, spread, Q = (
         np.tensordot(shares, M.mean(axis=1) + 0 * shares[:, None, None], 1) for M in (A, spread, Q)
     )
-    identity, fastest = np.eye(len(A)), float(np.linalg.eigvals(A).real.max(initial=0.0))
-    values, vectors = np.linalg.eigh(Q)
-    C = vectors * np.sqrt(values * (values > 1e-12 * values.max(initial=0.0)))
-    for rate in np.unique([1.0, 1 + fastest if fastest > 0.5 else 1.0]):
-        for noise in _NOISES[: 1 if steady else None]:
-            with (
-                contextlib.suppress(ValueError, np.linalg.LinAlgError),
-                warnings.catch_warnings(action="ignore"),
-            ):
-                driven = (spread + spread.T) / 2 + noise * (identity + 1e-6 * np.diag(spread.diagonal()))
-                P = np.linalg.inv(linalg.solve_continuous_are((A - rate * identity).T, C, driven, identity))
-                yield (P + P.T) / 2
+    identity = np.eye(len(A))
     yield identity / (1 + np.trace(spread))
+    if not len(A):
+        return
+    rate = 1 + float(np.linalg.eigvals(A).real.max(initial=0.0))
+    with warnings.catch_warnings(action="ignore"):
+        reach = linalg.solve_continuous_lyapunov(A - rate * identity, -spread - _NOISES[0] * identity)
+    units = np.sqrt(np.abs(reach.diagonal()))  # in which the equations below are balanced
+    A, spread, Q = A * units / units[:, None], spread / (units * units[:, None]), Q * (units * units[:, None])
+    values, vectors = np.linalg.eigh(Q)
+    C, spread = vectors * np.sqrt(values * (values > 1e-12 * values.max())), (spread + spread.T) / 2
+    found = []
+    for noise, shift, seen in itertools.product(
+        _NOISES, {1.0, rate if rate > 1.5 else 1.0}, {False, C.any()}
+    ):
+        F, driven = A - shift * identity, spread + noise * (identity + 1e-6 * np.diag(spread.diagonal()))
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
+            X = (
+                linalg.solve_continuous_are(F.T, C, driven, identity)
+                if seen
+                else linalg.solve_continuous_lyapunov(F, -driven)
+            )
+            found.append(np.linalg.inv(X) / (units * units[:, None]))
+    yield from ((P + P.T) / 2 for P in found)
 
 
 def regulator(form: StandardForm, tail: Tail) -> Json:

@@ -4,6 +4,7 @@ A solve leaves a gradient r in the inputs, which their bounds and their weight a
 minimisation. So the bounds get the multipliers that it implies, and the curve moves to the minimiser.
 """
 
+import functools
 from typing import Any
 
 import attrs
@@ -23,6 +24,7 @@ from lqdsl.numerics.intervals import add_times, nearest
 from lqdsl.numerics.piecewise import Piecewise, sample
 from lqdsl.proving.statement import Json, Statement
 
+_NEGLIGIBLE = np.finfo(float).eps / 8
 _RANK = 1e-12  # of a weight with a unit diagonal: a direction with less has no curvature
 
 
@@ -38,20 +40,28 @@ class Explicit:
     masses: dict[str, list[tuple[float, int, Floats]]]
     points: dict[str, Floats]
 
-    def written(self, statement: Statement) -> Json:
+    def written(self, statement: Statement, negligible: float = _NEGLIGIBLE) -> Json:
         """As the format has it."""
+        trimmed = functools.partial(_trimmed, negligible=negligible)
         paths = {path.name: path for path in statement.form.paths}
         return {
-            "curve": statement.curve(self.states, self.inputs),
+            "curve": statement.curve(trimmed(self.states), trimmed(self.inputs)),
             "anchors": self.anchors.tolist(),
-            "costate": statement.series(self.costate),
-            "densities": {name: statement.series(each) for name, each in self.densities.items()},
+            "costate": statement.series(trimmed(self.costate)),
+            "densities": {name: statement.series(trimmed(each)) for name, each in self.densities.items()},
             "masses": {
                 name: [_mass(statement, paths[name], *mass) for mass in own]
                 for name, own in self.masses.items()
             },
             "conditions": {name: y.tolist() for name, y in self.points.items() if y.any()},
         }
+
+
+def _trimmed(data: Piecewise, negligible: float) -> Piecewise:
+    """Without the last coefficients that add up to this share of it, which would only cost the checker time."""
+    rest = np.cumsum(np.abs(data.coefficients)[:, ::-1], axis=1)[:, ::-1]
+    sizes = np.maximum(rest[:, :1], 1e-6 * rest.max(axis=(0, 1)))
+    return Piecewise(data.breaks, np.where(rest > negligible * sizes, data.coefficients, 0.0))
 
 
 def _mass(statement: Statement, path: PathRows, time: float, side: int, value: Floats) -> Json:
@@ -152,24 +162,26 @@ class Absorption:
             np.put_along_axis(chosen, own[slack[..., own].argmin(axis=-1)][..., None], 1.0, axis=-1)
         return chosen * np.isfinite(slack)
 
+    def _crossed(self, slack: Floats, chosen: Floats, r: Floats) -> Floats:
+        """For a ray, a multiplier on both of an input's bounds where they leave it no value."""
+        same = self._inputs == self._inputs[:, None]
+        crossed = (chosen @ same == 2) & (np.where(chosen, slack, 0.0) @ same < 0)
+        return np.asarray(chosen * crossed * (not self.lagrangian.weight) * (1e3 * np.abs(r).max() or 1.0))
+
     def _pointwise(self) -> bool:
         """Returns whether the states have moved too."""
         box, n, terms = self._tables.box, self._form.n, self._r.shape[1]
         if len(box.limits):
-            first, second = np.nonzero(np.triu(box.sides == box.sides[:, None], 1))
+            first, second = np.nonzero(np.triu(self._inputs == self._inputs[:, None], 1))
             both = (self._inside[:, first] & self._inside[:, second])[:, None]
-            self._cut(
-                np.concatenate(
-                    [self._pressure(), both * (self._slack[..., first] - self._slack[..., second])], 2
-                )
+            apart = (
+                self._slack[..., first] - self._slack[..., second] * self._signs[first] * self._signs[second]
             )
-            mean, pressure = (
-                chebyshev.gauss(terms)[1] @ chebyshev.at_gauss(terms, terms - 1),
-                self._pressure(),
-            )
-            pressure *= (
-                self._tightest(np.where(self._inside, mean @ self._slack, np.inf)) * (mean @ pressure > 0)
-            )[:, None]
+            self._cut(np.concatenate([self._pressure(), both * apart], axis=2))
+            mean = chebyshev.gauss(terms)[1] @ chebyshev.at_gauss(terms, terms - 1)
+            slack, pressure = np.where(self._inside, mean @ self._slack, np.inf), self._pressure()
+            pressure *= ((chosen := self._tightest(slack)) * (mean @ pressure > 0))[:, None]
+            pressure[:, 0] += self._crossed(slack, chosen, self._r)
             self._density += pressure @ box.combinations.T
             self._r += (pressure * self._signs) @ np.eye(self._form.m)[self._inputs]
         W = total_weight(self.lagrangian, self._breaks[:-1], np.diff(self._breaks), chebyshev.gauss(terms)[0])
@@ -242,7 +254,8 @@ class Absorption:
             pressure = chosen * (
                 -self._signs * r[k, self._inputs] - 2 * D[k, self._inputs] * np.where(chosen, least, 0)
             )
-            for bound in np.flatnonzero(pressure > 0):
+            pressure = pressure.clip(0.0) + self._crossed(least, chosen, r)
+            for bound in np.flatnonzero(pressure):
                 piece, end = divmod(int(ends[bound]), 2)
                 path = self._form.paths[index := owners[piece, box.limits[bound]]]
                 value = pressure[bound] * box.combinations[self._rows(index), bound]
@@ -319,9 +332,8 @@ class Absorption:
 
     def explicit(self, statement: Statement) -> Explicit:
         """The result, with an anchor for each cost at an instant that the checker will have."""
-        certificate, form, found = self.lagrangian.certificate, self._form, self.lagrangian.multipliers
-        names = [each.name for each in form.points] + [each.limit.name for each in form.integrals]
-        points = dict(zip(names, found.points + found.limits, strict=True))
+        certificate, form = self.lagrangian.certificate, self._form
+        points = dict(certificate.points)
         if certificate.steps is not None:
             points |= {step.name: y for step, y in zip(statement.steps(), certificate.steps, strict=True)}
         times = np.array([cost.time for cost in statement.form.point_costs if self.lagrangian.weight])

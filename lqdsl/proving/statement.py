@@ -20,7 +20,7 @@ Json: TypeAlias = dict[str, Any]
 _KNOWN = {
     "StandardForm": "states inputs horizon dynamics squares linear point_costs smooth_costs points paths tail hold "
     "integrals rates regions disturbances feedback | sampled linear_terms outputs parameters variables free "
-    "singular_times calendar epigraphs tail_in_cost previous",
+    "singular_times calendar scheduled epigraphs tail_in_cost previous",
     "PathRows": "name window rows exact cone penalty budget | labels signs added squared",
     "PointRows": "name times matrices offset sense controls signs | kind labels added",
     "Integral": "linear convex limit | budget",
@@ -32,6 +32,10 @@ _KNOWN = {
     "Region": "name window parts",
     "DisturbanceSet": "name matrix ball | bound",
 }
+_DISCRETE = (
+    "the system is discrete: each sample x[k] is a held input that empties its state in the first half of a "
+    "period, and the next sample fills it in the second"
+)
 _SEAM = 1e-11  # of a row: a smaller difference between a function and its fit is no value of its own
 _DEFINITE = 4 * np.finfo(float).eps  # for each row of a weight with a unit diagonal: its rounding
 
@@ -60,8 +64,8 @@ class Statement:
         costs: The costs at instants that it states, in order.
     """
 
-    def __init__(self, form: StandardForm) -> None:
-        self.form, self._notes = form, dict[str, None]()
+    def __init__(self, form: StandardForm, *, discrete: bool = False) -> None:
+        self.form, self._notes = form, dict.fromkeys([_DISCRETE] * discrete)
         self.costs = form.point_costs[:-1] if form.tail_in_cost else form.point_costs
         paths = [*form.paths, *(part for region in form.regions for part in region.parts)]
         data = [
