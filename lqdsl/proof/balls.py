@@ -215,6 +215,17 @@ def highest(g: Vector, accuracy: float, known: float = -math.inf) -> float:
     return float(max(bisection(g, attempt)))
 
 
+def admissible(multiplier: Vector, cone: bool, most: arb | None = None) -> Vector:
+    """Raised into the dual cone, and scaled down to ``most``. What that changes shows among the slopes."""
+    result = []
+    for head, *tail in groups(multiplier, cone):
+        accuracy = 1e-15 * abs(float(mean(head)))
+        head += max(0.0, highest([-head, *tail], accuracy, 0.0)) if len(head) or tail else 0
+        factor = 1 if most is None else most / (most + max(0.0, highest([head - most], accuracy, 0.0)))
+        result += [p * factor for p in (head, *tail)]
+    return result
+
+
 def area(g: Vector, accuracy: float) -> arb:
     """The mean of the positive part of ``g[0] + norm(g[1:])``. Each part of the interval aims at ``accuracy``."""
 

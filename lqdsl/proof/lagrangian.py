@@ -8,23 +8,12 @@ from collections import defaultdict
 from flint import arb
 
 from . import balls
-from .balls import ONE, ZERO, Row, Vector, add_rows, apply, constants, inner, mean, require
+from .balls import ONE, ZERO, Row, Vector, add_rows, admissible, apply, constants, inner, mean, require
 from .reading import Record
 from .safety import along, breaks_of, defects, inside, rows_at
 
 
-def admissible(multiplier: Vector, cone: bool, most: arb | None = None) -> Vector:
-    """Raised into the dual cone, and scaled down to ``most``. What that changes shows among the slopes."""
-    result = []
-    for head, *tail in balls.groups(multiplier, cone):
-        accuracy = 1e-15 * abs(float(mean(head)))
-        head += max(0.0, balls.highest([-head, *tail], accuracy, 0.0)) if len(head) or tail else 0
-        factor = 1 if most is None else most / (most + max(0.0, balls.highest([head - most], accuracy, 0.0)))
-        result += [p * factor for p in (head, *tail)]
-    return result
-
-
-class Expansion:
+class DualExpansion:
     """With these costs at instants; or for a Farkas ray, with ``None``, without any cost.
 
     ``slopes`` has those in x(0), then the sum of each state's others, then the L2 norm of each input's.

@@ -10,8 +10,8 @@ import math
 from flint import arb, arb_mat
 
 from . import balls
-from .balls import ZERO, Vector, add_rows, constants, intervals, require, root, semidefinite, up
-from .lagrangian import Expansion, admissible
+from .balls import ZERO, Vector, add_rows, admissible, constants, intervals, require, root, semidefinite, up
+from .lagrangian import DualExpansion
 from .reading import Record
 from .safety import along, breaks_of, inside
 
@@ -58,12 +58,14 @@ class Radii:
 
     def __init__(self, problem: Record, argument: Record, costs: list[Record] | None) -> None:
         self.problem, self.storage = problem, argument.storage
-        self.main = main = Expansion(problem, argument.lagrangian, costs)
+        self.main = main = DualExpansion(problem, argument.lagrangian, costs)
         self.n, self.count, self.root_T = main.n, main.n + main.m, arb(problem.horizon).sqrt()
         self.first, self.fences, width = along(main.curve, 0, 0), [], self.count + 1
         for each in argument.fences:
             shift = (along(each.curve, 0, 0)[each.state] - self.first[each.state])[0]
-            self.fences.append((each.state, Expansion(problem, each, costs), shift, self._from(each.curve)))
+            self.fences.append(
+                (each.state, DualExpansion(problem, each, costs), shift, self._from(each.curve))
+            )
         terms = [term for piece in problem.dynamics.pieces for term in piece]
         self.still = [i for i in range(self.n) if not any(any(t[i * width :][: self.count]) for t in terms)]
         self.pinned, self.caps = self._pinned(), self._caps(argument.caps)

@@ -30,8 +30,8 @@ PROBLEM = {
     "dynamics": "matrix n y",
     "running_cost": _INTEGRAND,
     "instant_costs": [{"time": "time", **_SQUARE, "linear": "vector y"}],
-    "limits": [{**_PATH, "instants": [_TIMED]}],
-    "conditions": [{**_CONDITION, "integral?": _INTEGRAND}],
+    "limits": [{**_PATH, "instants": [_TIMED], "nominal": _FLAG}],
+    "conditions": [{**_CONDITION, "integral?": _INTEGRAND, "nominal": _FLAG}],
     "keep_outs": [{"name": "text", "window": "window", "faces": [_ROWS]}],
     "disturbances": [{"name": "text", "rows": "matrix * n", "ball": _FLAG}],
     **{"feedback?": "matrix m n", "notes": ["text"], "other_costs": ["text"], "other_features": ["text"]},
@@ -50,7 +50,7 @@ _ARGUMENT = {
 }
 EVIDENCE = {
     **{"trajectory?": "curve", "instants": [{"time": "time", "inputs": "numbers m"}]},
-    **{"bound?": _ARGUMENT, "ray?": _ARGUMENT},
+    **{"planes": [["vector *"]], "bound?": _ARGUMENT, "ray?": _ARGUMENT},
     "regulator?": {"gain": "matrix m n", "upper": "symmetric n", "lower": "symmetric n"},
 }
 
@@ -69,6 +69,7 @@ class Reader:
     def __init__(self) -> None:
         self.sizes, self.rows, self.end, self.place = {"1": 1}, dict[str, int](), 0.0, "the file"
         self.hold: Record = None
+        self.degree = 0
 
     def _require(self, holds: bool, what: str, error: type[Exception] = UnreadableError) -> None:
         if not holds:
@@ -190,11 +191,12 @@ class Reader:
         pieces: list[list[list[float]]] = [[] for _ in given.coefficients]
         for piece, terms in zip(pieces, given.coefficients, strict=True):
             self._require(0 < len(terms) <= MOST_DEGREE + 1, f"have a degree from 0 to {MOST_DEGREE}")
+            self.degree = max(self.degree, len(terms) - 1)
             for term in terms if rows else ([each] for each in terms):
                 self._require(type(term) is list, "consist of matrices")
                 self._count(len(term), rows or "1")
-                rows = rows.replace("*", "k")
                 piece.append([x for row in term for x in self._numbers(row, width)])
+                rows, width = rows.replace("*", "k"), width.replace("*", "k")
         return Series(given.breaks, pieces, self.sizes[width])
 
     def _symmetric(self, value: Any, size: str) -> Series:

@@ -64,6 +64,7 @@ class Flight:
     def __init__(self, problem: Record, evidence: Record, loop: Loop | None) -> None:
         self.problem, self.loop, self.n, curve = problem, loop, len(problem.states), evidence.trajectory
         self.instants = {each.time: constants(each.inputs) for each in evidence.instants}
+        self.planes: list[list[balls.Series]] = evidence.planes
         balls.require(curve, "the certificate has no trajectory")
         balls.require(not problem.hold or self.instants.keys() <= problem.hold.jumps, "a held input jumps")
         self.grid = intervals(problem.window, curve.breaks, problem.dynamics.breaks)
@@ -97,7 +98,8 @@ class Flight:
 
     def limit(self, limit: Record) -> list[Figure]:
         """The excess on each closed piece of the window, and at the instants that those leave open."""
-        figures, known, loop = [], -math.inf, None if isinstance(limit.rows, Moved) else self.loop
+        figures, known = [], -math.inf
+        loop = None if limit.nominal or isinstance(limit.rows, Moved) else self.loop
         instants = {limit.window[1], *(each.time for each in limit.instants), *self.instants}
         points = [(t, t) for t in sorted(instants) if limit.window[0] <= t <= limit.window[1]]
         spans = intervals(limit.window, self.knots, limit.rows.breaks, loop.knots if loop else [])
@@ -128,9 +130,10 @@ class Flight:
     def condition(self, each: Record) -> list[Figure]:
         """The miss of an equality, which concerns the plan, or the excess of an inequality."""
         t, cone = each.terms[-1].time if each.terms else 0.0, each.sense == "cone"
-        if self.loop and each.sense != "equal":
+        if self.loop and each.sense != "equal" and not each.nominal:
             balls.require(len(each.terms) == 1 and not each.integral, f"no tube is found for {each.name!r}")
-            return self.limit(SimpleNamespace(window=[t, t], rows=each.terms[0].rows, cone=cone, instants=[]))
+            own = {"rows": each.terms[0].rows, "cone": cone, "nominal": False}
+            return self.limit(SimpleNamespace(window=[t, t], instants=[], **own))
         value, doubt = self.integral(each.integral) if each.integral else (arb(0), 0.0)
         g, allowed = [ONE * value * sign for sign in each.signs], [abs(sign) * doubt for sign in each.signs]
         for term in each.terms:
@@ -147,9 +150,25 @@ class Flight:
             value += _square(cost, self.on(t, t), t, t) + dot(cost.linear.rows(t, t)[0], self.on(t, t))[0]
         return value
 
-    def keep_out(self, region: Record) -> list[Figure]:
-        """How deep it gets into the region. Each part of a piece has to be outside one face."""
-        balls.require(not self.loop, f"no tube is found for the keep-out {region.name!r}")
+    def _behind_plane(self, region: Record, planes: Record, loop: Loop, a: float, b: float) -> Figure:
+        """For multipliers μ in the faces' dual cones, the depth is at most -μ'g over the sum of their heads."""
+        fits = [each.size for each in planes] == [face.rows.size // face.rows.width for face in region.faces]
+        balls.require(fits, f"a tube needs planes that fit {region.name!r}")
+        plane, heads = [balls.ZERO] * self.problem.dynamics.width, balls.ZERO
+        for face, given in zip(region.faces, planes, strict=True):
+            weights = balls.admissible(given.dense(a, b)[0], face.cone)
+            balls.add_rows(plane, face.rows.rows(a, b), [-p for p in weights])
+            heads = sum((each[0] for each in groups(weights, face.cone)), heads)
+        rows, scale = [list(enumerate(plane))], functools.reduce(arb.union, balls.hull(heads))
+        bound = loop.highest(rows, apply(rows, self.on(a, b)), a, b, allowed := self.tolerance(rows, a))
+        return (up(bound / scale), allowed / up(scale), a) if scale > 0 else (math.inf, 0.0, a)
+
+    def keep_out(self, region: Record, planes: Record) -> list[Figure]:
+        """How deep it gets into the region. Without a tube, each part of a piece has to be outside one face."""
+        times = [t for each in (*planes, *(face.rows for face in region.faces)) for t in each.breaks]
+        spans = intervals(region.window, self.knots, times, self.loop.knots if self.loop else [])
+        if self.loop:
+            return [self._behind_plane(region, planes, self.loop, a, b) for a, b in spans]
         figures, faces = list[Figure](), list[list[Row]]()
 
         def attempt(y: Vector, width: float) -> tuple[Figure, bool]:
@@ -158,7 +177,7 @@ class Flight:
             entered = all(balls.value(apply(f, y), 0.5) < -self.tolerance(f, a) for f in faces)
             return (bound, allowed, a), bound <= 0 or (width < 0.01 and (bound <= allowed or entered))
 
-        for a, b in intervals(region.window, self.knots, *(face.rows.breaks for face in region.faces)):
+        for a, b in spans:
             faces = [rows for face in region.faces for rows in groups(face.rows.rows(a, b), face.cone)]
             figures += balls.bisection(self.on(a, b), attempt)
         return figures

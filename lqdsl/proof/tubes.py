@@ -72,8 +72,9 @@ class Loop:
         self._panel, self._radii = functools.cache(self._new_panel), functools.cache(self._new_radii)
         self.steady = not times
         for limit in problem.limits if self.steady and not self.samples else ():
-            if not limit.cone and all(moved := [self._moved(each.rows) for each in (limit, *limit.instants)]):
-                for each, rows in zip((limit, *limit.instants), moved, strict=True):
+            parts = () if limit.cone or limit.nominal else (limit, *limit.instants)
+            if all(moved := [self._moved(each.rows) for each in parts]):
+                for each, rows in zip(parts, moved, strict=True):
                     each.rows = rows
 
     def _on_z(self, row: Row) -> Vector:

@@ -19,9 +19,8 @@ from .reading import Record
 from .safety import Flight
 from .tubes import Loop
 
-# Units of work for any file, for each of its bytes, and at most. So a small file cannot take long.
+# Units of work for any file, for each of its bytes, and at most. A tube has ten times the first.
 LEAST_WORK, WORK_PER_BYTE, MOST_WORK = 1e8, 30, 2e9
-BITS = 128  # a tube has twice as many, since it multiplies its flows up, and ten times the work
 _ALWAYS = "at every instant, "
 _ONE_AT_A_TIME = threading.Lock()  # the precision and the count of work are global
 
@@ -65,9 +64,10 @@ class Examination:
         problem.window, tube = [0.0, problem.horizon], bool(problem.disturbances)
         canonical = json.dumps(file.problem, sort_keys=True, separators=(",", ":"))
         self.text, self.hash = describe(problem), hashlib.sha256(canonical.encode()).hexdigest()
-        with _ONE_AT_A_TIME, ctx.workprec(BITS * (1 + tube)), self._attempt(*self.reasons):
+        with _ONE_AT_A_TIME, ctx.workprec(128), self._attempt(*self.reasons):
             balls.WORK.left = min(LEAST_WORK * 10**tube + WORK_PER_BYTE * len(content), MOST_WORK)
             evidence = reader.read(reading.EVIDENCE, file.evidence, "evidence")
+            ctx.prec = 128 * (1 + tube + reader.degree // 20)  # high powers and long flows cancel digits
             require(not problem.other_features, f"the checker lacks {'; '.join(problem.other_features)}")
             self._examine(evidence, Loop(problem) if tube else None)
 
@@ -135,7 +135,8 @@ class Examination:
         for c in problem.conditions:
             found.append(("", repr(c.name), "is missed", flight.condition(c), c.sense == "equal"))
         found += [(_ALWAYS, repr(c.name), "is exceeded", flight.limit(c), False) for c in problem.limits]
-        found += [(_ALWAYS, repr(c.name), "is entered", flight.keep_out(c), False) for c in problem.keep_outs]
+        for c, planes in zip(problem.keep_outs, flight.planes + [[]] * len(problem.keep_outs), strict=False):
+            found.append((_ALWAYS, repr(c.name), "is entered", flight.keep_out(c, planes), False))
         for when, subject, verb, figures, equality in filter(lambda each: each[3], found):
             failing = [each for each in figures if not each[0] <= each[1] < math.inf]
             bound, allowed, time = max(failing or figures)

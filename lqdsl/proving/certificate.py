@@ -1,16 +1,21 @@
 """``prove``: write the certificate of a solution or of an infeasibility, and have the checker judge it."""
 
+import dataclasses
 import json
+import logging
 import math
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from lqdsl.check.judge import Judge
 from lqdsl.check.safety import Report
-from lqdsl.errors import ModelError, StorageError
-from lqdsl.form.evidence import Grounds
+from lqdsl.errors import LqdslError, ModelError, StorageError
+from lqdsl.form.evidence import Evidence, Grounds
+from lqdsl.formulations import Certified
+from lqdsl.formulations.conclusion import attempt
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.proving import confinement
 from lqdsl.proving.arguments import argument
@@ -24,6 +29,8 @@ if TYPE_CHECKING:
 
 # A proof may fall short of the solve's figures by this share of the gap, and by that one of the cost's terms.
 _OF_GAP, _OF_TERMS = 5e-3, 5e-12
+_log = logging.getLogger("lqdsl")
+_SECONDS = 10.0  # for the one solve that a free horizon takes
 _FAR = (
     1e3  # times their scale: how large the unbounded inputs must be for an infeasibility to count as proved
 )
@@ -68,20 +75,42 @@ def _trajectory(statement: Statement, report: Report, slack: float) -> Json:
     }
 
 
+def _of_this_horizon(
+    judge: Judge, given: Evidence, cost: float, bound: float | None
+) -> tuple[Evidence, tuple[float, float | None]]:
+    """The search's multipliers are about other problems, so the chosen horizon is solved for a bound of its own."""
+    given, fixed = attrs.evolve(given, bound=None), Judge(attrs.evolve(judge.form, free=None))
+    if bound is None:  # otherwise the cost is the time alone
+        try:
+            found = attempt(fixed, Certified(time_limit=_SECONDS)._plan(fixed, given.knots), None).evidence
+            given = attrs.evolve(given, bound=found.bound)
+        except LqdslError as error:
+            _log.info("proof: no lower bound for the chosen horizon: %s", error)
+    return given, (cost, bound)
+
+
 def prove(
     grounds: Grounds | None, figures: tuple[float, float | None] | None, path: FilePath | None
 ) -> "Proof":
     """``figures`` are a solution's cost and lower bound; without them, the claim is infeasibility."""
     if grounds is None:
         raise ModelError(
-            "prove: the problem and the evidence are not kept in a stored or pickled result, nor in the error of "
-            "a formulation's own tightening. Call prove(path) on the result of problem.solve(), and keep that file"
+            "prove: this result has no evidence. A stored or pickled one has dropped it, so call prove(path) "
+            "before, and keep that file. An InfeasibleError has none if it is about a range of horizons, a "
+            "controller's step or a formulation's tightening; solve one fixed problem with Certified instead"
         )
     verdict, given, path = checker(), grounds.evidence, None if path is None else checked_path(path)
     with np.errstate(all="ignore"):
         judge = Judge(grounds.form)
         statement, form = Statement(judge.form, discrete=grounds.form.jumps is not None), judge.form
-        evidence: Json = {"trajectory": None, "instants": [], "regulator": None, "bound": None, "ray": None}
+        evidence: Json = {
+            "trajectory": None,
+            "instants": [],
+            "planes": [],
+            "regulator": None,
+            "bound": None,
+            "ray": None,
+        }
         if figures is None:
             least = math.inf
             if (ray := given.ray or outright(judge)) is not None:
@@ -90,6 +119,8 @@ def prove(
         else:
             assert given.trajectory is not None
             report = judge.report(given.trajectory, given.knots)
+            if form.free is not None:
+                given, figures = _of_this_horizon(judge, given, *figures)
             gap = 1e-6 * abs(figures[0]) if figures[1] is None else abs(figures[0] - figures[1])
             evidence |= _trajectory(statement, report, slack := _OF_TERMS * report.terms + _OF_GAP * gap)
             if form.tail is not None:
@@ -116,6 +147,10 @@ def prove(
         with replacing(path) as stream:
             stream.write(content())
     proof: Proof = found.proof(SimpleNamespace(**claims))
+    if form.free is not None and figures is not None and figures[1] is not None:
+        return dataclasses.replace(
+            proof, lower_bound=min(proof.lower_bound, figures[1])
+        )  # as for all horizons
     return proof
 
 

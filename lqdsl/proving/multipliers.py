@@ -120,6 +120,10 @@ class Absorption:
         self._r = _padded(
             chebyshev.from_gauss(len(lagrangian.nodes)) @ lagrangian.running.total[..., n:-1], terms
         )
+        rounding = (
+            np.finfo(float).eps * (lagrangian.running.terms + lagrangian.running.cancelled)[:, None, n:-1]
+        )
+        self._r[np.maximum.accumulate(np.abs(self._r)[:, ::-1], axis=1)[:, ::-1] <= 4 * rounding] = 0.0
         self._D, self._inside = curvature_of(lagrangian), constraints.inside(curve.breaks)[:, box.limits]
         self._inputs, self._signs = box.sides % tables.form.m, np.where(box.sides < tables.form.m, -1.0, 1.0)
         self._masses: dict[str, list[tuple[float, int, Floats]]] = {}

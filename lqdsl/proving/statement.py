@@ -140,7 +140,11 @@ class Statement:
                 axis=(1, 2)
             )
         )
-        return self._path(path) | {"instants": [{"time": times[k], "rows": own[k].tolist()} for k in listed]}
+        return (
+            self._path(path)
+            | {"nominal": path.added}
+            | {"instants": [{"time": times[k], "rows": own[k].tolist()} for k in listed]}
+        )
 
     def _square(self, name: str, rows: Piecewise, weight: Piecewise) -> Json:
         """A singular weight may be indefinite by its rounding, and then has no bound. Its diagonal is raised."""
@@ -188,7 +192,14 @@ class Statement:
             {"time": t, "rows": own.tolist()} for t, own in zip(self.snapped(point.times), rows, strict=True)
         ]
         signs = [0.0] * len(point.offset)
-        return {"name": point.name, "terms": terms, "sense": point.sense, "signs": signs, "integral": None}
+        return {
+            "name": point.name,
+            "terms": terms,
+            "sense": point.sense,
+            "nominal": point.added,
+            "signs": signs,
+            "integral": None,
+        }
 
     def _budget(self, integral: Integral) -> Json:
         squares = []
@@ -223,6 +234,7 @@ class Statement:
             "name": step.name,
             "terms": terms,
             "sense": "equal",
+            "nominal": True,
             "signs": step.offset.tolist(),
             "integral": None,
         }

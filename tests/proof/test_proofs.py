@@ -87,9 +87,18 @@ def test_the_excess_between_grid_points_is_enclosed():
 
 
 def test_a_formulation_without_a_bound_claims_none():
-    proof = bounce().solve(lq.SOC(30)).prove()
+    proof = bounce(0.2).solve(lq.SOC(200)).prove()
     assert proof.holds
     assert proof.lower_bound == 0
+
+
+def test_a_free_horizon_is_proved_for_the_chosen_one_and_says_so():
+    fastest = move(abs(f) <= 1, cost=lq.Cost.time(), horizon=lq.Free(0.1, 10)).solve()
+    assert "this one only" in assert_proved(fastest, 2.0).problem
+    unhurried = move(cost=lq.Cost.time() + EFFORT, horizon=lq.Free(0.1, 10)).solve()
+    proof, T = unhurried.prove(), unhurried.horizon
+    assert proof.holds
+    assert proof.lower_bound == pytest.approx(T + 12 / T**3, rel=1e-9)
 
 
 def test_a_python_function_is_named_as_fitted():
