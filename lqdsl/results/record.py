@@ -12,7 +12,8 @@ from lqdsl.certified.history import Round
 from lqdsl.check.faults import Margin
 from lqdsl.form.dates import Calendar, speaking
 from lqdsl.form.evidence import Grounds
-from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Region
+from lqdsl.form.parametric import at_ends
+from lqdsl.form.standard import TIME_RESOLUTION, HeldInputs, PathRows, PointRows, Region
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.model.data.times import checked_times, on_sample, snapped
 from lqdsl.results.findings import Duals, Representer, Statistics
@@ -123,11 +124,28 @@ class SolutionRecord(Sealed):
     def _times(self, t: Any, what: str) -> Floats:
         """The user's times, checked. One that is within rounding of a sample or a break becomes that."""
         trajectory = self._internals.trajectory
-        times = checked_times(t, self.horizon, what, self.calendar, trajectory.curve.breaks)
+        times = checked_times(t, self.horizon, what, self.calendar, self._breaks[0])
         if trajectory.final is not None:
             with speaking(self.calendar):
                 return on_sample(times, trajectory.curve.breaks, what)
-        return snapped(times, trajectory.instants)
+        return snapped(times, self._breaks[1])
+
+    @functools.cached_property
+    def _breaks(self) -> list[Floats]:
+        """The breaks and the instants onto which a time may move, but where a Python function makes a limit jump.
+
+        Such a function tells adjacent floats apart, so the user may mean either, and each has its own limit.
+        """
+        found = [self._internals.trajectory.curve.breaks, self._internals.trajectory.instants]
+        for path in self._internals.paths:
+            own, series = f"PathConstraint {path.name!r}", path.rows.coefficients
+            if path.penalty is None and any(text.startswith(own) for text in self.sampled):
+                (starts, ends), sizes = at_ends(series), np.abs(series).sum(axis=1).max(axis=0)
+                jumps = path.rows.breaks[1:-1][
+                    (np.abs(starts[1:] - ends[:-1]) > 1e-9 * sizes).any(axis=(1, 2))
+                ]
+                found = [times[~np.isin(snapped(times, jumps, TIME_RESOLUTION), jumps)] for times in found]
+        return found
 
     @property
     def samples(self) -> tuple[Floats, Floats] | None:

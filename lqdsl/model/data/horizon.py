@@ -42,14 +42,14 @@ def instant(value: object, what: str, *, infinite: bool = False) -> float:
     """A time, ``END``, or a date or a duration as a ``Moment``."""
     if value is END or isinstance(value, Moment):
         return value
-    if type(value) is not float and is_stamp(value):
+    if type(value) not in (float, int) and is_stamp(value):
         return Moment.read(value, what)
     return real_number(value, what, infinite=infinite)
 
 
 def length(value: object, what: str, *, dates: bool = False, infinite: bool = False) -> float:
     """A positive number; or a duration, or perhaps a date, as a ``Moment`` that waits for its calendar."""
-    if not (is_stamp(value) or is_waiting(value)):
+    if type(value) in (float, int) or not (is_stamp(value) or is_waiting(value)):
         if isinstance(value, Moment) and value <= 0:
             raise ModelError(
                 f"{what} must be positive, but {value!r} is {float(value):g} in {value.calendar!r}"

@@ -68,7 +68,7 @@ class System(Sealed):
 
     def __attrs_post_init__(self) -> None:
         with naming("System"):
-            if hasattr(type(self.A), "to_ss") or all(hasattr(self.A, name) for name in "ABCD"):
+            if hasattr(type(self.A), "to_ss") or hasattr(type(self.A), "nstates"):
                 raise ModelError(f"A is a whole {type(self.A).__name__}; write lq.System.from_model(model)")
             if self.B is None:
                 raise ModelError("B is missing: give A and B, or write lq.System.from_model(model)")

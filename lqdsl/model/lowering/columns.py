@@ -4,12 +4,16 @@ A ``Variable`` becomes a state after the system's, and the rate of an input an i
 """
 
 import functools
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.errors import ModelError
+from lqdsl.model.data.settling import Moment
 from lqdsl.model.data.signals import Data, Signal, combine
 from lqdsl.model.declarations.system import System
 from lqdsl.model.expressions.affine import Affine
@@ -17,17 +21,28 @@ from lqdsl.model.expressions.layout import ColumnOrder, Rate, Slot, Unknown
 from lqdsl.model.expressions.unknowns import derivative
 
 
+@functools.cache
+def _opener(kind: type) -> Callable[[Any], Any] | bool:
+    """What gives the parts of a declaration of this type; or whether it is a leaf that counts."""
+    if issubclass(kind, Affine | Signal | Moment):
+        return True
+    if kind in (tuple, list):
+        return kind
+    names = [field.name for field in attrs.fields(kind)] if attrs.has(kind) else []
+    return len(names) > 0 and operator.attrgetter(*names, "__class__")  # which makes a tuple of one name too
+
+
+def leaves_in(declared: Any, found: list[Any]) -> list[Any]:
+    """``found``, with every affine form, every other signal and every date in a tuple of declarations."""
+    for item in declared:
+        if item is not None and (opener := _opener(type(item))):  # type: ignore[arg-type]
+            found.append(item) if opener is True else leaves_in(opener(item), found)
+    return found
+
+
 def forms_in(declared: object) -> Iterator[Affine]:
     """Every affine form in some declarations."""
-    pending = [declared]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, Affine):
-            yield item
-        elif isinstance(item, tuple | list):
-            pending += item[::-1]
-        elif not isinstance(item, Signal) and (fields := getattr(type(item), "__attrs_attrs__", None)):
-            pending += [value for field in fields[::-1] if (value := getattr(item, field.name)) is not None]
+    return (leaf for leaf in leaves_in((declared,), []) if type(leaf) is Affine)
 
 
 def rate_name(name: str, order: int) -> str:

@@ -10,15 +10,17 @@ import attrs
 from lqdsl.arrays import Floats
 from lqdsl.form.dates import Calendar, speaking
 from lqdsl.model.data.checks import naming
-from lqdsl.model.data.settling import Settler
-from lqdsl.model.data.signals import parameters_of, parameters_text
+from lqdsl.model.data.settling import Moment, Settler
+from lqdsl.model.data.signals import Signal, parameters_of, parameters_text
 from lqdsl.model.data.tabulated import Tabulated
 from lqdsl.model.declarations.constraints import Link, Waypoint
 from lqdsl.model.declarations.cost import Cost
 from lqdsl.model.declarations.system import System
+from lqdsl.model.expressions.affine import Affine
 from lqdsl.model.expressions.expression import Parameter
 from lqdsl.model.expressions.layout import ColumnOrder, Slot
 from lqdsl.model.lowering.binding import Template
+from lqdsl.model.lowering.columns import leaves_in
 from lqdsl.model.lowering.discrete import AtSamples
 from lqdsl.model.lowering.prices import prices_of
 from lqdsl.model.lowering.problem import lowered
@@ -32,10 +34,13 @@ def reduce(
     if system.dt is not None:
         system, declared = AtSamples(declared[3].times)((system, declared))
     seen, (cost, waypoints, *others) = Settler(None), declared
-    with naming("Problem"):
-        seen((system, declared))
+    if any(map(_may_wait, leaves_in((system.A, system.B, system.drift, *declared), []))):
+        with naming("Problem"):
+            seen((system, declared))
     lowering = _Lowering((system, horizon, *declared), seen.steady, tuple(seen.factors), cut, calendar)
     template, names = lowering({})
+    if not (template.slots or seen.factors):
+        return template, names
     if seen.factors:  # this refuses two parameters of one name
         functools.reduce(
             ColumnOrder.joined, (ColumnOrder(None, (s,)) for s in (*template.slots, *seen.factors))
@@ -52,6 +57,13 @@ def reduce(
     return template, names
 
 
+def _may_wait(leaf: Any) -> bool:
+    """Whether a leaf of the declarations may hold a date or a parameter that multiplies. Most problems have none."""
+    return (
+        type(leaf) is not Affine or isinstance(leaf.data, Signal) or Moment in map(type, leaf.layout.extras)
+    )
+
+
 @attrs.frozen(eq=False)
 class _Lowering:
     """Lowers the declarations for values of the parameters that multiply. ``steady`` says if any data await them."""
@@ -63,6 +75,8 @@ class _Lowering:
     calendar: Calendar | None
 
     def __call__(self, values: Mapping[str, Floats]) -> tuple[Template, tuple[str, ...]]:
+        if not (self.steady or self.calendar):
+            return lowered(*self.declared, cut=self.cut, quiet=False)
         settled = Settler(None, values)(self.declared) if self.steady else self.declared
         known = {slot.name: values.get(slot.name, slot.value.ravel()) for slot in self.factors}
         changed = [slot.name for slot in self.factors if (known[slot.name] != slot.value.ravel()).any()]
