@@ -85,7 +85,10 @@ class HorizonSearch:
             if missed is not None and missed.trial.infeasible:
                 return trials.record(missed.trial)
         again = trials.found.get(horizon)
-        return trials.solve(horizon, tol, again.answer.evidence.knots if again and again.safe else None)
+        if again is not None and again.safe:
+            return trials.solve(horizon, tol, again.answer.evidence.knots)
+        best = trials.best  # a first look need only tell a horizon from the best
+        return trials.solve(horizon, tol, threshold=best.cost if best and tol == _ROUGH else math.nan)
 
     def _refute_longest(self, *, cheaply: bool = False) -> bool:
         free, known = self._free, self.trials.found.get(self._free.most)
@@ -144,9 +147,7 @@ class HorizonSearch:
                 else:
                     slopes = slopes and trials.best is best
             elif near.infeasible and bisections[side] >= _BISECTIONS:
-                steepness = abs(best.slope or 0.0) * best.horizon / size
-                width = fine / min(max(steepness, 1.0), 30.0)
-                Edge(trials, -side, width).narrow(near.horizon, best.horizon)
+                Edge(trials, -side, self._tol / 2).narrow(near.horizon, best.horizon)
                 closed |= {
                     t.horizon
                     for t in trials.found.values()

@@ -24,7 +24,7 @@ from lqdsl.formulations.conclusion import attempt
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.solve.session import log
 
-_SHARE = 0.25  # of the time that is left, for one solve
+_SHARE = 0.25  # of the time that is left, for a rough solve; a fine one gets twice that
 _STEP = 1e-6  # of the horizon, for a difference quotient: its rounding and its truncation are both slight
 
 
@@ -104,7 +104,12 @@ class Trials:
         if (left := self.certified.time_limit - self.elapsed) <= 0:
             raise OutOfTime
         rounds, judge = min(rounds or self.certified.max_rounds, self.certified.max_rounds), Judge(form)
-        plan = attrs.evolve(self.certified, tol=tol, max_rounds=rounds, time_limit=_SHARE * left)
+        plan = attrs.evolve(
+            self.certified,
+            tol=tol,
+            max_rounds=rounds,
+            time_limit=_SHARE * left * (1 + (tol <= self.certified.tol)),
+        )
         try:
             answer = attempt(judge, plan._plan(judge, knots, threshold), self._backend, thorough=thorough)
         except SolverError as error:

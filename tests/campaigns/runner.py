@@ -14,6 +14,7 @@ import time
 import traceback
 import warnings
 from multiprocessing import connection
+from unittest import mock
 
 import attrs
 
@@ -21,7 +22,7 @@ import lqdsl as lq
 
 TIME_LIMIT = 10.0
 PASSED, FALSE_CLAIM = "passed", "FALSE CLAIM"
-_PATIENCE = 6 * TIME_LIMIT
+_PATIENCE = 12 * TIME_LIMIT
 
 
 @attrs.define
@@ -61,7 +62,8 @@ def run(trial, seed, announce=lambda report: None):
         level, began = logger.level, time.process_time()
         logger.addHandler(handler)
         logger.setLevel(logging.DEBUG)
-        with warnings.catch_warnings(record=True) as caught:
+        clock = mock.patch("time.perf_counter", time.process_time)  # so that a loaded machine changes nothing
+        with warnings.catch_warnings(record=True) as caught, clock:
             warnings.simplefilter("always")
             try:
                 yield
