@@ -19,6 +19,8 @@ from lqdsl.model.lowering.free import Horizons
 from lqdsl.model.lowering.uncertainty import require_certain
 from lqdsl.model.lowering.unweighted import require_gridded, require_plain
 from lqdsl.outer.free import solve_free
+from lqdsl.outer.rounds import OuterSolver
+from lqdsl.outer.solve import solve_outer, without_choices
 from lqdsl.results.solution import Solution
 
 
@@ -44,10 +46,18 @@ class CompiledProblem:
         self._problem, self._formulation = problem, formulation
         self._backend = None if backend is None else get_backend(backend)
         form, certified = problem._default, isinstance(formulation, Certified)
-        require_certain(form, type(formulation).__name__)
+        if not certified:
+            require_certain(form, type(formulation).__name__, "Solve with lq.Certified()")
+        elif problem._horizons is not None:
+            require_certain(form, "A free horizon")
+        elif form.sensor is not None:
+            raise ModelError(
+                "Problem.solve cannot take a Sensor, since a plan's feedback acts on the exact state. Use "
+                "lq.Controller, or leave the sensor out"
+            )
         if not certified and form.hold is None:
             require_gridded(form, type(formulation).__name__)
-        self._judge = formulation._judge(form)
+        self._judge = formulation._judge(without_choices(form))
         self._plan = formulation._plan(self._judge)
         self._spent = time.perf_counter() - began
 
@@ -74,6 +84,10 @@ class CompiledProblem:
 
     def _solve_form(self, form: StandardForm, *, thorough: bool) -> Solution:
         began, self._spent = time.perf_counter() - self._spent, 0.0
+        if not form.is_plain:
+            solver = OuterSolver(cast(Certified, self._formulation), self._backend, thorough=thorough)
+            with np.errstate(all="ignore"):
+                return solve_outer(solver, form, time.perf_counter() - began)
         if form is not self._judge.declared:
             self._judge = self._formulation._judge(form)
         answer = attempt(self._judge, self._plan, self._backend, thorough=thorough)

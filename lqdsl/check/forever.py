@@ -11,6 +11,7 @@ from scipy import linalg
 from lqdsl.arrays import Floats
 from lqdsl.check.tube import Tube
 from lqdsl.form.standard import StandardForm
+from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics import gramian
 
 
@@ -25,11 +26,11 @@ def extended(form: StandardForm, horizon: float) -> StandardForm:
     return attrs.evolve(form, horizon=horizon, paths=tuple(paths))
 
 
-def slacks_ever_after(form: StandardForm, state: Floats, tube: Tube | None) -> dict[str, float]:
-    """For each lasting limit, a lower bound on its slack once the regulator has taken over at this state."""
+def slacks_ever_after(form: StandardForm, plan: Trajectory | Floats, tube: Tube | None) -> dict[str, float]:
+    """For each lasting limit, a bound on its slack under the regulator that follows a plan, or a state."""
     if (tail := form.tail) is None:
         return {}
-    slacks = {}
+    slacks, state = {}, plan(np.array(form.horizon))[: form.n] if isinstance(plan, Trajectory) else plan
     for path in (path for path in form.paths if path.name in tail.lasting):
         rows, offsets = path.rows.coefficients[0, 0, :, :-1], path.rows.coefficients[0, 0, :, -1]
         swings = gramian.largest_values(

@@ -82,6 +82,8 @@ class Judge:
     """
 
     def __init__(self, declared: StandardForm, *, shared: bool = True) -> None:
+        if not declared.is_plain:
+            raise SolverError("a disturbance, a keep-out, a delay or a limit for all time needs check.outer")
         self.declared, (self.form, self.columns) = declared, lift(declared)
         self.tables = Tables(self.form, shared=shared)
         self.metrics = functools.lru_cache(2)(functools.partial(_measure, self.form))
@@ -141,8 +143,13 @@ class Judge:
             rounding += shifted * SUMMED / 4 * first + SUMMED**2 * second
         return bound, measure_gap(report.cost, bound, report.terms, rounding)
 
-    def verdict(self, evidence: Evidence, *, bounded: bool = True) -> Verdict:
-        """The claims that the evidence supports; those about the optimum only if ``bounded``."""
+    def verdict(
+        self, evidence: Evidence, *, bounded: bool = True, relaxation: "Judge | None" = None
+    ) -> Verdict:
+        """The claims that the evidence supports; those about the optimum only if ``bounded``.
+
+        The lower bound is that of the ``relaxation``, which has the same cost, if one is given.
+        """
         if evidence.trajectory is None:
             raise SolverError("the solve gave no trajectory")
         form, report = self.declared, self.report(evidence.trajectory, evidence.knots)
@@ -159,7 +166,7 @@ class Judge:
             margins = {name: attrs.evolve(m, time=sample_time(form, m.time)) for name, m in margins.items()}
         bound, gap, certificate = None, None, evidence.bound
         if bounded:
-            dual = None if certificate is None else self.bound(certificate)
+            dual = None if certificate is None else (relaxation or self).bound(certificate)
             shifted = certificate is not None and certificate.origin is not None
             bound, gap = self.bracket(report, dual, shifted=shifted)
             assumptions += [_FLAT] if dual is not None and bound and has_flat_start(self.tables) else []

@@ -119,8 +119,10 @@ def retreats(deviation: Deviation, rows: Mapping[str, Piecewise], choice: TubeCh
         zip(rows, np.split(same.ravel(), np.cumsum([part.shape[0] for part in rows.values()])), strict=False)
     )
 
+    everywhere = choice.focus is None or (deviation.is_convolution and series.shape[:2] == (1, 1))
+
     def accuracy(knots: Floats) -> Floats:
-        aims = np.full((len(knots) - 1, len(first)), choice.accuracy if choice.focus is None else ROUGH)
+        aims = np.full((len(knots) - 1, len(first)), choice.accuracy if everywhere else ROUGH)
         for name, row, start, end in choice.focus or ():
             if name in places:
                 aims[(knots[1:] > start) & (knots[:-1] < end), places[name][row]] = choice.accuracy

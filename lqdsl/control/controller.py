@@ -11,6 +11,7 @@ import numpy as np
 from lqdsl.arrays import Floats, frozen
 from lqdsl.check.controller.step import Estimator
 from lqdsl.conic import Backend, get_backend
+from lqdsl.control.avoiding import AvoidingStepper
 from lqdsl.control.build import build
 from lqdsl.control.family import certain, parametric, places_of, remembers, require_first_rates
 from lqdsl.control.offsets import OffsetEstimator
@@ -130,9 +131,10 @@ class Controller:
             if need := next((name for name, wanted in needs.items() if wanted), None):
                 raise ModelError(f"{need} cannot serve this problem: {reason}") from None
             log.info("%s; trying: a full solve at each step", reason, extra={"attempt": "a full solve"})
-        first = later = Stepper(template, record, options, continuing=True)
+        kind = AvoidingStepper if form.regions else Stepper
+        first = later = kind(template, record, options, continuing=True)
         if remembers(form) and (record is None or record.first_policy is not record.policy):
-            first = Stepper(template, record, options, continuing=False)
+            first = kind(template, record, options, continuing=False)
         self._template, self._record, self._first, self._later = template, record, first, later
 
     @functools.cached_property
@@ -184,10 +186,12 @@ class Controller:
     def recursively_feasible(self) -> bool:
         """Whether the next step is sure to have a plan, while the plant keeps the declared bounds.
 
-        That takes a terminal set, and hard limits that are the same in every period and have no parameter. Before
-        the first step it says whether the problem is of that kind. After one, its plan must be guaranteed too.
+        That takes a terminal set, and hard limits that are the same in every period and have no parameter. A
+        keep-out voids it. Before the first step it says whether the problem is of that kind. After one, its plan
+        must be guaranteed too.
         """
         kind = self._record is not None and self._record.recursively_feasible and self.consistent
+        kind = kind and not self._template.form.regions
         return kind and (self._estimate is None or (self._guaranteed and self._applied == self._returned))
 
     @property

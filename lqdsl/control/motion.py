@@ -20,6 +20,7 @@ def _events(form: StandardForm) -> Floats:
     assert form.hold is not None
     times, delay, resolution = form.hold.times, form.hold.delay, TIME_RESOLUTION * form.horizon
     items = [*form.paths, *form.fuels.values(), *form.points, *(peak.excess for peak in form.peaks)]
+    items += [part for region in form.regions for part in region.parts]
     items += [integral.limit for integral in form.integrals]
     data = [form.dynamics, form.linear, *(part for term in form.squares for part in (term.rows, term.weight))]
     for integral in form.integrals:

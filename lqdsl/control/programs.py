@@ -246,6 +246,11 @@ class StepProgram:
         z = self._feedback.plan(theta, None)[: self._feedback.stages.size]
         return float(np.median(np.minimum(np.abs(b), np.abs(self._rows.matrix @ z).max())))
 
+    def posed(self, theta: Floats, b: Floats, violation: float, aim: float) -> tuple[float, ConicProgram]:
+        """The unit of the variables and the program that ``solve`` solves, for a caller with rows of its own."""
+        scale, q, b = self._vectors(theta, b, max(violation, _LEAST_SCALE), aim)
+        return scale, attrs.evolve(self.conic, q=q, b=b)
+
     def refutes(self, theta: Floats, b: Floats) -> bool:
         """Whether a backend gives a certificate, which it has checked, that no v meets the rows."""
         _, _, b = self._vectors(theta, b, max(self._rows.cones.violation(b), _LEAST_SCALE), 0.0)

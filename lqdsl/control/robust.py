@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.check.controller.conditions import conditions_of
 from lqdsl.check.controller.terminal import last_period, repeats, terminal_set
 from lqdsl.check.controller.tube import SampledTube
 from lqdsl.control.designs import Designs
@@ -45,7 +46,7 @@ def made_robust(form: StandardForm, record: ControllerRecord, *, terminal_set: b
     base, stages, places = record.conditions, record.stages, record.places
     if pinned := set(base.names[base.equal]) & {path.name for path in form.paths}:
         raise UnsuitedError(f"PathConstraint {min(pinned)!r} is an equality, which leaves no room")
-    designs = Designs(form, record)
+    designs = Designs(form, _with_regions(form, record))
     errors, tube = designs.best()
     offset = offset_observer(designs, errors) if places.nudge.stop > places.nudge.start else None
     observer = errors.observer if form.disturbances or form.sensor is not None else None
@@ -59,6 +60,17 @@ def made_robust(form: StandardForm, record: ControllerRecord, *, terminal_set: b
     steady = _steady_states(tube, designs.sizes)
     _require_room(designs, tube, period, steady, ending=terminal_set)
     return _with_terminal_set(designs, record, tube, period, steady) if terminal_set else record
+
+
+def _with_regions(form: StandardForm, record: ControllerRecord) -> ControllerRecord:
+    """For the designs alone, a keep-out's relations count as limits: the tube has to be narrow against its size."""
+    if not form.regions:
+        return record
+    parts = tuple(attrs.evolve(part, exact=part.rows) for region in form.regions for part in region.parts)
+    inside = conditions_of(
+        attrs.evolve(form, paths=parts, points=(), fuels={}, peaks=()), record.stages, record.places
+    )
+    return attrs.evolve(record, conditions=Conditions.joined([record.conditions, inside]))
 
 
 def _steady_states(tube: SampledTube, sizes: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices
 from lqdsl.form.standard import StandardForm
 from lqdsl.form.trajectory import Trajectory
+from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.numerics.piecewise import Piecewise
 
 
@@ -70,6 +71,21 @@ class Certificate:
 
 
 @attrs.frozen(eq=False)
+class Choices:
+    """What turns a problem with disturbances, keep-outs or limits for all time into a plain one.
+
+    Attributes:
+        tube: The feedback, and where its retreats are to be bounded tightly.
+        planes: For each keep-out by name, a multiplier of its rows over time, as in ``lqdsl.check.keepout``.
+        horizon: Until when the limits for all time are imposed, if that is later than the last event.
+    """
+
+    tube: TubeChoice | None = None
+    planes: Mapping[str, Piecewise] = attrs.field(factory=dict)
+    horizon: float = 0.0
+
+
+@attrs.frozen(eq=False)
 class Evidence:
     """What a solve has found for one form.
 
@@ -78,12 +94,14 @@ class Evidence:
         knots: The ends of the cells over which its defects are summed; some of its breaks.
         bound: For the lower bound.
         ray: For infeasibility. A waypoint that breaks a limit outright needs none.
+        choices: Those of the plain problems that the rest is about, if the declared one is not plain.
     """
 
     trajectory: Trajectory | None = None
     knots: Floats = attrs.field(factory=lambda: np.zeros(0))
     bound: Certificate | None = None
     ray: Certificate | None = None
+    choices: Choices | None = None
 
 
 @attrs.frozen(eq=False)

@@ -61,6 +61,7 @@ class Rewriting(abc.ABC):
             smooth_costs=tuple(map(self._smooth_cost, form.smooth_costs)),
             points=tuple(map(self.point, form.points)),
             paths=tuple(map(self.path, form.paths)),
+            regions=tuple(attrs.evolve(r, parts=tuple(map(self.path, r.parts))) for r in form.regions),
             fuels={term: self.path(path) for term, path in form.fuels.items()},
             peaks=tuple(map(self._peak, form.peaks)),
             integrals=tuple(map(self._integral, form.integrals)),
@@ -150,6 +151,14 @@ class Widening(Rewriting):
         if slopes is None:
             slopes = [Piecewise.constant(np.zeros((self.n - form.n, self.width)))]
         dynamics = stacked([form.dynamics, *slopes], form.horizon)
+        if form.disturbances and not self._promoted:  # what is added is neither disturbed nor fed back
+            pad, K = np.eye(self.n, form.n), form.feedback
+            wider = (
+                attrs.evolve(d, matrix=Piecewise(d.matrix.breaks, pad @ d.matrix.coefficients))
+                for d in form.disturbances
+            )
+            K = None if K is None else np.eye(len(self._inputs), form.m) @ K @ pad.T
+            form = attrs.evolve(form, disturbances=tuple(wider), feedback=K)
         return attrs.evolve(form, states=self._states, inputs=self._inputs, dynamics=dynamics, tail=None)
 
 

@@ -391,6 +391,12 @@ class StandardForm:
         return np.array([self.rates, range(self.m - len(self.rates), self.m)], np.intp).T
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it has no disturbance, keep-out, delay or limit for all time."""
+        late, lasting = self.hold is not None and self.hold.delay, self.tail is not None and self.tail.lasting
+        return not (self.disturbances or self.regions or late or lasting)
+
+    @property
     def never_negative(self) -> bool:
         """Whether the kinds of the cost's terms show that it cannot be negative."""
         linear = self.linear.coefficients.any() or any(cost.linear.any() for cost in self.point_costs)

@@ -50,7 +50,7 @@ class TubeChoice(Sealed):
         feedback: K, shape (m, n).
         accuracy: The width to aim at between the two bounds on each retreat, as a share of it.
         focus: Where that matters: a path constraint's name, one of its rows, and the ends of an interval.
-            ``None`` stands for all of them at all times.
+            ``None`` stands for all of them at all times. A convolution has few kinks, and is always in focus.
     """
 
     feedback: Floats

@@ -20,8 +20,10 @@ from lqdsl.form.evidence import Evidence
 from lqdsl.formulations.base import Answer, Formulation, Plan, answer_of, checked_count, checked_number, posed
 from lqdsl.formulations.duals import duals_of
 from lqdsl.numerics.intervals import add_times
+from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.origin import Origin
 from lqdsl.settings import SETTINGS
+from lqdsl.solve.scaling import measure
 from lqdsl.solve.session import Session, fall_back
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
@@ -53,21 +55,25 @@ class Certified(Formulation):
         self._plan()
 
     def _plan(
-        self, judge: Judge | None = None, knots: Floats | None = None, threshold: float = math.nan
+        self,
+        judge: Judge | None = None,
+        knots: Floats | None = None,
+        threshold: float = math.nan,
+        guide: Piecewise | None = None,
     ) -> Plan:
-        """``knots`` are added to the first mesh, and ``threshold`` is as for ``Goal``."""
+        """``knots`` are added to the first mesh, ``threshold`` is as for ``Goal``, and a ``guide`` gives the units."""
         goal = Goal(
             checked_number(self.tol, "Certified: tol"),
             checked_count(self.max_cells, "Certified: max_cells"),
             checked_count(self.max_rounds, "Certified: max_rounds"),
             threshold,
         )
-        return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"), knots)
+        return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"), knots, guide)
 
 
 class _CertifiedPlan(Plan):
-    def __init__(self, goal: Goal, seconds: float, knots: Floats | None) -> None:
-        self._goal, self._seconds, self._knots = goal, seconds, knots
+    def __init__(self, goal: Goal, seconds: float, knots: Floats | None, guide: Piecewise | None) -> None:
+        self._goal, self._seconds, self._knots, self._guide = goal, seconds, knots, guide
         self._instance: Instance | None = None
         self._program: Program | None = None
         self._last: State | None = None
@@ -114,6 +120,9 @@ class _CertifiedPlan(Plan):
             if (centring := Origin(instance, start)).form is not instance.form:
                 instance = Instance(centring.form)
                 start = first_pilot(instance, session, self._goal.cells)
+            elif self._guide is not None:
+                metrics = instance.judge.metrics(self._guide)
+                start = attrs.evolve(start, scaling=measure(instance, metrics, metrics.cost, start.scaling))
         except SolverError as error:
             raise SolverError(f"Certified cannot start: {error}") from None
         if self._knots is not None:

@@ -36,8 +36,9 @@ class Declared:
         if form.hold is not None and not form.hold.order:
             self.first_rates = dict(zip(form.inputs[m:], start[self._rates].tolist(), strict=True))
         paths, points = tuple(map(self._path, form.paths)), tuple(map(self._point, form.points))
+        regions = tuple(attrs.evolve(r, parts=tuple(map(self._path, r.parts))) for r in form.regions)
         self.form = attrs.evolve(
-            form, states=form.states[:n], inputs=form.inputs[:m], paths=paths, points=points
+            form, states=form.states[:n], inputs=form.inputs[:m], paths=paths, points=points, regions=regions
         )
         self.trajectory = trajectory.narrowed(n, self._own)
 
