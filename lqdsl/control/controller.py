@@ -13,6 +13,7 @@ from lqdsl.check.controller.step import Estimator
 from lqdsl.conic import Backend, get_backend
 from lqdsl.control.avoiding import AvoidingStepper
 from lqdsl.control.build import build
+from lqdsl.control.export.files import CExport, export
 from lqdsl.control.family import certain, parametric, places_of, remembers, require_first_rates
 from lqdsl.control.offsets import OffsetEstimator
 from lqdsl.control.start import require_problem, state_places
@@ -26,6 +27,7 @@ from lqdsl.model.data.checks import brief, naming, real_array, show
 from lqdsl.model.expressions.expression import parameter_value
 from lqdsl.model.lowering.binding import Template
 from lqdsl.problem import CompiledProblem, Problem
+from lqdsl.results.files import FilePath
 from lqdsl.results.solution import Solution
 
 log = logging.getLogger("lqdsl")
@@ -323,6 +325,32 @@ class Controller:
             with np.errstate(all="ignore"):
                 self._last = stepper.solution(y, seconds)
         return self._last
+
+    def export_c(self, folder: FilePath, name: str = "mpc", dtype: Any = "float32") -> CExport:
+        """Write this controller as two files of C99, which need no heap and check each plan in their own precision.
+
+        Args:
+            folder: It is made if need be, and gets ``name.h`` and ``name.c``.
+            name: It starts each identifier, so that several controllers link together.
+            dtype: "float32" or "float64".
+
+        Returns:
+            The paths, the memory and the operations that a step needs, and ``load()``, which runs the C from Python.
+
+        Raises:
+            ModelError: If the C does not cover the problem, or not in this precision. Nothing is written then.
+            StorageError: If the files cannot be written.
+
+        Examples:
+            >>> start, limits = lq.Waypoint(0, lq.Parameter("start", [0, 0])), [abs(speed) <= 1, abs(force) <= 2]
+            >>> cost = lq.Cost.integral(position**2 + 0.1 * force**2)
+            >>> held = lq.Problem(cart, horizon=2, cost=cost, waypoints=[start], constraints=limits, hold=0.1)
+            >>> lq.Controller(held).export_c("firmware").header.name
+            'mpc.h'
+        """
+        with naming("Controller.export_c"):
+            parts = (self._template, self._record, self._first.planner, self._start)
+            return export(*parts, recover=self._options.recover, folder=folder, name=name, dtype=dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A solver's workspace cannot be copied, so a copy sets up anew. It keeps what the steps have learnt."""

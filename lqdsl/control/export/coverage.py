@@ -56,13 +56,18 @@ def require_covered(template: Template, record: ControllerRecord | None) -> Cont
     faults += [f"IntegralConstraint {each.limit.name!r}, {several}" for each in form.integrals]
     if record is not None:
         own = record.conditions
-        faults += [f"the norm in {name!r}: {linear}, so use a box or a polygon" for name in own.names[own.sizes > 1][:1]]
+        faults += [
+            f"the norm in {name!r}: {linear}, so use a box or a polygon"
+            for name in own.names[own.sizes > 1][:1]
+        ]
         faults += [f"{name!r}, {several}" for name in own.names[own.stages < 0][:1]]
         faults += [
             f"the equality {name!r}, which no rounded plan meets exactly: give it a band, or use terminal_set=True"
             for name in own.names[own.equal][:1]
         ]
-        faults += [f"what the controller keeps in {name}" for item in (form, record) for name in unknown_fields(item)]
+        faults += [
+            f"what the controller keeps in {name}" for item in (form, record) for name in unknown_fields(item)
+        ]
         if not (record.policy.optimal and record.first_policy.optimal):
             faults.append(
                 "a cost that is not strictly convex, or that leaves an unstable mode out: add a small quadratic "
@@ -71,5 +76,7 @@ def require_covered(template: Template, record: ControllerRecord | None) -> Cont
     if faults:
         raise ModelError(f"the export does not cover {faults[0]}")
     if record is None:
-        raise ModelError("the export does not cover a problem that needs a full solve at each step; the log says why it does")
+        raise ModelError(
+            "the export does not cover a problem that needs a full solve at each step; the log says why it does"
+        )
     return record

@@ -57,7 +57,9 @@ class CExport:
 
     def operations(self, max_iterations: int | None = None) -> int:
         """A bound on the multiplications of one step under this cap; by default under the export's own."""
-        return self._work[0] + self._work[1] * max(self.max_iterations if max_iterations is None else max_iterations, 0)
+        return self._work[0] + self._work[1] * max(
+            self.max_iterations if max_iterations is None else max_iterations, 0
+        )
 
     def load(self, flags: Sequence[str] = ("-O2",)) -> CController:
         """Compile the same C with these flags, and run it from Python.
@@ -72,13 +74,17 @@ class CExport:
         return "\n".join([f"{self.header} and {self.source}", *lines])
 
 
-def _needs(flash: int, ram: int, stack: int, work: tuple[int, int], margins: Mapping[str, float]) -> list[str]:
+def _needs(
+    flash: int, ram: int, stack: int, work: tuple[int, int], margins: Mapping[str, float]
+) -> list[str]:
     lines = [
         f"Memory: about {flash:,} bytes of flash, {ram:,} of RAM for a workspace, and {stack:,} of stack.",
         f"Time: a step has at most {work[0]:,} + {work[1]:,} * max_iterations multiplications.",
     ]
     if name := max(margins, key=margins.__getitem__, default=""):
-        lines.append(f"Rounding: its margins take at most {100 * margins[name]:.2g}% of a limit, for '{name}'.")
+        lines.append(
+            f"Rounding: its margins take at most {100 * margins[name]:.2g}% of a limit, for '{name}'."
+        )
     return lines
 
 
@@ -94,17 +100,30 @@ def export(
     dtype: Any,
 ) -> CExport:
     """Write both files, or neither. ``planner`` is that of the first step, and ``start`` names the initial state."""
-    name, real, path, form = checked_prefix(name), _precision(dtype), Path(checked_path(folder)), template.form
+    name, real, path, form = (
+        checked_prefix(name),
+        _precision(dtype),
+        Path(checked_path(folder)),
+        template.form,
+    )
     record = require_covered(template, record)
     assert planner is not None
     places, slots = record.places, template.parameters
     given = {key: place for key, place in places.parameters.items() if key != start}
-    entries = np.concatenate([np.arange(0), *(np.arange(place.start, place.stop) for place in given.values())])
+    entries = np.concatenate(
+        [np.arange(0), *(np.arange(place.start, place.stop) for place in given.values())]
+    )
     if entries.size and np.abs(places.declared[entries]).max() >= 1e15:
-        raise ModelError("a Parameter is declared with a value of 1e15 or more, which the C takes for bad input")
+        raise ModelError(
+            "a Parameter is declared with a value of 1e15 or more, which the C takes for bad input"
+        )
     fields = [
-        ParameterField(key, identifier, places.declared[given[key]].reshape(slots[key].value.shape), slots[key].labels)
-        for key, identifier in zip(given, identifiers(given, [f"{name}_real", f"{name.upper()}_H"]), strict=True)
+        ParameterField(
+            key, identifier, places.declared[given[key]].reshape(slots[key].value.shape), slots[key].labels
+        )
+        for key, identifier in zip(
+            given, identifiers(given, [f"{name}_real", f"{name.upper()}_H"]), strict=True
+        )
     ]
     start_error = np.zeros(len(places.start)) if form.sensor is None else form.sensor.start_error
     try:
@@ -115,10 +134,15 @@ def export(
     size, counts, public = np.dtype(real).itemsize, tables.counts, tables.public
     flash = sum(values.nbytes for _, values in tables.arrays.values()) + size * len(entries)
     flash += _CODE + _CODE_PER_ENTRY * min(counts["WIDTH"], 32)
-    stack = _FRAMES + size * (8 * counts["WIDTH"] + public["OFFSETS"] + 2 * public["MEASUREMENTS"] + counts["CLIP_COUNT"])
+    stack = _FRAMES + size * (
+        8 * counts["WIDTH"] + public["OFFSETS"] + 2 * public["MEASUREMENTS"] + counts["CLIP_COUNT"]
+    )
     needs = _needs(flash, ctypes.sizeof(workspace), stack, work, tables.margins)
     about = [*_about(name, form, record, recover=recover), "", *needs]
-    files = {f"{name}.h": header_of(name, tables, fields, about), f"{name}.c": source_of(name, tables, fields)}
+    files = {
+        f"{name}.h": header_of(name, tables, fields, about),
+        f"{name}.c": source_of(name, tables, fields),
+    }
     _write(path, files)
     values = StepValues(template, places, start)
     return CExport(
@@ -131,7 +155,9 @@ def export(
         margins=tables.margins,
         ships_plan=bool(counts["SHIPS_PLAN"]),
         work=work,
-        load=lambda flags: CController(compiled(name, files, flags), name, workspace, values, entries, recover=recover),
+        load=lambda flags: CController(
+            compiled(name, files, flags), name, workspace, values, entries, recover=recover
+        ),
     )
 
 
@@ -189,7 +215,9 @@ def _about(name: str, form: StandardForm, record: ControllerRecord, *, recover: 
     ]
     groups = {"y": states if form.sensor is None else form.sensor.labels, "u": form.inputs[: stages.controls]}
     groups |= {} if form.sensor is None else {"work.estimate": states}
-    lines += [f"    {key}[{index}]  {label}" for key, labels in groups.items() for index, label in enumerate(labels)]
+    lines += [
+        f"    {key}[{index}]  {label}" for key, labels in groups.items() for index, label in enumerate(labels)
+    ]
     hard = np.isinf(conditions.penalties)
     for title, own in {"Hard limits": hard, "Soft limits": ~hard}.items():
         if listed := dict.fromkeys(conditions.names[own & ~conditions.added]):
@@ -197,7 +225,10 @@ def _about(name: str, form: StandardForm, record: ControllerRecord, *, recover: 
     lines += ["", "The guarantee is about the declared model" + (", at its samples." if form.jumps else ".")]
     lines += [f"It allows for the disturbance '{each.name}', within its bound." for each in form.disturbances]
     lines += ["It allows for the sensor's noise and start_error."] * (form.sensor is not None)
-    lines += ["While all that holds, a step that follows a checked one has a plan, under any max_iterations."] * (
-        record.recursively_feasible and record.terminal is not None
+    lines += [
+        "While all that holds, a step that follows a checked one has a plan, under any max_iterations."
+    ] * (record.recursively_feasible and record.terminal is not None)
+    return (
+        lines
+        + ["Where no plan keeps the states' limits, u follows the one that passes them least."] * recover
     )
-    return lines + ["Where no plan keeps the states' limits, u follows the one that passes them least."] * recover

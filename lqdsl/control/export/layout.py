@@ -56,6 +56,12 @@ class TableLayout:
         """The first stored condition of each run."""
         return np.flatnonzero(np.diff(self.run, prepend=-1))
 
+    def per_limit(self, values: Floats, least: float = 0.0) -> Floats:
+        """The largest of the values of each limit's stored conditions."""
+        largest = np.full((self.limit.max(initial=0) + 1, *values.shape[1:]), least)
+        np.maximum.at(largest, self.limit, values)
+        return largest
+
 
 def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> TableLayout:
     """``sizes`` are those of [s; u], by which rows count as the same to rounding."""
@@ -75,7 +81,7 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
     order = np.lexsort((rows.stages, steady, conditions.limits))
     order = order[~idle[order]]
     keys = np.column_stack([conditions.limits, steady, rows.stages])[order]
-    cuts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1, append=-1).any(axis=1)) if len(order) else []
+    cuts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1, append=-1).any(axis=1))
     stretches: list[list[Indices]] = []
     for start, end in itertools.pairwise(cuts):
         own, follows = order[start:end], start and (keys[start] - keys[start - 1] == [0, 0, 1]).all()
@@ -90,7 +96,11 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
         waiting = lone.setdefault((rows.stages[side[0, 0]], kinds[side[0, 0]], *side.shape), [])
         for run in waiting:
             upper = run.sides[0]
-            if same(scaled, upper[0], side[0], -1.0) and same(rows.retreats, upper, side) and same(prices, upper, side):
+            if (
+                same(scaled, upper[0], side[0], -1.0)
+                and same(rows.retreats, upper, side)
+                and same(prices, upper, side)
+            ):
                 run.sides.append(side)
                 waiting.remove(run)
                 break
@@ -98,7 +108,9 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
             runs.append(Run([side]))
             waiting.append(runs[-1])
 
-    firsts = np.cumsum([(0, 0, 0), *((run.shape[1], run.shape[0], run.sides[0].size) for run in runs)], axis=0)
+    firsts = np.cumsum(
+        [(0, 0, 0), *((run.shape[1], run.shape[0], run.sides[0].size) for run in runs)], axis=0
+    )
     places = [np.zeros((6, 0), np.intp)]
     for index, run in enumerate(runs):
         side, k, j = np.indices((len(run.sides), *run.shape)).reshape(3, -1)
@@ -106,7 +118,7 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
         places.append(np.vstack([np.ravel(run.sides), np.full(len(k), index), side, own_places]))
     chosen, run_of, *rest = np.hstack(places)
     limits = np.unique(_bands(record, rows, runs)[chosen], return_inverse=True)[1]
-    return TableLayout(runs, firsts, chosen, run_of, *rest, limits, kinds[chosen], phases[chosen])  # type: ignore[call-arg, arg-type]
+    return TableLayout(runs, firsts, chosen, run_of, *rest, limits, kinds[chosen], phases[chosen])  # type: ignore[call-arg]
 
 
 def _bands(record: ControllerRecord, rows: StageRows, runs: list[Run]) -> Indices:
@@ -122,7 +134,9 @@ def _bands(record: ControllerRecord, rows: StageRows, runs: list[Run]) -> Indice
 def _kinds(record: ControllerRecord, rows: StageRows) -> Indices:
     """A recovery keeps the limits on the inputs alone, and lets the others and the terminal set yield."""
     conditions = record.conditions
-    on_states = np.isin(conditions.limits, conditions.limits[rows.normals[:, : record.stages.states].any(axis=1)])
+    on_states = np.isin(
+        conditions.limits, conditions.limits[rows.normals[:, : record.stages.states].any(axis=1)]
+    )
     if record.terminal is not None:
         on_states[len(on_states) - len(record.terminal.ahead) :] = True
     return np.where(np.isfinite(conditions.penalties), SOFT, np.where(on_states, ON_STATES, ON_INPUTS))
@@ -131,7 +145,9 @@ def _kinds(record: ControllerRecord, rows: StageRows) -> Indices:
 def _phases(record: ControllerRecord) -> Floats:
     """The Bernstein coefficients of a piece are spread evenly over it."""
     conditions, times = record.conditions, record.stages.times
-    _, heads, which, counts = np.unique(conditions.groups, return_index=True, return_inverse=True, return_counts=True)
+    _, heads, which, counts = np.unique(
+        conditions.groups, return_index=True, return_inverse=True, return_counts=True
+    )
     within = (np.arange(len(which)) - heads[which]) / np.maximum(counts[which] - 1, 1)
     since = conditions.times - times[conditions.stages] + within * conditions.shares * counts[which]
     return np.asarray(since / np.append(np.diff(times), np.inf)[conditions.stages]).clip(0.0, 1.0)

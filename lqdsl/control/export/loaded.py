@@ -26,7 +26,16 @@ def compiled(name: str, files: Mapping[str, str], flags: Sequence[str]) -> ctype
         for file, text in files.items():
             Path(folder, file).write_text(text, encoding="ascii")
         library = Path(folder, f"{name}.so")
-        command = [*compiler, *flags, "-shared", "-fPIC", "-o", str(library), str(Path(folder, f"{name}.c")), "-lm"]
+        command = [
+            *compiler,
+            *flags,
+            "-shared",
+            "-fPIC",
+            "-o",
+            str(library),
+            str(Path(folder, f"{name}.c")),
+            "-lm",
+        ]
         try:
             done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
             if not done.returncode:
@@ -58,7 +67,11 @@ class CController:
         recover: bool,
     ) -> None:
         self._init, self._step = library[f"{name}_init"], library[f"{name}_step"]
-        self._init.argtypes, self._init.restype, self._step.argtypes = [ctypes.c_void_p], None, [ctypes.c_void_p] * 4
+        self._init.argtypes, self._init.restype, self._step.argtypes = (
+            [ctypes.c_void_p],
+            None,
+            [ctypes.c_void_p] * 4,
+        )
         self._work: Any = workspace()
         self._values, self._parameters, self._recover = values, parameters, recover
         self._u = np.zeros_like(np.ctypeslib.as_array(self._work.applied))
@@ -85,7 +98,9 @@ class CController:
         y, theta = self._values.measurement(x), self._values.vector(parameter_values)
         with np.errstate(over="ignore"):
             given = [part.astype(self._u.dtype) for part in (y, np.append(theta[self._parameters], 0.0))]
-        status = _STATUSES[self._step(ctypes.byref(self._work), *(part.ctypes.data for part in (*given, self._u)))]
+        status = _STATUSES[
+            self._step(ctypes.byref(self._work), *(part.ctypes.data for part in (*given, self._u)))
+        ]
         if status == "bad_input":
             raise ModelError("CController.step: the state or a parameter is above the limit of 1e15")
         self.status = status

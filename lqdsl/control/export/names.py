@@ -51,7 +51,9 @@ def _identifier(name: str) -> str:
     spelt = ""
     for letter in unicodedata.normalize("NFKD", name):
         words = unicodedata.name(letter, "").split()
-        spelt += words[-1].lower() if words[:1] == ["GREEK"] else "" if unicodedata.combining(letter) else letter
+        spelt += (
+            words[-1].lower() if words[:1] == ["GREEK"] else "" if unicodedata.combining(letter) else letter
+        )
     word = re.sub(r"[^A-Za-z0-9]+", "_", spelt).strip("_")[:_LONGEST].rstrip("_")
     return word if word[:1].isalpha() else f"value_{word}".rstrip("_")
 

@@ -97,11 +97,13 @@ def _for_ever(rows: Floats, loop: Floats) -> Floats:
     """A bound on the sum of |rows loop^j| over all j."""
     if (powers := settling(loop)) is None:
         raise UnsuitedError("its rounding errors do not settle")
-    early, whole = (sum(np.abs(M @ power) for power in powers[:-1]) for M in (rows, np.eye(len(loop))))
+    early, whole = sum(np.abs(rows @ power) for power in powers[:-1]), np.abs(powers[:-1]).sum(axis=0)
     return np.asarray(early + np.transpose([beyond(powers, column).support(rows) for column in whole.T]))
 
 
-def observer_errors(record: ControllerRecord, flow_error: Floats, unit: float) -> tuple[Floats, Floats, Floats]:
+def observer_errors(
+    record: ControllerRecord, flow_error: Floats, unit: float
+) -> tuple[Floats, Floats, Floats]:
     """What rounding adds to the estimate's error, to its move in one step, and to a surprise."""
     stages, x = record.stages, record.stages.states
     sizes = np.eye(stages.width + 1)
@@ -131,7 +133,7 @@ def observer_errors(record: ControllerRecord, flow_error: Floats, unit: float) -
 def row_errors(
     record: ControllerRecord, rows: StageRows, normals: Floats, flows: Floats, K: Floats, unit: float
 ) -> Floats:
-    """For each row, a bound on the distance of its computed value from that of an exact plan with the same first control.
+    """How far each row's computed value can be from that of an exact plan with the same first control.
 
     Args:
         record: With a terminal set, K must be its feedback, to rounding.
@@ -150,7 +152,10 @@ def row_errors(
     if record.terminal is None or record.feedback is None:
         lift, carriers = np.vstack([np.eye(n), -K]), np.zeros((0, n, n))
         for k, flow in enumerate(stages.flows, start=1):
-            carriers, own = np.concatenate([flow[:, :-1] @ lift @ carriers, np.eye(n)[None]]), rows.stages == k
+            carriers, own = (
+                np.concatenate([flow[:, :-1] @ lift @ carriers, np.eye(n)[None]]),
+                rows.stages == k,
+            )
             errors[own] += np.abs(rows.normals[own] @ lift @ carriers).sum(axis=0) @ (flow_error + move)
     else:  # the law u = c - Ks is rounded as a sum with |c| <= |u| + |K| |s|
         of_law = _of_sums(np.hstack([2 * K, np.eye(len(K), len(K) + 1)]), unit)
@@ -177,7 +182,13 @@ def bounds_of(rows: StageRows, unit: float) -> tuple[Floats, Floats, float]:
 
 
 def bends_of(
-    normals: Floats, entries: Indices, gains: Floats, flows: Floats, flow_errors: Floats, phases: Floats, unit: float
+    normals: Floats,
+    entries: Indices,
+    gains: Floats,
+    flows: Floats,
+    flow_errors: Floats,
+    phases: Floats,
+    unit: float,
 ) -> Floats:
     """How far each row can lie outside the range of gain * z[entry] at the two ends of its period.
 
@@ -194,6 +205,8 @@ def enclosed(errors: Floats, groups: Indices, count: int, sizes: Floats) -> tupl
     rows = np.zeros((count, errors.shape[1]))
     np.maximum.at(rows, groups, errors)
     # Entries that hardly count are raised, so that they do not decide the shares.
-    rows = ((0.05 * rows @ sizes / len(sizes))[:, None] / np.maximum(sizes, _UNDERFLOW)).clip(rows, 1e3 * rows)
+    rows = ((0.05 * rows @ sizes / len(sizes))[:, None] / np.maximum(sizes, _UNDERFLOW)).clip(
+        rows, 1e3 * rows
+    )
     rows = np.where(rows > 0, np.maximum(rows, _UNDERFLOW), 0.0)
     return rows, (errors / np.maximum(rows[groups], _UNDERFLOW)).max(axis=1).clip(unit_of(np.float32))

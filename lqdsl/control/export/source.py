@@ -40,7 +40,9 @@ def _joined(file: str, name: str, generated: Mapping[str, str]) -> str:
             return f'#include "{name}.h"\n'
         return (generated.get(match[1]) or _joined(match[1], name, generated)) + "\n"
 
-    text = re.sub(r"\b(mpc|MPC)_", lambda match: f"{name if match[1] == 'mpc' else name.upper()}_", plain_source(file))
+    text = re.sub(
+        r"\b(mpc|MPC)_", lambda match: f"{name if match[1] == 'mpc' else name.upper()}_", plain_source(file)
+    )
     return re.sub(r'^#include "(.+)"\n+', included, text, flags=re.MULTILINE)
 
 
@@ -52,20 +54,29 @@ def _literal(value: Any) -> str:
     if value.dtype.kind != "f" or (abs(value) < 1e4 and value == int(value)):
         return str(int(value))
     digits = np.format_float_scientific(value, trim="-") if not 1e-3 < abs(value) < 1e4 else str(value)
-    return digits + "f" * (value.dtype == np.float32)
+    return f"{digits}f" if value.dtype == np.float32 else digits
 
 
 def _table(name: str, kind: str, values: NDArray[Any]) -> str:
     shape, items = "".join(f"[{size}]" for size in values.shape), list(map(_literal, values))
     if values.ndim == 1 and not values.dtype.names:
         items = [", ".join(items)]
-    lines = [textwrap.fill(f"{item},", _COLUMNS, initial_indent=" " * 4, subsequent_indent=" " * 5, break_on_hyphens=False) for item in items]
+    lines = [
+        textwrap.fill(
+            f"{item},", _COLUMNS, initial_indent=" " * 4, subsequent_indent=" " * 5, break_on_hyphens=False
+        )
+        for item in items
+    ]
     return "\n".join([f"static const {kind} {name}{shape} = {{", *lines, "};"])
 
 
 def _enum(values: Mapping[str, int], prefix: str = "") -> str:
     items = " ".join(f"{prefix}{key}={int(value)}," for key, value in values.items()).rstrip(",")
-    return "enum {\n" + textwrap.indent(textwrap.fill(items, _COLUMNS - 30), " " * 4).replace("=", " = ") + "\n};"
+    return (
+        "enum {\n"
+        + textwrap.indent(textwrap.fill(items, _COLUMNS - 30), " " * 4).replace("=", " = ")
+        + "\n};"
+    )
 
 
 def _block(lines: Sequence[str]) -> str:
@@ -104,10 +115,18 @@ def source_of(name: str, tables: CTables, fields: Sequence[ParameterField]) -> s
         "/* ---- The sizes and tables of this controller ---- */\n",
         f"typedef uint{bits}_t bits;\n#define SQRT sqrt{suffix}\n#define FABS fabs{suffix}\n",
         _enum(tables.counts) + "\n",
-        *(f"static const real {key} = {_literal(real.type(value))};" for key, value in tables.numbers.items()),
-        *("\n" + _table(key, kind.replace("mpc_", f"{name}_"), values) for key, (kind, values) in tables.arrays.items()),
+        *(
+            f"static const real {key} = {_literal(real.type(value))};"
+            for key, value in tables.numbers.items()
+        ),
+        *(
+            "\n" + _table(key, kind.replace("mpc_", f"{name}_"), values)
+            for key, (kind, values) in tables.arrays.items()
+        ),
         f"\nconst {name}_parameters {name}_defaults = {{",
-        textwrap.fill(defaults, _COLUMNS, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False),
+        textwrap.fill(
+            defaults, _COLUMNS, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False
+        ),
         "};\n",
     ]
     about = [f"Written by lqdsl. {name}.h describes the controller. Only the sizes and tables are generated."]

@@ -43,7 +43,13 @@ class CTables:
 
 
 def tables_of(
-    record: ControllerRecord, planner: Planner, parameters: Indices, start_error: Floats, real: type[np.floating], *, recover: bool
+    record: ControllerRecord,
+    planner: Planner,
+    parameters: Indices,
+    start_error: Floats,
+    real: type[np.floating],
+    *,
+    recover: bool,
 ) -> CTables:
     """The tables in this precision.
 
@@ -81,7 +87,9 @@ class _TableMaker:
         self.responses = [self.laws.responses(record, self.stage_count, each) for each in (False, True)]
         plan = tuning.declared_plan(planner)
         if plan is None:
-            plan = planner.feedback.plan(record.places.declared, None)[: stages.size].reshape(-1, stages.width)
+            plan = planner.feedback.plan(record.places.declared, None)[: stages.size].reshape(
+                -1, stages.width
+            )
             plan = plan[:1] * (np.arange(stages.width) < stages.n)
         self.start = plan[0, : stages.n]
         spans = np.linalg.norm(self.responses[1], axis=2).max(axis=0)
@@ -115,7 +123,9 @@ class _TableMaker:
     def structs(self, name: str, kind: str, /, **fields: Any) -> None:
         columns = {key: np.asarray(value) for key, value in fields.items()}
         columns = {key: self.cast(v) if v.dtype.kind == "f" else v for key, v in columns.items()}
-        types = [(key, np.int32 if v.dtype == np.intp else v.dtype, v.shape[1:]) for key, v in columns.items()]
+        types = [
+            (key, np.int32 if v.dtype == np.intp else v.dtype, v.shape[1:]) for key, v in columns.items()
+        ]
         count = len(next(iter(columns.values())))
         table = np.zeros(max(count, 1), np.dtype(types, align=True))
         for key, values in columns.items():
@@ -131,8 +141,12 @@ class _TableMaker:
         record, rows, layout = self.record, self.rows, self.layout
         chosen, heads, (row_count, period_count, slot_count) = layout.chosen, layout.heads, layout.firsts[-1]
         at, signs, self.caution = rows.stages[chosen], 1 - 2 * layout.side, CAUTION if self.ends else 1
-        examples = np.unique(layout.row, return_index=True)[1]  # a stored condition for each row: of the upper side
-        normals, normal_of = np.unique(self.stored(rows.normals[chosen[examples]]), axis=0, return_inverse=True)
+        examples = np.unique(layout.row, return_index=True)[
+            1
+        ]  # a stored condition for each row: of the upper side
+        normals, normal_of = np.unique(
+            self.stored(rows.normals[chosen[examples]]), axis=0, return_inverse=True
+        )
         stored = rows.normals.copy()
         stored[chosen] = signs[:, None] * normals[normal_of.ravel()[layout.row]]
 
@@ -146,48 +160,86 @@ class _TableMaker:
         self.structs("LIMITS", "limit_table", rounding=errors, bend=bends, tolerance=tolerances)
         self.aims = np.zeros(len(rows.stages))
         self.aims[chosen] = self.caution * shares * (errors @ self.ranges.sizes)[layout.limit]
-        self.aims[chosen] += tuning.ramp_of(record, at + layout.phase) * (tolerances @ self.ranges.sizes)[layout.limit]
+        self.aims[chosen] += (
+            tuning.ramp_of(record, at + layout.phase) * (tolerances @ self.ranges.sizes)[layout.limit]
+        )
         self._require_room()
 
         reaches = [tuning.reaches_of(rows, each) for each in self.responses]
-        farthest = tuning.per_limit(layout, reaches[1][chosen], 1 / _LARGEST)[layout.limit]
+        farthest = layout.per_limit(reaches[1][chosen], 1 / _LARGEST)[layout.limit]
         lengths = np.array([run.shape for run in layout.runs], np.intp).reshape(-1, 2)
         soft = record.conditions.penalties[chosen] * record.conditions.shares[chosen]
         prices = np.where(layout.kind == SOFT, soft, 1 / (farthest * lengths[layout.run, 1]))
         self.array("NORMALS", normals)
-        self.structs("ROWS", "row_table", bounds=sides, price=prices[examples], phase=layout.phase[examples], normal=normal_of.ravel())
+        self.structs(
+            "ROWS",
+            "row_table",
+            bounds=sides,
+            price=prices[examples],
+            phase=layout.phase[examples],
+            normal=normal_of.ravel(),
+        )
         self.structs(
             "PERIODS",
             "period_table",
             share=self.largest(shares, layout.period, period_count),
             retreat=self.largest(retreats.clip(0).sum(axis=1)[layout.slot], layout.period, period_count),
-            weight=1 / self.largest(np.maximum(reaches[1][chosen], 1e-6 * farthest), layout.period, period_count),
+            weight=1
+            / self.largest(np.maximum(reaches[1][chosen], 1e-6 * farthest), layout.period, period_count),
             fixed=np.array([tuning.fixed_counts(layout, each) for each in reaches], np.uint16).T,
         )
         shifted = np.bincount(layout.run, np.diff(rows.terms.indptr)[chosen], len(heads)) > 0
         shifts = 2 * np.cumsum([0, *(lengths.prod(axis=1) * shifted)])
-        self.shift_places = shifts[layout.run] + 2 * (layout.slot - layout.firsts[layout.run, 2]) + layout.side
+        self.shift_places = (
+            shifts[layout.run] + 2 * (layout.slot - layout.firsts[layout.run, 2]) + layout.side
+        )
         self.structs(
             "RUNS",
             "run_table",
-            **{"first": at[heads], "end": at[heads] + lengths[:, 0], "row": layout.firsts[:-1, 0], "rows": lengths[:, 1]},
-            **{"period": layout.firsts[:-1, 1], "slot": layout.firsts[:-1, 2], "shift": np.where(shifted, shifts[:-1], -1)},
-            **{"limit": layout.limit[heads], "kind": layout.kind[heads], "entry": entries, "ahead": aheads, "gain": gains},
+            **{
+                "first": at[heads],
+                "end": at[heads] + lengths[:, 0],
+                "row": layout.firsts[:-1, 0],
+                "rows": lengths[:, 1],
+            },
+            **{
+                "period": layout.firsts[:-1, 1],
+                "slot": layout.firsts[:-1, 2],
+                "shift": np.where(shifted, shifts[:-1], -1),
+            },
+            **{
+                "limit": layout.limit[heads],
+                "kind": layout.kind[heads],
+                "entry": entries,
+                "ahead": aheads,
+                "gain": gains,
+            },
             bounds=-self.largest(-sides[layout.row], layout.run, len(heads)),
         )
-        tube, fading = retreats.any(axis=0).tolist()
+        tube, fading = (bool(each.any()) for each in retreats.T)
         self.array("RETREATS", retreats[:, 0], used=tube or fading)
         self.array("FADING_RETREATS", retreats[:, 1], used=fading)
         self._add_clips()
 
         yields = bool((layout.kind == SOFT).any()), recover and bool((layout.kind != ON_INPUTS).any())
-        self.counts |= {"TUBE": tube or fading, "FADING": fading, "SOFT_LIMITS": yields[0], "RECOVERS": yields[1]}
+        self.counts |= {
+            "TUBE": tube or fading,
+            "FADING": fading,
+            "SOFT_LIMITS": yields[0],
+            "RECOVERS": yields[1],
+        }
         self.counts |= {"RUN_COUNT": len(heads), "CAUTION": self.caution}
-        self.public |= {"LIMITS": len(errors), "SHIFTS": shifts[-1] or 1, "YIELDING": slot_count if any(yields) else 1}
+        self.public |= {
+            "LIMITS": len(errors),
+            "SHIFTS": shifts[-1] or 1,
+            "YIELDING": slot_count if any(yields) else 1,
+        }
         self.public["SHIFTED_RUNS"] = 2 * (np.flatnonzero(shifted).max(initial=0) + 1)
         self.array("LEAST_SIZES", self.ranges.sizes)
         if self.ranges.sizes.max() >= _LARGEST:
-            raise ModelError(f"its states or inputs reach {self.ranges.sizes.max():g}; state the problem in other units")
+            raise ModelError(
+                f"its states or inputs reach {self.ranges.sizes.max():g}; state the problem in other units"
+            )
 
     def _errors(self, stored: Floats) -> tuple[Floats, Floats]:
         """Each limit's rounding error, and each condition's share of it, under the feedback that makes them least."""
@@ -196,7 +248,7 @@ class _TableMaker:
         for K in map(self.stored, feedbacks if record.feedback is None else [record.feedback]):
             with np.errstate(over="ignore", invalid="ignore"):
                 each = rounding.row_errors(record, self.rows, stored, self.flows, K, self.unit)[layout.chosen]
-                taken = tuning.per_limit(layout, each @ self.ranges.sizes) / self.ranges.rooms
+                taken = layout.per_limit(each @ self.ranges.sizes) / self.ranges.rooms
             found.append((np.nan_to_num(taken.max(), nan=np.inf), K, each))
         _, self.K, each = min(found, key=lambda entry: entry[0])
         errors, shares = rounding.enclosed(each, layout.limit, len(self.ranges.rooms), self.ranges.sizes)
@@ -206,16 +258,21 @@ class _TableMaker:
         """For the runs that limit one entry: that entry, where it ends, and its factor. And each limit's bend."""
         layout, stages, width = self.layout, self.record.stages, self.record.stages.width
         at, firsts, run = self.rows.stages[layout.chosen], normals[layout.heads], layout.run
-        entries, several = tuning.single_entries(firsts, self.ranges.sizes[:-1]), np.diff(layout.firsts[:, 0]) > 1
+        entries, several = (
+            tuning.single_entries(firsts, self.ranges.sizes[:-1]),
+            np.diff(layout.firsts[:, 0]) > 1,
+        )
         usable = (entries >= 0) & (~several | (entries < stages.n))
         usable[run[several[run] & (at + 1 >= self.stage_count)]] = False
         gains = firsts[np.arange(len(firsts)), entries]
         own, moving = entries[run].clip(max=stages.n - 1), (usable & several)[run, None]
-        ends = np.where(moving, self.flows[at.clip(max=len(self.flows) - 1), own], np.eye(width + 1)[entries[run]])
+        ends = np.where(
+            moving, self.flows[at.clip(max=len(self.flows) - 1), own], np.eye(width + 1)[entries[run]]
+        )
         errors = rounding.of_flows(self.record, self.flows, self.unit)[own] * moving
         bends = rounding.bends_of(normals, entries[run], gains[run], ends, errors, layout.phase, self.unit)
         bends *= usable[run, None]
-        bends = tuning.per_limit(layout, bends)
+        bends = layout.per_limit(bends)
         return np.where(usable, entries, -1), width * (usable & several), gains, bends
 
     def _require_room(self) -> None:
@@ -227,8 +284,9 @@ class _TableMaker:
         if name and not self.margins[name] <= _MOST_TAKEN:
             remedy = "Pass dtype='float64', or measure" if self.real is np.float32 else "Measure"
             raise ModelError(
-                f"in {np.dtype(self.real).name}, the margins for rounding would take {100 * self.margins[name]:.3g}% of "
-                f"{name!r}, and {_MOST_TAKEN:.0%} is the most. {remedy} the states from a point nearer to their limits"
+                f"in {np.dtype(self.real).name}, the margins for rounding would take "
+                f"{100 * self.margins[name]:.3g}% of {name!r}, and {_MOST_TAKEN:.0%} is the most. {remedy} the "
+                "states from a point nearer to their limits"
             )
 
     def _add_clips(self) -> None:
@@ -236,7 +294,10 @@ class _TableMaker:
         own = np.array([index for index, _ in clips], np.intp)
         conditions = np.zeros(len(own), [(key, np.uint16) for key in ("run", "stage", "row", "side")])
         conditions["run"], conditions["stage"] = layout.run[own], self.rows.stages[layout.chosen[own]]
-        conditions["row"], conditions["side"] = layout.row[own] - layout.firsts[layout.run[own], 0], layout.side[own]
+        conditions["row"], conditions["side"] = (
+            layout.row[own] - layout.firsts[layout.run[own], 0],
+            layout.side[own],
+        )
         normals = np.reshape([normal for _, normal in clips], (-1, self.record.stages.controls))
         self.structs("CLIPS", "clip_table", condition=conditions, normal=normals)
         self.counts["CLIP_COUNT"] = len(own)
@@ -256,9 +317,17 @@ class _TableMaker:
         rank = int(laws.roots[:-1].any(axis=1).sum()) + free
         self.public |= {"WIDTH": stages.width, "PLAN": self.stage_count * stages.width + m, "RANK": rank}
         self.public["TRIANGLE"] = rank * (rank + 1) // 2
-        self.public |= {"MOVES": (self.N + 1) * m + free, "ITERATIONS": 100 + 20 * rank + 8 * self.public["YIELDING"]}
+        self.public |= {
+            "MOVES": (self.N + 1) * m + free,
+            "ITERATIONS": 100 + 20 * rank + 8 * self.public["YIELDING"],
+        }
         self.counts |= {"N": n, "M": m, "WIDTH": stages.width, "HORIZON": self.N, "STAGES": self.stage_count}
-        self.counts |= {"MEMORY": stages.memory, "MEMORY_AT": stages.states, "CONTROLS": (self.N + 1) * m, "FREE": free}
+        self.counts |= {
+            "MEMORY": stages.memory,
+            "MEMORY_AT": stages.states,
+            "CONTROLS": (self.N + 1) * m,
+            "FREE": free,
+        }
         self.counts |= {"TERMINAL": self.ends, "VARYING": self.varying, "DRIFTS": drifts}
         self.numbers |= {"LATE_RAMP": tuning.LATE_RAMP, "TYPICAL_MOVE": self.ranges.move * np.sqrt(rank)}
         # Shares of a gradient's squared length: below the first, what is left of it is found twice; below the
@@ -268,15 +337,31 @@ class _TableMaker:
 
     def add_terms(self, parameters: Indices) -> None:
         """θ in C is [1; the parameters; s_0; the nudge]."""
-        places, stages, every = self.record.places, self.record.stages, np.arange(len(self.record.places.declared))
+        places, stages, every = (
+            self.record.places,
+            self.record.stages,
+            np.arange(len(self.record.places.declared)),
+        )
         sources, first = np.zeros(len(every), np.intp), 1 + len(parameters)
         sources[parameters], sources[places.start] = np.arange(1, first), first + np.arange(len(places.start))
         sources[places.memory] = first + np.arange(stages.n)[stages.remembered]
         sources[places.nudge] = first + stages.n + np.arange(len(every[places.nudge]))
         pulls, terms = sparse.coo_array(self.record.policy.pulls), self.rows.terms[self.layout.chosen].tocoo()
         pulls.eliminate_zeros()
-        self.structs("PULLS", "term_table", place=pulls.row.astype(np.intp), source=sources[pulls.col], value=pulls.data)
-        self.structs("TERMS", "term_table", place=self.shift_places[terms.row], source=sources[terms.col], value=terms.data)
+        self.structs(
+            "PULLS",
+            "term_table",
+            place=pulls.row.astype(np.intp),
+            source=sources[pulls.col],
+            value=pulls.data,
+        )
+        self.structs(
+            "TERMS",
+            "term_table",
+            place=self.shift_places[terms.row],
+            source=sources[terms.col],
+            value=terms.data,
+        )
         self.counts |= {"PARAMETERS": len(parameters), "PULL_COUNT": pulls.nnz, "TERM_COUNT": terms.nnz}
         self.public["THETA"] = first + stages.width
 
@@ -299,7 +384,9 @@ class _TableMaker:
             slack[:, :x] += _PLANT_ERROR * np.abs(observer.rows[:, :x])
             slack[:, -1] += observer.surprises[:, 0] * (1 + 32 * self.unit)
             self.array("SURPRISES", np.column_stack([slack, observer.surprises[:, 1] * (1 + 32 * self.unit)]))
-            self.array("SENSOR", np.insert(observer.rows, [-1] * (stages.n - stages.remembered.stop), 0.0, axis=1))
+            self.array(
+                "SENSOR", np.insert(observer.rows, [-1] * (stages.n - stages.remembered.stop), 0.0, axis=1)
+            )
             self.array("OBSERVER_GAIN", observer.gain)
         if offset is not None:
             self.array("OFFSET_FLOW", offset.flow)

@@ -38,7 +38,10 @@ class StageLaws:
     def of(cls, record: ControllerRecord) -> "StageLaws":
         """From its two policies."""
         policies, n = (record.policy, record.first_policy), record.stages.n
-        gains, roots = (np.concatenate([getattr(policies[0], key), getattr(policies[1], key)[:1]]) for key in ("gains", "roots"))
+        gains, roots = (
+            np.concatenate([getattr(policies[0], key), getattr(policies[1], key)[:1]])
+            for key in ("gains", "roots")
+        )
         if record.terminal is not None:
             gains[-2, :, :n] -= record.feedback
         start_gains, start_roots = np.zeros((2, n, n)), np.zeros((2, n, policies[1].free.sum()))
@@ -77,10 +80,15 @@ def reaches_of(rows: StageRows, responses: Floats) -> Floats:
 
 def fixed_counts(layout: TableLayout, reaches: Floats) -> list[int]:
     """For each period, how many of its first rows no move can shift."""
-    largest = per_limit(layout, reaches[layout.chosen])
+    largest = layout.per_limit(reaches[layout.chosen])
     counts = []
     for run, head in zip(layout.runs, layout.heads, strict=True):
-        counts += (reaches[run.sides[0]] <= FIXED * largest[layout.limit[head]]).cumprod(axis=1).sum(axis=1).tolist()
+        counts += (
+            (reaches[run.sides[0]] <= FIXED * largest[layout.limit[head]])
+            .cumprod(axis=1)
+            .sum(axis=1)
+            .tolist()
+        )
     return counts
 
 
@@ -88,13 +96,6 @@ def single_entries(normals: Floats, sizes: Floats) -> Indices:
     """The entry of [s; u] that each row all but only involves, or -1."""
     terms = np.abs(normals) * sizes
     return np.where(terms.sum(axis=1) < (1 + 1e-6) * terms.max(axis=1), terms.argmax(axis=1), -1)
-
-
-def per_limit(layout: TableLayout, values: Floats, least: float = 0.0) -> Floats:
-    """The largest of the values of each limit's stored conditions."""
-    largest = np.full((layout.limit.max(initial=0) + 1, *values.shape[1:]), least)
-    np.maximum.at(largest, layout.limit, values)
-    return largest
 
 
 @attrs.frozen(eq=False)
@@ -120,14 +121,19 @@ class Ranges:
         bounds = -(rows.offsets + rows.terms @ record.places.declared)[chosen]
         sides, gaps = np.full((2, layout.firsts[-1, 2], 2), np.inf)
         start = np.append(plan[0, : stages.n], 0 * plan[0, stages.n :])
-        sides[layout.slot, layout.side], gaps[layout.slot, layout.side] = bounds, np.abs(bounds - normals @ start)
-        halves = -per_limit(layout, -sides.mean(axis=1)[layout.slot], -np.inf)
+        sides[layout.slot, layout.side], gaps[layout.slot, layout.side] = (
+            bounds,
+            np.abs(bounds - normals @ start),
+        )
+        halves = -layout.per_limit(-sides.mean(axis=1)[layout.slot], -np.inf)
         halves[halves <= 0] = np.inf
-        nearer, distances = (per_limit(layout, np.abs(each).min(axis=1)[layout.slot]) for each in (sides, gaps))
-        reaches = per_limit(layout, reaches_of(rows, responses)[chosen])
+        nearer, distances = (
+            layout.per_limit(np.abs(each).min(axis=1)[layout.slot]) for each in (sides, gaps)
+        )
+        reaches = layout.per_limit(reaches_of(rows, responses)[chosen])
         moves = np.minimum(halves, np.maximum(nearer, distances)) / np.where(reaches > 0, reaches, np.nan)
         move = float(moves[moves > 0].min()) if (moves > 0).any() else 1.0
-        swings = per_limit(layout, np.abs(normals) @ np.ptp(plan, axis=0))
+        swings = layout.per_limit(np.abs(normals) @ np.ptp(plan, axis=0))
         rooms = np.minimum(halves, _SPARE * np.max([distances, move * reaches, swings], axis=0))
 
         spans = np.linalg.norm(responses[: len(stages.times)], axis=2).max(axis=0)
@@ -143,14 +149,19 @@ class Ranges:
 
 
 def tolerances_of(
-    record: ControllerRecord, rows: StageRows, layout: TableLayout, laws: StageLaws, rooms: Floats, real: type[np.floating]
+    record: ControllerRecord,
+    rows: StageRows,
+    layout: TableLayout,
+    laws: StageLaws,
+    rooms: Floats,
+    real: type[np.floating],
 ) -> Floats:
     """For each limit, a row on the sizes of [s; u; 1]."""
     n, eps, normals = record.stages.n, float(np.finfo(real).eps), np.abs(rows.normals[layout.chosen])
     on_inputs = normals[:, n:] + normals[:, :n] @ np.abs(record.stages.flows[..., n:-1]).max(axis=0)
     gains = np.abs(laws.gains[: len(record.stages.flows), :, :n]).max(axis=0)
     normals[:, :n] += on_inputs @ gains
-    return np.column_stack([_NOISE * eps / 2 * per_limit(layout, normals), eps ** (3 / 4) * rooms])
+    return np.column_stack([_NOISE * eps / 2 * layout.per_limit(normals), eps ** (3 / 4) * rooms])
 
 
 def ramp_of(record: ControllerRecord, times: Floats) -> Floats:
@@ -161,7 +172,9 @@ def ramp_of(record: ControllerRecord, times: Floats) -> Floats:
 def declared_plan(planner: Planner, room: Floats | None = None) -> Floats | None:
     """The plan from the declared start, (N + 1, n + m), that keeps this much inside each of the record's conditions."""
     record, rows = planner.record, planner.rows
-    relief = None if room is None else -(room * np.isinf(record.conditions.penalties))[rows.chosen] / rows.units
+    relief = (
+        None if room is None else -(room * np.isinf(record.conditions.penalties))[rows.chosen] / rows.units
+    )
     try:
         with np.errstate(all="ignore"):
             y = planner.plan(record.places.declared.copy(), 1.0, relief)
@@ -171,7 +184,9 @@ def declared_plan(planner: Planner, room: Floats | None = None) -> Floats | None
     if y is None or not planner.check.passes(y):
         return None
     plan, n = y[: record.stages.size].reshape(-1, record.stages.width), record.stages.n
-    if record.terminal is not None:  # the control of the terminal feedback, in place of u_N
+    if (
+        record.terminal is not None and record.feedback is not None
+    ):  # the control of the terminal feedback, in place of u_N
         plan[-1, n:] -= record.feedback @ plan[-1, :n]
     return plan
 

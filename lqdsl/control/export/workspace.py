@@ -17,6 +17,10 @@ def workspace_type(tables: CTables) -> type[ctypes.Structure]:
     body, fields = re.findall(r"\{([^{}]*)\} mpc_workspace", text)[0], []
     for kind, members in re.findall(rf"({'|'.join(types)}) ([^;]*);", body):
         for member, size in re.findall(r"(\w+)(?:\[(.*?)\])?", members):
-            terms = [int(tables.public[term[4:]] if term[:4] == "MPC_" else term) for term in size.split(" + ") if term]
+            terms = [
+                int(tables.public[term[4:]] if term[:4] == "MPC_" else term)
+                for term in size.split(" + ")
+                if term
+            ]
             fields.append((member, types[kind] * sum(terms) if size else types[kind]))
     return type("Workspace", (ctypes.Structure,), {"_fields_": fields})
