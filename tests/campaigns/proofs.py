@@ -1,7 +1,8 @@
 """The planted problems before the independent checker.
 
 ``python tests/campaigns/proofs.py COUNT [FIRST_SEED] [PROCESSES]`` proves each solution, and counts how that ended.
-A proved bound above the planted trajectory's cost is a false claim. The times are those of the proofs.
+Every tenth is one that mixes several additions, which takes the longest. A proved bound above the planted
+trajectory's cost is a false claim. The times are those of the proofs.
 """
 
 import sys
@@ -17,7 +18,7 @@ import lqdsl as lq
 
 
 def trial(seed, watch):
-    case = planted.drawn(seed)
+    case = planted.drawn(2 * seed + (seed % 10 == 9))
     problem = case.declare() if isinstance(case, costs.Extended) else case.plain.declare()
     try:
         solution = problem.solve(lq.Certified(time_limit=runner.TIME_LIMIT))

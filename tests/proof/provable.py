@@ -82,6 +82,10 @@ FEASIBLE = {
         None,
     ),
     "a bound that jumps": (lambda: move(abs(f) <= lq.phases({0: 1.2, 0.7: 0.2, 1.3: 1.4})), None),
+    "a bound for the last instant": (
+        lambda: pose(line, 1, lq.Cost(R=1, qf=[-2]), [At(0, [0])], x <= lq.phases({0: 2, 1: 0.5})),
+        -0.75,
+    ),
     "times an ulp apart": (lambda: move(Limit(f <= 0.8, during=(0.3, 0.7)), hold=0.1), None),
     "a function of time": (lambda: move(v <= lq.Varying(lambda t: 0.7 + 0.02 * math.sin(5 * t))), None),
     "a distant origin": (
