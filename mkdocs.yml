@@ -18,6 +18,7 @@ nav:
       - results.md
       - formulations.md
       - guarantees.md
+      - proofs.md
       - backends.md
       - controller.md
       - mpc-and-sweeps.md
@@ -25,6 +26,7 @@ nav:
       - command.md
       - storage.md
       - format.md
+      - certificates.md
       - errors-and-limits.md
       - paper.md
       - api.md

@@ -68,7 +68,7 @@ class Examination:
             balls.WORK.left = min(LEAST_WORK * 10**tube + WORK_PER_BYTE * len(content), MOST_WORK)
             evidence = reader.read(reading.EVIDENCE, file.evidence, "evidence")
             ctx.prec = 128 * (1 + tube + reader.degree // 20)  # high powers and long flows cancel digits
-            require(not problem.other_features, f"the checker lacks {'; '.join(problem.other_features)}")
+            require(not problem.other_features, f"it does not cover {'; '.join(problem.other_features)}")
             self._examine(evidence, Loop(problem) if tube else None)
 
     @contextlib.contextmanager

@@ -105,10 +105,12 @@ def _fences(statement: Statement, lagrangian: Lagrangian, states: list[int]) -> 
         )
 
 
-def argument(statement: Statement, given: Certificate, weight: float) -> tuple[Json, Lagrangian]:
-    """For this weight on the cost: 1 for a bound, and 0 for a ray."""
+def argument(
+    statement: Statement, solved: StandardForm, given: Certificate, weight: float
+) -> tuple[Json, Lagrangian]:
+    """For this weight on the cost: 1 for a bound, and 0 for a ray. A tube has moved the limits of ``solved``."""
     form, n = statement.form, statement.form.n
-    (found, lagrangian), free = _explicit(statement, form, given, weight), _free_starts(form)
+    (found, lagrangian), free = _explicit(statement, solved, given, weight), _free_starts(form)
     # A free state that nothing depends on needs no radius, and a constant one needs no storage function.
     couplings, needed = lagrangian.tables.couplings, ~free | found.costate.coefficients.any(axis=(0, 1))
     kept = needed & form.dynamics.coefficients[..., :-1].any(axis=(0, 1, 3))

@@ -11,9 +11,10 @@ import attrs
 import numpy as np
 
 from lqdsl.check.judge import Judge
+from lqdsl.check.outer import OuterJudge
 from lqdsl.check.safety import Report
 from lqdsl.errors import LqdslError, ModelError, StorageError
-from lqdsl.form.evidence import Evidence, Grounds
+from lqdsl.form.evidence import Certificate, Choices, Evidence, Grounds
 from lqdsl.formulations import Certified
 from lqdsl.formulations.conclusion import attempt
 from lqdsl.numerics.piecewise import Piecewise
@@ -75,18 +76,42 @@ def _trajectory(statement: Statement, report: Report, slack: float) -> Json:
     }
 
 
-def _of_this_horizon(
-    judge: Judge, given: Evidence, cost: float, bound: float | None
-) -> tuple[Evidence, tuple[float, float | None]]:
+def _of_this_horizon(judge: Judge, given: Evidence) -> Certificate | None:
     """The search's multipliers are about other problems, so the chosen horizon is solved for a bound of its own."""
-    given, fixed = attrs.evolve(given, bound=None), Judge(attrs.evolve(judge.form, free=None))
-    if bound is None:  # otherwise the cost is the time alone
-        try:
-            found = attempt(fixed, Certified(time_limit=_SECONDS)._plan(fixed, given.knots), None).evidence
-            given = attrs.evolve(given, bound=found.bound)
-        except LqdslError as error:
-            _log.info("proof: no lower bound for the chosen horizon: %s", error)
-    return given, (cost, bound)
+    fixed = Judge(attrs.evolve(judge.form, free=None))
+    try:
+        return attempt(fixed, Certified(time_limit=_SECONDS)._plan(fixed, given.knots), None).evidence.bound
+    except LqdslError as error:
+        _log.info("proof: no lower bound for the chosen horizon: %s", error)
+        return None
+
+
+def _stated(grounds: Grounds) -> tuple[Statement, Judge, Judge]:
+    """The statement, and the judges whose forms the trajectory and the multipliers belong to."""
+    if grounds.form.is_plain:
+        judge = Judge(grounds.form)
+        return Statement(grounds.form), judge, judge
+    outer = OuterJudge(grounds.form, grounds.evidence.choices or Choices())
+    form = (
+        outer.declared
+        if outer.tube is None
+        else attrs.evolve(outer.declared, feedback=outer.tube.choice.feedback)
+    )
+    return Statement(form), outer.safe, outer.relaxed
+
+
+def _planes(statement: Statement, given: Evidence) -> list[list[Any]]:
+    """For each keep-out under a tube, the multiplier of each face."""
+    found = []
+    for region in statement.form.regions if statement.form.disturbances and given.choices else ():
+        assert given.choices is not None
+        plane, ends = (
+            given.choices.planes[region.name],
+            np.cumsum([part.rows.shape[0] for part in region.parts]),
+        )
+        parts = np.split(plane.coefficients, ends[:-1], axis=2)
+        found.append([statement.series(Piecewise(plane.breaks, part)) for part in parts])
+    return found
 
 
 def prove(
@@ -101,33 +126,33 @@ def prove(
         )
     verdict, given, path = checker(), grounds.evidence, None if path is None else checked_path(path)
     with np.errstate(all="ignore"):
-        judge = Judge(grounds.form)
-        statement, form = Statement(judge.form, discrete=grounds.form.jumps is not None), judge.form
-        evidence: Json = {
-            "trajectory": None,
+        statement, safe, relaxed = _stated(grounds)
+        evidence: Json = dict.fromkeys(("trajectory", "regulator", "bound", "ray")) | {
             "instants": [],
             "planes": [],
-            "regulator": None,
-            "bound": None,
-            "ray": None,
         }
-        if figures is None:
-            least = math.inf
-            if (ray := given.ray or outright(judge)) is not None:
-                evidence["ray"], lagrangian = argument(statement, ray, 0.0)
+        form, least, slack = statement.form, math.inf, 0.0
+        if statement.problem["other_features"]:
+            _log.info("proof: no evidence is written, since the format cannot state the problem")
+        elif figures is None:
+            if (ray := given.ray or outright(relaxed)) is not None:
+                evidence["ray"], lagrangian = argument(statement, relaxed.form, ray, 0.0)
                 least = _FAR * confinement.scales(lagrangian)[0][form.n :].min()
         else:
             assert given.trajectory is not None
-            report = judge.report(given.trajectory, given.knots)
-            if form.free is not None:
-                given, figures = _of_this_horizon(judge, given, *figures)
-            gap = 1e-6 * abs(figures[0]) if figures[1] is None else abs(figures[0] - figures[1])
-            evidence |= _trajectory(statement, report, slack := _OF_TERMS * report.terms + _OF_GAP * gap)
+            (cost, bound), report = figures, safe.report(given.trajectory, given.knots)
+            slack = _OF_TERMS * report.terms + _OF_GAP * (
+                1e-6 * abs(cost) if bound is None else abs(cost - bound)
+            )
+            evidence |= _trajectory(statement, report, slack) | {"planes": _planes(statement, given)}
             if form.tail is not None:
                 evidence["regulator"] = confinement.regulator(form, form.tail)
-            idle = form.never_negative and figures[1] is not None and figures[1] <= 0
-            if given.bound is not None and not (idle or form.smooth_costs):
-                evidence["bound"] = argument(statement, given.bound, 1.0)[0]
+            multipliers = given.bound
+            if form.free is not None:  # a bound for all horizons comes only with a cost of the time alone
+                multipliers = _of_this_horizon(relaxed, given) if bound is None else None
+            idle = form.never_negative and bound is not None and bound <= 0
+            if multipliers is not None and not (idle or statement.problem["other_costs"]):
+                evidence["bound"] = argument(statement, relaxed.form, multipliers, 1.0)[0]
     claims: Json = {"infeasible": figures is None, "cost": None, "lower_bound": None, "up_to": None}
     head = {"format": verdict.reading.FORMAT, "version": verdict.reading.VERSION, "claims": claims}
     body = json.dumps({"problem": statement.problem, "evidence": evidence}, separators=(",", ":"))

@@ -7,8 +7,11 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.form.delay import undelayed
 from lqdsl.form.deviation import point_rows
+from lqdsl.form.lifting import lift
 from lqdsl.form.standard import TIME_RESOLUTION, Integral, PathRows, PointCost, PointRows, StandardForm
+from lqdsl.form.uncertainty import DisturbanceSet
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times, nearest
 from lqdsl.numerics.piecewise import Piecewise
@@ -32,6 +35,7 @@ _KNOWN = {
     "Region": "name window parts",
     "DisturbanceSet": "name matrix ball | bound",
 }
+_WORDS = {"lasting": "limits for all time"}
 _DISCRETE = (
     "the system is discrete: each sample x[k] is a held input that empties its state in the first half of a "
     "period, and the next sample fills it in the second"
@@ -54,7 +58,40 @@ def unknown_fields(record: Any) -> Iterator[str]:
             value is default
             or (isinstance(default, float | int | tuple | dict) and np.array_equal(value, default))
         ):
-            yield f"the problem's {field.name.replace('_', ' ')}"
+            yield _WORDS.get(field.name, f"the problem's {field.name.replace('_', ' ')}")
+
+
+def _lifted(declared: StandardForm) -> StandardForm:
+    """The lifted form, with the keep-outs and the disturbances in its columns."""
+    form, columns = lift(undelayed(attrs.evolve(declared, regions=(), disturbances=(), feedback=None)))
+    widen = np.eye(form.n + form.m + 1)[[*columns, -1]]
+    states, K = widen[: declared.n, : form.n], declared.feedback
+
+    def face(part: PathRows) -> PathRows:
+        return attrs.evolve(part, rows=Piecewise(part.rows.breaks, part.rows.coefficients @ widen))
+
+    def moved(each: DisturbanceSet) -> DisturbanceSet:
+        return attrs.evolve(each, matrix=Piecewise(each.matrix.breaks, states.T @ each.matrix.coefficients))
+
+    return attrs.evolve(
+        form,
+        regions=tuple(
+            attrs.evolve(region, parts=tuple(map(face, region.parts))) for region in declared.regions
+        ),
+        disturbances=tuple(map(moved, declared.disturbances)),
+        feedback=None if K is None else widen[declared.n : -1, form.n : -1].T @ K @ states,
+    )
+
+
+def _beyond_tubes(declared: StandardForm) -> list[str]:
+    """What the lifted form states for the plan only, and not for a plant that departs from it."""
+    sampled = declared.feedback is not None and declared.feedback.any()
+    features = {
+        "a delay": declared.hold is not None and declared.hold.delay and sampled,
+        "rates": declared.rates,
+        "a discrete system": declared.jumps is not None,
+    }
+    return [f"tubes with {name}" for name, present in features.items() if present and declared.disturbances]
 
 
 class Statement:
@@ -64,8 +101,9 @@ class Statement:
         costs: The costs at instants that it states, in order.
     """
 
-    def __init__(self, form: StandardForm, *, discrete: bool = False) -> None:
-        self.form, self._notes = form, dict.fromkeys([_DISCRETE] * discrete)
+    def __init__(self, declared: StandardForm) -> None:
+        self.form = form = _lifted(declared)
+        self._declared, self._notes = declared, dict.fromkeys([_DISCRETE] * (declared.jumps is not None))
         self.costs = form.point_costs[:-1] if form.tail_in_cost else form.point_costs
         paths = [*form.paths, *(part for region in form.regions for part in region.parts)]
         data = [
@@ -250,6 +288,9 @@ class Statement:
             f"the peak {peak.term!r} is a constant state, which {peak.name!r} keeps above it"
             for peak in form.epigraphs
         ]
+        costs = [f"Cost.smooth at t = {cost.time:g}, a Python function" for cost in form.smooth_costs]
+        soft = [path.name for path in self._declared.paths if path.penalty is not None and form.disturbances]
+        costs += [f"the penalty of {name!r} under a tube" for name in soft]
         if form.free is not None:
             notes.append(
                 f"the horizon was chosen between {form.free[0]:g} and {form.free[1]:g}; "
@@ -288,10 +329,8 @@ class Statement:
             ],
             "feedback": form.feedback.tolist() if form.disturbances and form.feedback is not None else None,
             "notes": [*notes, *self._notes],
-            "other_costs": [
-                f"Cost.smooth at t = {cost.time:g}, a Python function" for cost in form.smooth_costs
-            ],
-            "other_features": sorted(set(unknown_fields(form))),
+            "other_costs": costs,
+            "other_features": sorted({*unknown_fields(form), *_beyond_tubes(self._declared)}),
         }
 
     def curve(self, states: Piecewise, inputs: Piecewise) -> Json:
