@@ -48,8 +48,11 @@ class CompiledProblem:
         form, certified = problem._default, isinstance(formulation, Certified)
         if not certified:
             require_certain(form, type(formulation).__name__, "Solve with lq.Certified()")
-        elif problem._horizons is not None:
-            require_certain(form, "A free horizon")
+        elif problem._horizons is not None and form.regions:
+            raise ModelError(
+                f"KeepOut {form.regions[0].name!r} needs a fixed horizon, since the way round is sought for one. "
+                f"Solve for several in place of {problem.horizon!r}"
+            )
         elif form.sensor is not None:
             raise ModelError(
                 "Problem.solve cannot take a Sensor, since a plan's feedback acts on the exact state. Use "

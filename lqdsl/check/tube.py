@@ -12,13 +12,13 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import ROUNDING, Floats
-from lqdsl.check.reach import reach, reach_at, rounding
 from lqdsl.errors import ModelError
-from lqdsl.form.deviation import Deviation, deviation_of, integrating, point_rows, side_by_side
+from lqdsl.form.deviation import deviation_of, integrating, point_rows, side_by_side
 from lqdsl.form.standard import TIME_RESOLUTION, Integral, PathRows, PointRows, StandardForm, breaks_within
 from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.numerics import chebyshev, support
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.reach import Deviation, reach, reach_at, rounding
 
 ROUGH = 1e-3  # of r: the width of its bounds outside the focus, where they only enter a margin
 
@@ -31,20 +31,12 @@ class Tube:
         points: The same for waypoints, links and integrals that are inequalities.
     """
 
-    def __init__(self, form: StandardForm, choice: TubeChoice) -> None:
+    def __init__(self, form: StandardForm, choice: TubeChoice, longer: "Tube | None" = None) -> None:
+        """``longer`` is that of the same problem on a longer horizon, whose r(t) is this one's too."""
         _require_covered(form, choice.feedback)
         self.form, self.choice = form, choice
-        self.deviation = deviation = deviation_of(form, choice.feedback)
-        rows = {path.name: path.rows.columns(slice(-1)) for path in form.paths}
-        steady = {name: part for name, part in rows.items() if part.is_constant}
-        found: dict[str, Piecewise] = {}
-        for group in (steady, *({name: part} for name, part in rows.items() if name not in steady)):
-            found |= retreats(deviation, group, choice)
-        self.paths = {
-            path.name: _of_norm(found[path.name]) if path.cone else found[path.name]
-            for path in form.paths
-            if found[path.name].coefficients.any()
-        }
+        self.deviation = deviation_of(form, choice.feedback)
+        self.paths: dict[str, Piecewise] = self._of_paths() if longer is None else longer.paths
         self.points = {point.name: self._of_point(point) for point in form.points if point.sense != "equal"}
         self.points |= {
             each.limit.name: self._of_integral(each) for each in form.integrals if each.limit.sense != "equal"
@@ -85,6 +77,15 @@ class Tube:
         return attrs.evolve(
             form, paths=paths, points=points, integrals=integrals, disturbances=(), feedback=None
         )
+
+    def _of_paths(self) -> dict[str, Piecewise]:
+        rows = {path.name: path.rows.columns(slice(-1)) for path in self.form.paths}
+        steady = {name: part for name, part in rows.items() if part.is_constant}
+        found: dict[str, Piecewise] = {}
+        for group in (steady, *({name: part} for name, part in rows.items() if name not in steady)):
+            found |= retreats(self.deviation, group, self.choice)
+        moved = (path for path in self.form.paths if found[path.name].coefficients.any())
+        return {path.name: _of_norm(found[path.name]) if path.cone else found[path.name] for path in moved}
 
     def _of_point(self, point: PointRows) -> Floats:
         rows = point_rows(point, self.form.m)

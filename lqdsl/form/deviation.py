@@ -9,43 +9,15 @@ from lqdsl.form.delay import arrivals
 from lqdsl.form.standard import HeldInputs, PointRows, StandardForm, breaks_of
 from lqdsl.numerics.intervals import ragged
 from lqdsl.numerics.piecewise import Piecewise
-
-
-@attrs.frozen(eq=False)
-class Deviation:
-    """``z' = F z + E v`` from z(0) = 0, with jumps at the samples. The plant's [x; u] is the plan's plus ``C z``.
-
-    Without a hold z is the state's error e. Under one it also has the correction of the inputs that acts now,
-    and those that are on their way.
-
-    Attributes:
-        F: Shape (z, z).
-        E: The columns of all disturbances, side by side; shape (z, columns).
-        C: Shape (n + m, z).
-        sets: The columns that share one bound, as rows of indices: one index for an entry of a box, and all of
-            a ball's. -1 fills the short rows.
-        jumps: The times at which z becomes ``matrix @ z``, in order, each with its matrix.
-    """
-
-    horizon: float
-    F: Piecewise
-    E: Piecewise
-    C: Floats
-    sets: Indices
-    jumps: tuple[tuple[float, Floats], ...]
-
-    @property
-    def is_convolution(self) -> bool:
-        """Whether the response to a pulse depends on its age alone."""
-        return self.F.is_constant and self.E.is_constant and not self.jumps
-
-    def by_set(self, values: Floats) -> Floats:
-        """From the columns of E on the last axis to (sets, largest set)."""
-        return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)[..., self.sets]
+from lqdsl.numerics.reach import Deviation
 
 
 def deviation_of(form: StandardForm, K: Floats) -> Deviation:
-    """For ``u = plan - K (x - plan)``. Under a hold the feedback sees x at the samples only."""
+    """For ``u = plan - K (x - plan)``. Under a hold the feedback sees x at the samples only.
+
+    Without a hold z is the state's error e. Under one it also has the correction of the inputs that acts now,
+    and those that are on their way.
+    """
     n, m = form.n, form.m
     if form.jumps is not None:
         return _of_discrete(form, K)

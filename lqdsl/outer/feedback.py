@@ -1,81 +1,76 @@
 """Feedbacks to try when the user gives none: regulators of rising gain, ranked by how much of the limits they take."""
 
 import contextlib
+import itertools
 
 import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats
-from lqdsl.check.reach import reach_at
 from lqdsl.check.tube import limited_rates
 from lqdsl.errors import SolverError
 from lqdsl.form.deviation import deviation_of, point_rows
 from lqdsl.form.standard import StandardForm
 from lqdsl.form.trajectory import Trajectory
-from lqdsl.numerics.transition import growth_rate
+from lqdsl.numerics import enclosure
+from lqdsl.numerics.reach import reach_at
 
 _TIMES = 129  # at which the plan and the data are sampled
-_STEPS = (
-    128  # of the horizon: without a hold, the regulator is designed for this period, which caps its bandwidth
-)
-_INPUT_WEIGHTS = 10.0 ** np.arange(2, -5, -1)
-_IDLE = 0.03  # what a retreat counts for where the plan has room for it, against one that the plan must give way to
+# Without a hold, the regulators are designed for so many periods on the horizon, which caps their bandwidth.
+_PERIODS = 128
+_INPUT_WEIGHTS, _STATE_WEIGHTS = 10.0 ** np.arange(2, -5, -1), (1.0, 1e-3)  # against the limits'
+_IDLE = 0.03  # what a retreat counts for where the plan has room for it, against one that it must give way to
 
 
 def feedbacks(form: StandardForm, plan: Trajectory) -> list[Floats]:
     """Best first, given the optimum without a disturbance."""
     n, m = form.n, form.m
     used = [index for index in range(m - len(form.rates)) if index not in limited_rates(form)]
+    gains = [np.zeros((m, n))]
     if not used or (form.hold is not None and form.hold.order):
-        return [np.zeros((m, n))]
-    times = np.linspace(0.0, form.horizon, _TIMES)
+        return gains
     rows, slack, room = _limits(form, plan)
-    mean = form.dynamics(times).mean(axis=0)
-    A, B = mean[:, :n], mean[:, n:-1][:, used]
-    step = form.horizon / _STEPS if form.hold is None else float(np.median(np.diff(form.hold.times)))
-    if form.hold is None:
-        step = (
-            min(step, 1 / (growth_rate(form.dynamics.columns(slice(n))) + 1e-300))
-            if _is_unstable(A)
-            else step
-        )
+    A, B, E, periods = _sampled(form)
+    B = B[:, used]
 
-    # Each limit weighs as one over its room squared, and each variable a little, by how far it moves or is moved.
-    sizes = np.ptp(plan(times), axis=0)
-    E = np.concatenate([item.matrix(times) for item in form.disturbances], axis=2)
-    pushed = linalg.expm(A * min(step * 8, form.horizon)) @ np.abs(E).max(axis=0) * step * 8
-    sizes[:n] += np.abs(pushed).sum(axis=1)
-    sizes[:n] = np.where(sizes[:n] > 0, sizes[:n], sizes[:n].max() or 1.0)
-    sizes[n:][used] += 1 / (np.abs(B / sizes[:n, None]).max(axis=0) * form.horizon + 1e-150)
+    # Each limit weighs as one over its room squared, and each variable by how far it moves or is pushed.
+    sizes = np.ptp(plan(np.linspace(0.0, form.horizon, _TIMES)), axis=0)
+    states = sizes[:n] + sum(np.abs(np.linalg.matrix_power(A, k) @ E).sum(axis=1) for k in range(8))
+    states = np.where(states > 0, states, states.max() or 1.0)
+    inputs = sizes[n:][used] + 1 / (np.abs(B / states[:, None]).max(axis=0) * periods + 1e-150)
     limited = (rows / room[:, None]).T @ (rows / room[:, None])
-    R = np.diag(limited.diagonal()[n:][used] + sizes[n:][used] ** -2.0)
-    gains = [np.zeros((m, n))] + ([] if form.tail is None else [form.tail.gain])
-    for others in (1.0, 1e-3):
-        Q = limited[:n, :n] + others * np.diag(sizes[:n] ** -2.0)
-        for weight in _INPUT_WEIGHTS:
-            gains.append(np.zeros((m, n)))
-            gains[-1][used] = _regulator(
-                A, B, Q, weight * R, step, form.horizon if form.tail is None else 1e3 * form.horizon
-            )
-            gains[-1][:, n - form.variables :] = 0.0
+    R = np.diag(limited.diagonal()[n:][used] + inputs**-2.0)
+    for weight, others in itertools.product(_INPUT_WEIGHTS, _STATE_WEIGHTS):
+        Q, K = limited[:n, :n] + others * np.diag(states**-2.0), np.zeros((m, n))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            K[used] = _regulator(A, B, Q, weight * R, periods * (1 if form.tail is None else 1e3))
+            K[:, n - form.variables :] = 0.0
+            gains += [K] if np.isfinite(K).all() else []
+    if form.tail is not None:
+        F, G = np.split(form.dynamics.coefficients[0, 0, :, :-1], [n], axis=1)
+        gains = [K for K in (form.tail.gain, *gains) if np.linalg.eigvals(F - G @ K).real.max() < 0]
 
-    rows, slack, room = (
-        np.vstack([rows, np.eye(n + m)[:n]]),
-        np.append(slack, np.full(n, np.inf)),
-        np.append(room, n * sizes[:n]),
-    )
-    scores = np.full(len(gains), np.inf)
+    rows, slack = np.vstack([rows, np.eye(n, n + m)]), np.append(slack, np.full(n, np.inf))
+    scores, room = np.full(len(gains), np.inf), np.append(room, n * states)
     for index, K in enumerate(gains):
         with contextlib.suppress(SolverError, np.linalg.LinAlgError):
             r = reach_at(deviation_of(form, K), np.array([form.horizon]), rows[None], 0.1)[1]
-            lasts = form.tail is None or not _is_unstable(A - mean[:, n:-1] @ K, -1e-9)
-            scores[index] = ((np.maximum(r - slack, 0.0) + _IDLE * r) / room).sum() if lasts else np.inf
+            scores[index] = ((np.maximum(r - slack, 0.0) + _IDLE * r) / room).sum()
     return [gains[index] for index in np.argsort(scores) if np.isfinite(scores[index])] or gains[:1]
 
 
-def _is_unstable(A: Floats, share: float = 1e-6) -> bool:
-    rates = np.linalg.eigvals(A)
-    return bool(rates.real.max() >= share * np.abs(rates).max() + np.sign(share) * 1e-300)
+def _sampled(form: StandardForm) -> tuple[Floats, Floats, Floats, float]:
+    """A, B and about E over one period, for the system's mean in time; and the number of periods."""
+    n, times = form.n, np.linspace(0.0, form.horizon, _TIMES)
+    plant = (form.jumps or form.dynamics)(times).mean(axis=0)[:, :-1]
+    E = np.abs(np.concatenate([item.matrix(times) for item in form.disturbances], axis=2)).max(axis=0)
+    if form.hold is not None:
+        step = float(np.median(np.diff(form.hold.times)))
+    else:  # an unstable mode has to be caught well within its time constant
+        step = 1 / max(_PERIODS / form.horizon, 8 * float(np.linalg.eigvals(plant[:, :n]).real.max()))
+    if form.jumps is None:
+        plant, E = linalg.expm(step * np.pad(plant, ((0, form.m), (0, 0))))[:n], step * E
+    return plant[:, :n], plant[:, n:], E, form.horizon / step
 
 
 def _limits(form: StandardForm, plan: Trajectory) -> tuple[Floats, Floats, Floats]:
@@ -86,20 +81,11 @@ def _limits(form: StandardForm, plan: Trajectory) -> tuple[Floats, Floats, Float
         times = np.linspace(*path.window, _TIMES)
         rows = path.rows(times)
         g = (rows[..., :-1] @ plan(times)[..., None])[..., 0] + rows[..., -1]
-        slack = (
-            np.broadcast_to(-(g[:, :1] + np.linalg.norm(g[:, 1:], axis=1, keepdims=True)), g.shape)
-            if path.cone
-            else -g
-        )
-        room = np.abs(g).max() if path.cone else np.abs(g).max(axis=0)
+        slack, room = -g, np.abs(g).max(axis=0)
+        if path.cone:
+            slack[:], room[:] = -enclosure.excess(g)[:, None], room.max()
         closest, own = slack.argmin(axis=0), np.arange(g.shape[1])
-        found.append(
-            (
-                rows[closest, own, :-1],
-                slack[closest, own] * (path not in parts),
-                np.broadcast_to(room, own.shape),
-            )
-        )
+        found.append((rows[closest, own, :-1], slack[closest, own] * (path not in parts), room))
     moves = np.ptp(plan(np.linspace(0.0, form.horizon, _TIMES)), axis=0)
     for point in (point for point in form.points if point.sense != "equal"):
         rows = point_rows(point, form.m)
@@ -109,13 +95,10 @@ def _limits(form: StandardForm, plan: Trajectory) -> tuple[Floats, Floats, Float
     return rows[room > 0], slack[room > 0].clip(0.0), room[room > 0]
 
 
-def _regulator(A: Floats, B: Floats, Q: Floats, R: Floats, step: float, span: float) -> Floats:
-    """The first gain of the sampled regulator over about this span, by doubling. It exists for any A and B."""
-    n, m = B.shape
-    flow = linalg.expm(step * np.block([[A, B], [np.zeros((m, n + m))]]))
-    A, B = flow[:n, :n], flow[:n, n:]
+def _regulator(A: Floats, B: Floats, Q: Floats, R: Floats, periods: float) -> Floats:
+    """The first gain of the regulator over about so many periods, by doubling. It exists for any A and B."""
     F, G, P = A, B @ np.linalg.solve(R, B.T), Q
-    for _ in range(int(np.log2(max(span / step, 1.0))) + 1):
-        shrunk, spread = np.split(np.linalg.solve(np.eye(n) + G @ P, np.hstack([F, G])), 2, axis=1)
+    for _ in range(int(np.log2(max(periods, 1.0))) + 1):
+        shrunk, spread = np.split(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([F, G])), 2, axis=1)
         F, G, P = F @ shrunk, G + F @ spread @ F.T, P + F.T @ P @ shrunk
     return np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A))

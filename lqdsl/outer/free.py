@@ -7,14 +7,19 @@ import numpy as np
 
 from lqdsl.check.horizon import judge_horizon, rules_out_all
 from lqdsl.check.judge import Judge, Verdict
+from lqdsl.check.outer import OuterRange
 from lqdsl.conic import Backend
 from lqdsl.errors import Conflict, InfeasibleError, SolverError
+from lqdsl.form.evidence import Choices
 from lqdsl.form.horizons import FreeForm
 from lqdsl.form.standard import StandardForm
+from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.formulations.certified import Certified
 from lqdsl.formulations.conclusion import declared_duals, pack
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.outer.feedback import feedbacks
 from lqdsl.outer.horizon import HorizonSearch
+from lqdsl.outer.solve import as_declared, without_choices
 from lqdsl.outer.trials import Trial
 from lqdsl.results.findings import Duals
 from lqdsl.results.solution import Solution
@@ -24,13 +29,20 @@ _LEVEL = 2e-2  # of the cost: a smaller slope times the horizon is that of a val
 
 def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, spent: float) -> Solution:
     """Solve for a free horizon. ``spent`` is the time that compiling took."""
+    outer = None if free.at(free.most).is_plain else _with_choices(free, certified, backend)
+    declared, free = free, free if outer is None else outer.safe
     search = HorizonSearch(free, certified, backend)
     evidence, trials = search.run(), search.trials
     if (best := trials.best) is None:
-        if search.refuted is not None and rules_out_all(free, evidence):
-            raise _infeasible(free, *search.refuted)
+        if search.refuted is not None and rules_out_all(free if outer is None else outer.relaxed, evidence):
+            raise _infeasible(declared, *search.refuted)
         raise SolverError(search.shortfall or _nothing_found(search))
-    verdict, form = judge_horizon(free, evidence, certified.tol), free.at(best.horizon)
+    form = free.at(best.horizon)
+    verdict = (
+        judge_horizon(free, evidence, certified.tol)
+        if outer is None
+        else outer.verdict(evidence, certified.tol)
+    )
     if not verdict.guaranteed:
         raise SolverError(f"The search for the horizon gave no safe trajectory: {verdict.faults[0]}")
     history = [
@@ -41,6 +53,8 @@ def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, sp
     answer = attrs.evolve(best.answer, history=history, statistics=statistics)
     duals = functools.partial(_duals, search, best, form, verdict)
     solution = pack(Judge(form), verdict, answer, repr(certified), spent + trials.elapsed, duals)
+    if outer is not None:
+        solution = as_declared(solution, outer.judge(best.horizon), verdict, answer.evidence)
     shortfall = search.shortfall
     if verdict.gap is not None:
         shortfall = (
@@ -59,6 +73,21 @@ def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, sp
     return solution
 
 
+def _with_choices(free: FreeForm, certified: Certified, backend: Backend | None) -> OuterRange:
+    """For a delay or a disturbance. A feedback that is not given is chosen on the best horizon without the latter."""
+    if not (form := free.at(free.most)).disturbances:
+        return OuterRange(free, Choices())
+    if (K := form.feedback) is None:
+        calm = attrs.evolve(free, at=lambda end: without_choices(free.at(end)))
+        search = HorizonSearch(calm, attrs.evolve(certified, tol=_LEVEL), backend)
+        search.run()
+        K = np.zeros((form.m, form.n))
+        if (best := search.trials.best) is not None:
+            plan = Judge(calm.at(best.horizon)).verdict(best.answer.evidence, bounded=False).trajectory
+            K = feedbacks(free.at(best.horizon), plan)[0]
+    return OuterRange(free, Choices(TubeChoice(K, 1e-3 * certified.tol)))
+
+
 def _infeasible(free: FreeForm, opening: str, trial: Trial) -> InfeasibleError:
     """What would make a relaxation feasible need not do so for the problem, so only an exact form has remedies."""
     assert trial.answer.explain is not None
@@ -67,6 +96,8 @@ def _infeasible(free: FreeForm, opening: str, trial: Trial) -> InfeasibleError:
     if trial.horizon < free.most or free.at(free.most).hold is not None:
         conflicts = tuple(Conflict(conflict.name, conflict.kind, conflict.times) for conflict in conflicts)
     notes = "".join(f"\nNote that {note}." for note in free.assumptions)
+    if names := [repr(item.name) for item in free.at(free.most).disturbances]:
+        notes += f"\nThat is with the tube of Disturbance {', '.join(names)}. Another feedback may fit it."
     return InfeasibleError(
         f"no horizon from {free.least:g} to {free.most:g} is feasible. {opening}, {text}{notes}", conflicts
     )

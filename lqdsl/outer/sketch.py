@@ -6,12 +6,11 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices
 from lqdsl.certified.start import first_pilot
 from lqdsl.check.judge import Judge
-from lqdsl.check.reach import response
-from lqdsl.form.deviation import Deviation
 from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.reach import Deviation, response
 from lqdsl.numerics.transition import SAMPLED
 from lqdsl.outer.planes import NODES, Retreat
 from lqdsl.solve.scaling import measure

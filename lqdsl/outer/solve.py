@@ -7,11 +7,13 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.check.judge import Verdict
 from lqdsl.check.keepout import trapped
+from lqdsl.check.outer import OuterJudge
 from lqdsl.errors import Conflict, InfeasibleError, SolverError
 from lqdsl.form.dates import when
 from lqdsl.form.delay import undelayed
-from lqdsl.form.evidence import Choices, Grounds
+from lqdsl.form.evidence import Choices, Evidence, Grounds
 from lqdsl.form.standard import TIME_RESOLUTION, StandardForm
 from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.formulations.conclusion import delivered, pack
@@ -60,12 +62,12 @@ def without_choices(form: StandardForm) -> StandardForm:
     )
 
 
-def find(solver: OuterSolver, form: StandardForm, tol: float, feedback: Floats | None = None) -> Finding:
-    """The best answer, or the evidence that there is none. ``feedback`` is one that was chosen earlier."""
+def find(solver: OuterSolver, form: StandardForm, tol: float) -> Finding:
+    """The best answer, or the evidence that there is none."""
     require_room_at_rest(form)
     choices, free = Choices(), attrs.evolve(form, regions=())
     if form.disturbances:
-        if (K := form.feedback if feedback is None else feedback) is None:
+        if (K := form.feedback) is None:
             if (nominal := _nominal(solver, form)).verdict is None:
                 return nominal
             K = chosen_feedback(solver, form, nominal.verdict.trajectory)
@@ -173,11 +175,17 @@ def _failure(solver: OuterSolver, found: Finding) -> Exception:
 
 
 def packed(found: Finding, formulation: str, seconds: float, backend_seconds: float) -> Solution:
-    """The solution, which shows the limits as they were declared."""
+    """The solution that the user gets, after this time in all."""
     judge, verdict, answer = found.judge, found.verdict, found.answer
     assert verdict is not None
     answer = attrs.evolve(answer, statistics=attrs.evolve(answer.statistics, solve_seconds=backend_seconds))
-    solution = pack(judge.safe, verdict, answer, formulation, seconds)
+    return as_declared(
+        pack(judge.safe, verdict, answer, formulation, seconds), judge, verdict, found.evidence
+    )
+
+
+def as_declared(solution: Solution, judge: OuterJudge, verdict: Verdict, evidence: Evidence) -> Solution:
+    """A solution of the plain problem, with the declared limits, the regions and the tube."""
     shown = Declared(judge.declared, verdict.trajectory).form
     internals = attrs.evolve(
         solution._internals,
@@ -189,6 +197,6 @@ def packed(found: Finding, formulation: str, seconds: float, backend_seconds: fl
         ),
         tube=None if judge.tube is None else tube_record(judge.tube, verdict.trajectory, verdict.margins),
         distance_bound=Deferred.of(None) if shown.regions else solution._internals.distance_bound,
-        grounds=Grounds(judge.declared, found.evidence),
+        grounds=Grounds(judge.declared, attrs.evolve(evidence, choices=judge.choices)),
     )
     return attrs.evolve(solution, internals=internals)

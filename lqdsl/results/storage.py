@@ -15,10 +15,11 @@ from lqdsl.check.faults import Margin
 from lqdsl.check.judge import assumed
 from lqdsl.errors import ModelError, StorageError
 from lqdsl.form.dates import Calendar
-from lqdsl.form.deviation import Deviation, column_sets
+from lqdsl.form.deviation import column_sets
 from lqdsl.form.standard import HeldInputs, PathRows, PointRows, Region, Tail
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.reach import Deviation
 from lqdsl.results.archive import MAX_BYTES, Archive, Unreadable
 from lqdsl.results.files import FilePath, checked_path
 from lqdsl.results.findings import Duals, Multiplier, Representer, Statistics

@@ -8,10 +8,9 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.check.faults import Margin
-from lqdsl.check.reach import reach_at, response
 from lqdsl.check.tube import ROUGH, Tube, retreats
 from lqdsl.errors import ModelError
-from lqdsl.form.deviation import Deviation, point_rows, side_by_side
+from lqdsl.form.deviation import point_rows, side_by_side
 from lqdsl.form.standard import PathRows
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.form.uncertainty import TubeChoice
@@ -23,6 +22,7 @@ from lqdsl.model.expressions.layout import Rate, Slot, Unknown
 from lqdsl.model.lowering.columns import rate_name
 from lqdsl.numerics import chebyshev, enclosure
 from lqdsl.numerics.piecewise import Piecewise
+from lqdsl.numerics.reach import Deviation, reach_at, response
 from lqdsl.numerics.transition import SAMPLED
 
 _ACCURACY = 1e-8  # of the tube's width, where the user asks for it

@@ -32,6 +32,14 @@ def test_a_delay_is_a_coast_and_then_a_shorter_plan(delay):
     assert list(late.margins) == list(rest.margins)
 
 
+def test_a_delay_adds_to_the_least_time():
+    ends = [lq.Waypoint(0, [0, 0]), lq.Waypoint(lq.END, [1, 0])]
+    options = {"waypoints": ends, "constraints": [abs(f) <= 1], "hold": lq.Hold(0.5, delay=0.3)}
+    assert lq.Problem(
+        cart, horizon=lq.Free(1, 4), cost=lq.Cost.time(), **options
+    ).solve().cost == pytest.approx(2.3, rel=1e-5)
+
+
 def test_what_happens_before_the_first_control_cannot_be_helped():
     with pytest.raises(lq.InfeasibleError, match="p <= 1"):
         move(3, lq.Hold(0.2, delay=0.6), start=(0.5, 1), limits=[p <= 1.05]).solve()

@@ -191,6 +191,11 @@ def test_no_choice_of_planes_passes_a_path_through_the_region(weights):
         (lambda: lq.KeepOut(east == 2), lq.ModelError, "no inside"),
         (lambda: crossing(lq.KeepOut(abs(plane.u[0]) <= 1)), lq.ModelError, "involves the input 'u0'"),
         (lambda: crossing(lq.KeepOut(lq.norm(place) <= -1, name="hole")), lq.ModelError, "KeepOut 'hole'"),
+        (
+            lambda: crossing(TREE, horizon=lq.Free(1, 8)).solve(),
+            lq.ModelError,
+            "'tree' needs a fixed horizon",
+        ),
         (lambda: crossing(TREE).solve(lq.SOC(20)), lq.ModelError, "SOC cannot take KeepOut 'tree'"),
     ],
 )

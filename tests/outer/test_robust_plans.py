@@ -164,6 +164,34 @@ def test_units_change_nothing(metre, second, given):
     assert cost(metre, second) == pytest.approx(cost(1, 1), rel=2e-6 if given else 1e-3)
 
 
+@pytest.mark.parametrize("options", [{}, {"feedback": None}, {"hold": 0.25}], ids=["given", "chosen", "held"])
+def test_the_fastest_move_leaves_room_for_the_wind(options):
+    ends = [ENDS[0], lq.Waypoint(lq.END, [1, 0])]
+    problem = gusty(horizon=lq.Free(1, 4), cost=lq.Cost.time(), waypoints=ends, **options)
+    solution = problem.solve()
+    assert solution.guaranteed
+    assert solution.horizon > 1 / 0.7 + 0.7 / 1.6  # without wind
+    assert "hold" in options or solution.gap <= 1e-6
+    assert solution.tube(v, np.linspace(0, solution.horizon, 201))[1].max() == pytest.approx(0.7, abs=1e-4)
+    shorter = attrs.evolve(problem, horizon=0.999 * solution.horizon, feedback=solution.feedback)
+    with pytest.raises(lq.InfeasibleError):
+        shorter.compile()._solve({}, thorough=False)
+
+
+@pytest.mark.parametrize("feedback", [[[3, 3]], None])
+def test_a_discrete_system_has_its_tube_at_the_samples(feedback):
+    A, B = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])
+    system = lq.System(A, B, dt=0.1)
+    solution = certified(gusty(0.01, feedback, force=1.8, system=system))
+    loop, times = A - B @ solution.feedback, 0.1 * np.arange(21)
+    widths = np.cumsum([0, *(0.01 * abs(np.linalg.matrix_power(loop, k)[1, 1]) for k in range(20))])
+    assert solution.tube(system.x[1], times)[1] == pytest.approx(solution.x(times)[:, 1] + widths, abs=1e-9)
+    errors, wind = [np.zeros(2)], solution.worst_case("speed")
+    for time in times[:-1]:
+        errors.append(loop @ errors[-1] + [0, wind(time)[0]])
+    assert (solution.x(times) + errors)[:, 1].max() == pytest.approx(0.7, abs=1e-6)
+
+
 def test_the_tube_has_its_closed_form():
     lag, times = lq.System(0, 1), np.linspace(0, 3, 31)
     options = {"constraints": [lag.x <= 1], "disturbances": [lq.Disturbance(1, 0.2)], "feedback": 2}

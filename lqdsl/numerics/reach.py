@@ -7,12 +7,11 @@ norm is that of each ball, summed over the balls and over the entries of the box
 
 from collections.abc import Callable, Iterator
 
+import attrs
 import numpy as np
 
 from lqdsl.arrays import BATCH, ROUNDING, Floats, Indices
 from lqdsl.errors import SolverError
-from lqdsl.form.deviation import Deviation
-from lqdsl.form.standard import TIME_RESOLUTION, breaks_of
 from lqdsl.numerics import chebyshev, support, transition
 from lqdsl.numerics.bands import Band
 from lqdsl.numerics.intervals import add_times, nearest
@@ -20,6 +19,7 @@ from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.numerics.transition import DEGREE, SAMPLED, truncated
 
 _MOST_PANELS = 5_000  # unless the response is a convolution, the work grows with their square
+_SAME_TIME = 2e-12  # of the horizon: times that differ by their rounding, as for a standard form
 _NEGLIGIBLE = 1e-13  # of r: a block below this is not formed, and its size is added to the width
 
 # For knots: the relative width to aim at on each panel, for each row.
@@ -28,14 +28,45 @@ Accuracy = Callable[[Floats], Floats]
 _Blocks = tuple[Floats, Indices, Floats]
 
 
+@attrs.frozen(eq=False)
+class Deviation:
+    """``z' = F z + E v`` from z(0) = 0, with jumps at the samples. The plant's [x; u] is the plan's plus ``C z``.
+
+    Attributes:
+        F: Shape (z, z).
+        E: The columns of all disturbances, side by side; shape (z, columns).
+        C: Shape (n + m, z).
+        sets: The columns that share one bound, as rows of indices: one index for an entry of a box, and all of
+            a ball's. -1 fills the short rows.
+        jumps: The times at which z becomes ``matrix @ z``, in order, each with its matrix.
+    """
+
+    horizon: float
+    F: Piecewise
+    E: Piecewise
+    C: Floats
+    sets: Indices
+    jumps: tuple[tuple[float, Floats], ...]
+
+    @property
+    def is_convolution(self) -> bool:
+        """Whether the response to a pulse depends on its age alone."""
+        return self.F.is_constant and self.E.is_constant and not self.jumps
+
+    def by_set(self, values: Floats) -> Floats:
+        """From the columns of E on the last axis to (sets, largest set)."""
+        return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)[..., self.sets]
+
+
 class _Panels:
     """The deviation on panels. Φ starts anew on each, ``pulses`` is Φ⁻¹E times the length, and a jump comes first."""
 
     def __init__(self, deviation: Deviation, data: list[Piecewise], times: Floats) -> None:
         horizon, F, E = deviation.horizon, deviation.F, deviation.E
         jumps = np.array([time for time, _ in deviation.jumps])
-        breaks = add_times(np.unique([0.0, *jumps, horizon]), times, TIME_RESOLUTION * horizon)
-        self.breaks = add_times(breaks, breaks_of([F, E, *data], horizon), TIME_RESOLUTION * horizon)
+        self.breaks = np.unique([0.0, *jumps, horizon])
+        for more in (times, *(part.breaks.clip(0.0, horizon) for part in (F, E, *data))):
+            self.breaks = add_times(self.breaks, more, _SAME_TIME * horizon)
         rate = _rate(deviation)
         if len(self.breaks) + rate * horizon / 2 > _MOST_PANELS:
             raise _too_long(deviation)
