@@ -84,7 +84,38 @@ def heated_room(hours):
     )
 
 
-PROBLEMS = {build.__name__: build for build in (boxed_chain, windows, table_breaks, waypoints, heated_room)}
+def daily_caps(days):
+    """A battery that trades by the hour, with a cap on each day's discharge."""
+    battery, hour = lq.System(-0.001, [[0.95, -1 / 0.95]]), np.arange(24 * days)
+    (level,), (charge, discharge) = battery.x, battery.u
+    price = lq.table(hour, 0.25 + 0.1 * np.sin(np.pi * hour / 6) + 0.02 * np.sin(hour / 50), "hold")
+    caps = [lq.IntegralConstraint(discharge, upper=10, during=(24 * k, 24 * k + 24)) for k in range(days)]
+    return lq.Problem(
+        battery,
+        horizon=24 * days,
+        cost=lq.Cost.integral(price * (charge - discharge)),
+        waypoints=[lq.Waypoint(0, [5])],
+        constraints=[level >= 1, level <= 10, battery.u >= 0, battery.u <= 3, *caps],
+        hold=1,
+    )
+
+
+def ramps(periods):
+    """A lag that follows a square wave, by a first-order hold under a limit on the input's rate."""
+    lag, turns = lq.System(-1, 1), np.arange(0, periods, 50)
+    wave = lq.table(np.append(turns, periods) / 10, (-1.0) ** np.arange(len(turns) + 1), "hold")
+    return lq.Problem(
+        lag,
+        horizon=periods / 10,
+        cost=lq.Cost.integral((lag.x[0] - wave) ** 2) + lq.Cost(R=0.01),
+        waypoints=[lq.Waypoint(0, [0])],
+        constraints=[abs(lag.u) <= 2, abs(lq.rate(lag.u)) <= 1.5],
+        hold=lq.Hold(0.1, order=1),
+    )
+
+
+_BUILDERS = (boxed_chain, windows, table_breaks, waypoints, heated_room, daily_caps, ramps)
+PROBLEMS = {build.__name__: build for build in _BUILDERS}
 
 
 @attrs.frozen

@@ -282,6 +282,13 @@ def growth():
         verdict(f"Ten times the {name}, memory", many.gigabytes / few.gigabytes, 10, at_least=False)
 
 
+def schedules():
+    for name, size in (("daily_caps", 365), ("ramps", 10_000)):
+        few, many = _reported(name, size // 10), _reported(name, size)
+        verdict(f"Ten times the {name}, time", many.seconds / few.seconds, 15, at_least=False)
+        verdict(f"Ten times the {name}, memory", many.gigabytes / few.gigabytes, 15, at_least=False)
+
+
 def year():
     """A year of hourly data: in one bound, and in the weather and the comfort limit of a room."""
     solved = [not _reported(name, 8760).failure for name in ("table_breaks", "heated_room")]
@@ -336,7 +343,7 @@ def imports():
 
 
 _QUICK = (expert, functions, references, demanding, costs, resolve, imports)
-_SLOW = (peers, soc, chain, boxed, largest, growth, year, dense)
+_SLOW = (peers, soc, chain, boxed, largest, growth, schedules, year, dense)
 PARTS = {part.__name__: part for part in (*_QUICK, *_SLOW)}
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def draft_of(point: Iterate, weight: float, tangents: Floats | None = None) -> D
             points[own.name] = y[start : start + len(own.offset)]
     y = point.multipliers("integrals")
     for integral in instance.form.integrals:
-        points[integral.limit.name], y = np.split(y, [len(integral.limit.offset)])
+        points[integral.limit.name], y = y[: len(integral.limit.offset)], y[len(integral.limit.offset) :]
     steps = (
         point.multipliers("steps").reshape(-1, len(instance.form.rates))
         if "steps" in program.blocks

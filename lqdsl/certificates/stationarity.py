@@ -109,11 +109,13 @@ def _holding_the_start(program: Program, left: Floats) -> Floats:
 
     core, first, free = program.core, program.layout.states[0], program.instance.fixed[0.0].free
     rows, extra = np.arange(core.cones.zero, core.cones.zero + core.cones.nonnegative), np.zeros(core.rows)
-    on_start = core.A[rows][:, first].toarray()
-    own = (np.count_nonzero(on_start, axis=1) == np.diff(core.A.indptr)[rows]) & np.isinf(program.caps[rows])
-    loads = (on_start * program.scales[rows, None] / program.layout.unit[first])[own] @ free
+    rows = rows[(core.A.indices[core.A.indptr[rows + 1] - 1] <= first[-1]) & np.isinf(program.caps[rows])]
+    rows = rows[np.diff(core.A.indptr)[rows] > 0]
+    loads = (
+        core.A[rows][:, first].toarray() * program.scales[rows, None] / program.layout.unit[first]
+    ) @ free
     if loads.any() and np.isfinite(size := np.abs(left @ free).max()):
-        extra[rows[own]] = size * nnls(loads.T, -left @ free / size)[0]
+        extra[rows] = size * nnls(loads.T, -left @ free / size)[0]
     return extra
 
 

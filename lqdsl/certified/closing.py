@@ -30,9 +30,11 @@ def margins(run: Run, state: State) -> Floats:
         return SETTINGS.margin_share * run.target(1.0) / max(len(aimed), 1) * aimed * ranges
     # A unit above the cost was taken from the cost's terms.
     terms = unit / SETTINGS.idle_share**2 if unit > abs(state.estimate) else 0.0
-    budget, worth = SETTINGS.margin_share * run.target(state.estimate, terms), state.masses * ranges
-    active = max(1, int(np.count_nonzero(worth > SETTINGS.idle_share * worth.max(initial=0.0))))
-    return np.asarray(budget / active * aimed / (state.masses + SETTINGS.least_mass * unit / ranges))
+    budget, prices = (
+        SETTINGS.margin_share * run.target(state.estimate, terms),
+        state.masses + SETTINGS.least_mass * unit / ranges,
+    )
+    return np.asarray(budget / max(1.0, float((aimed * state.masses / prices).sum())) * aimed / prices)
 
 
 def close(run: Run, state: State, following: State, recipes: Recipes, lower: Solved) -> Errors | None:
@@ -55,7 +57,7 @@ def close(run: Run, state: State, following: State, recipes: Recipes, lower: Sol
     if lost.sum() + likely > target and not doubtful and not _is_late(run, state):
         return Errors(shares + lost)
 
-    enough, unbounded = cost - lost.sum() - SETTINGS.idle_share * target, False
+    enough, unbounded = cost - lost.sum() - _price_of_margins(iterate) - SETTINGS.idle_share * target, False
     if run.goal.tol is not None and (dual is None or dual.value < enough):
         dual = run.bracket.offer_multipliers(iterate, enough)
         if unbounded := accurate and (dual is None or dual.value < enough - target):
@@ -92,10 +94,15 @@ def _offer(run: Run, iterate: Iterate) -> Report:
     return report
 
 
+def _price_of_margins(iterate: Iterate) -> float:
+    return 0.0 if iterate.y is None else float(iterate.y @ iterate.program.aims)
+
+
 def _margins_cost_too_much(run: Run, lower: Iterate, upper: Iterate) -> bool:
     """A limit can be at its bound with no multiplier, as both sides of an ``abs`` at 0 are. Its margin is then dear."""
-    price = 0.0 if upper.y is None else float(upper.y @ upper.program.aims)
-    return 2 * price > max(run.target(lower.cost, lower.metrics.terms), upper.cost - lower.cost)
+    return 2 * _price_of_margins(upper) > max(
+        run.target(lower.cost, lower.metrics.terms), upper.cost - lower.cost
+    )
 
 
 def _safe_candidates(run: Run, state: State, recipes: Recipes, lower: Solved) -> Iterator[Iterate]:
@@ -130,7 +137,9 @@ def _safe_candidates(run: Run, state: State, recipes: Recipes, lower: Solved) ->
 def _try_for_zero(run: Run, iterate: Iterate) -> None:
     """A cost far below its unit may be exactly 0, which no change of units would ever reach."""
     fall_back("a cost of zero", "the cost is far below its unit")
-    run.bracket.offer_multipliers(iterate)
+    dual = run.bracket.offer_multipliers(iterate, iterate.cost / 2 if iterate.cost > 0 else np.inf)
+    if dual is not None and dual.value > abs(iterate.cost) / 2:  # it is only the unit that is wrong
+        return
     run.bracket.offer_trajectory(at_rest(iterate))
     if not run.finished:  # such an optimum has no multipliers
         free = attrs.evolve(on_equalities(iterate), y=np.zeros(iterate.program.core.rows))

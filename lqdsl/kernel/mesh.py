@@ -22,6 +22,10 @@ def apply_each(matrices: Floats, kinds: Indices, vectors: Floats) -> Floats:
     """``matrices[kinds[i]] @ vectors[i]`` for each i."""
     if len(kinds) * matrices[0].size <= BATCH // 8:
         return np.asarray((matrices[kinds] @ vectors[..., None])[..., 0])
+    if len(matrices) > len(kinds) // 8:  # few are used twice
+        step = max(1, BATCH // 8 // matrices[0].size)
+        batches = (slice(first, first + step) for first in range(0, len(kinds), step))
+        return np.concatenate([(matrices[kinds[own]] @ vectors[own, :, None])[..., 0] for own in batches])
     # One product for each distinct matrix, instead of a copy of it for each vector.
     products, order = np.empty((len(kinds), matrices.shape[1])), np.argsort(kinds, kind="stable")
     for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):

@@ -46,6 +46,29 @@ def _widths(instance: Instance) -> Floats:
     return np.where(widths > 0, widths, np.inf)
 
 
+def _bands(instance: Instance) -> Floats:
+    """About the width of the band in which hard limits keep each state throughout; infinite if there is none."""
+    table, n = instance.constraints, instance.form.n
+    always = table.hard & table.on_state & (table.sizes == 1) & (table.owners >= 0).all(axis=0)
+    rows = table.heads[always][np.count_nonzero(table.magnitudes[table.heads[always]], axis=1) == 1]
+    sides = np.full((2, n), np.inf)
+    if len(rows):
+        gains, offsets = (
+            table.coefficients.coefficients[0, 0, rows, :n],
+            table.offsets.coefficients[..., rows],
+        )
+        states, farthest = (
+            np.abs(gains).argmax(axis=1),
+            (np.abs(offsets[:, 1:]).sum(axis=1) - offsets[:, 0]).max(axis=0),
+        )
+        np.minimum.at(
+            sides,
+            ((gains.sum(axis=1) > 0).astype(np.intp), states),
+            farthest / table.magnitudes[rows, states],
+        )
+    return np.where(sides.sum(axis=0) > 0, sides.sum(axis=0), np.inf)
+
+
 def _with_ties(instance: Instance, spread: Floats, inputs: Floats) -> Floats:
     """A constant that is chosen, such as a peak, is about as large as the terms that it is compared with."""
     form, n = instance.form, instance.form.n
@@ -102,7 +125,10 @@ def guess(instance: Instance, *, saturated: bool = False) -> Scaling:
 
     widths = _widths(instance)
     sized = np.where(np.isfinite(widths) & (saturated | (inputs > widths)), widths, inputs)
-    spread = np.maximum(motion, _reach(space, sized, horizon))
+    duration, bands = horizon, SETTINGS.suitable * _bands(instance)
+    while duration > SETTINGS.noise * horizon and (_reach(space, sized, duration) > bands).any():
+        duration /= SETTINGS.grading  # the inputs cannot push one way for longer than a state's band allows
+    spread = np.maximum(motion, _reach(space, sized, duration))
     spread = np.maximum(np.where(spread > 0, spread, np.abs(start) + (start == 0)), 1e-12 * np.abs(start))
     centre = np.append(start, np.clip(0.0, -instance.box.extent[0], instance.box.extent[1]))
     return Scaling(

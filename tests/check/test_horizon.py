@@ -4,7 +4,7 @@ import functools
 
 import attrs
 import pytest
-from reductions.posing import EFFORT, W, cart, f, flow, level, p, problem, tank, v
+from posing import EFFORT, W, cart, f, flow, level, p, problem, tank, v
 
 import lqdsl as lq
 from lqdsl.check.horizon import can_wait, judge_horizon, rules_out_all

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from reductions.posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, tank, v
+from posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, tank, v
 
 import lqdsl as lq
 from lqdsl.outer.trials import Trial, Trials

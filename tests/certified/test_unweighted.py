@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from reductions.posing import (
+from posing import (
     EFFORT,
     W,
     cart,
@@ -169,3 +169,34 @@ def test_a_cost_without_end_names_only_what_was_declared():
 def test_refusal(declare, words):
     with pytest.raises(lq.ModelError, match=words):
         declare()
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1])
+def test_the_least_peak_force_under_a_speed_limit(factor):
+    solution = encloses(shift(factor * lq.Cost.peak(abs(f)), v <= 0.7), factor * 0.49 / 0.4)
+    assert len(solution.knots) < 100
+
+
+def test_the_least_peak_thrust_in_a_plane_goes_straight():
+    ends = [W(0, [0, 0, 0, 0]), W(2, [3, 4, 0, 0])]
+    posed = problem(puck, 2, lq.Cost.peak(lq.norm(puck.u)), ends, lq.norm(puck.x[2:]) <= 3.5)
+    assert len(encloses(posed, 3.5**2 / 2).history) <= 5
+
+
+def test_the_hamiltonian_is_minimised_over_a_ball():
+    """The thrust follows the costate (1 - t, 1), and gains its length. One round bounds that to eight digits."""
+    posed = problem(puck, 1, lq.Cost.at(1, -puck.x[0] - puck.x[3]), [W(0, [0] * 4)], lq.norm(puck.u) <= 1)
+    optimum = -(math.sqrt(2) + math.asinh(1)) / 2
+    assert encloses(posed, optimum).history[0].lower_bound == pytest.approx(optimum, rel=1e-8)
+
+
+def test_a_magnitude_at_an_instant_in_other_units():
+    lag = lq.System(-1, 1)
+    cost = 1e-6 * (lq.Cost.integral(lag.x[0] ** 2 - 0.5 * lag.u[0]) + lq.Cost.at(1, abs(lag.x[0])))
+    encloses(problem(lag, 3, cost, [W(0, [1]), W(3, [0.5])], abs(lag.u) <= 1), 0.1604378e-6, 2e-6)
+
+
+def test_a_weak_booster_that_is_needed_a_little():
+    pumps = lq.System([[0]], [[1, 0.05]])
+    ends = [W(0, [0]), W(2, [2.003])]
+    encloses(problem(pumps, 2, lq.Cost.integral(abs(pumps.u[1])), ends, abs(pumps.u) <= 1), 0.06)

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from reductions.posing import EFFORT, W, f, p, shift, v
+from posing import EFFORT, W, f, p, shift, v
 
 import lqdsl as lq
 

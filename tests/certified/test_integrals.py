@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from reductions.posing import EFFORT, W, cart, encloses, f, flow, p, problem, puck, shift, spring, tank, v
+from posing import EFFORT, W, cart, encloses, f, flow, p, problem, puck, shift, spring, tank, v
 from scipy import integrate
 
 import lqdsl as lq
@@ -126,3 +126,82 @@ def test_a_budget_that_is_too_small_is_a_conflict_with_a_remedy(spent, least):
 def test_refusal(declare, words):
     with pytest.raises(lq.ModelError, match=words):
         declare()
+
+
+def tracking(size, most):
+    return problem(
+        cart, 2.5, lq.Cost.integral((p - size) ** 2 + 0.01 * f**2), [W(0, [0, 0])], Budget(f**2, upper=most)
+    )
+
+
+def test_a_budget_in_small_units():
+    encloses(tracking(1e-6, 1e-12), 0.72437845e-12, 1e-6)
+
+
+def test_a_budget_may_be_switched_off():
+    solution = tracking(1, lq.Parameter("most", 1.0)).compile().solve(most=1e20)
+    assert solution.cost == pytest.approx(0.4471741, rel=1e-5)
+
+
+def test_a_budget_follows_a_new_forecast():
+    plan = lq.table([0, 1, 2], lq.Parameter("plan", [0.0, 0, 0]))
+    compiled = shift(EFFORT, Budget(abs(f - plan), upper=5), hold=1).compile()
+    assert compiled.solve(plan=[0, 1, 0]).cost == pytest.approx(2)
+
+
+def test_a_target_within_the_budget_costs_nothing():
+    posed = problem(
+        cart, 2, lq.Cost.at(2, (p - 1) ** 2 + v**2), [W(0, [0, 0])], abs(f) <= 2, Budget(f**2, upper=5)
+    )
+    assert posed.solve(lq.Certified(max_rounds=6)).cost < 1e-20
+
+
+@pytest.mark.parametrize("backend", ["clarabel", "piqp"])
+def test_the_least_energy_as_a_variable_with_cones_and_without(backend):
+    energy = lq.Variable("energy")
+    solution = shift(lq.Cost.at(0, energy), Budget(f**2, upper=energy)).solve(backend=backend)
+    assert solution.lower_bound <= 1.5 <= solution.cost
+    assert len(solution.history) <= 2
+
+
+def test_the_least_fuel_as_a_variable():
+    fuel = lq.Variable("fuel")
+    encloses(shift(lq.Cost.at(0, fuel), Budget(abs(f), upper=fuel), abs(f) <= 3), 6 - math.sqrt(24))
+
+
+def test_an_idle_budget_beside_one_on_a_norm():
+    budgets = Budget(v**2, upper=5), Budget(lq.norm([v, f]), upper=1.2)
+    posed = problem(cart, 3, lq.Cost(Q=1, R=0.01), [W(0, [1, 0])], abs(f) <= 2, *budgets, hold=0.25)
+    encloses(posed, 1.3046905, 1e-6)
+
+
+def test_a_budget_is_one_cone_of_one_program():
+    compiled = farthest(Budget(f**2, upper=12)).compile()
+    assert len(compiled.solve().history) == 1
+    assert len(compiled.program.cones.second_order) == 1
+
+
+def test_an_integral_has_entries_in_its_own_window_only():
+    def entries(count):
+        means = [
+            Budget(v, upper=1.3 / count, during=(2 * k / count, 2 * (k + 1) / count)) for k in range(count)
+        ]
+        return shift(EFFORT, *means).compile().program.A.nnz
+
+    assert entries(200) <= 10.5 * entries(20)
+
+
+@pytest.mark.parametrize(
+    ("budget", "options"), [(Budget(v**2, upper=0.45), {}), (Budget(lq.rate(f) ** 2, upper=3), {"hold": 0.1})]
+)
+def test_a_budget_rules_out_a_move_although_no_input_has_a_bound(budget, options):
+    with pytest.raises(lq.InfeasibleError, match="IntegralConstraint"):
+        shift(EFFORT, budget, **options).solve()
+
+
+def test_a_budget_stops_a_cost_that_would_fall_without_limit():
+    encloses(
+        problem(tank, 1, EFFORT + lq.Cost.at(0, -tank.x[0]), [W(1, [0])], Budget(flow**2, upper=0.01)), -0.09
+    )
+    with pytest.raises(lq.UnboundedError):
+        problem(cart, 2, lq.Cost.at(2, -p), [W(0, v == 0)], Budget(f**2, upper=1)).solve()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reductions.posing import EFFORT, W, encloses, f, flow, level, p, problem, puck, shift, tank, v
+from posing import EFFORT, W, encloses, f, flow, level, p, problem, puck, shift, tank, v
 from scipy import optimize
 
 import lqdsl as lq
