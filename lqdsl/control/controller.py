@@ -349,7 +349,7 @@ class Controller:
             'mpc.h'
         """
         with naming("Controller.export_c"):
-            parts = (self._template, self._record, self._first.planner, self._start)
+            parts = (self._template, self._record, self._start)
             return export(*parts, recover=self._options.recover, folder=folder, name=name, dtype=dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:

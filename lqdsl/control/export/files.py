@@ -11,12 +11,12 @@ import attrs
 import numpy as np
 
 from lqdsl.control.export.coverage import require_covered
+from lqdsl.control.export.ctables import LARGEST, CTables
 from lqdsl.control.export.loaded import CController, compiled
 from lqdsl.control.export.names import checked_prefix, identifiers
 from lqdsl.control.export.source import ParameterField, header_of, source_of
-from lqdsl.control.export.tables import CTables, tables_of
+from lqdsl.control.export.tables import tables_of
 from lqdsl.control.export.workspace import workspace_type
-from lqdsl.control.planner import Planner
 from lqdsl.control.values import StepValues
 from lqdsl.errors import ModelError, StorageError
 from lqdsl.form.record import ControllerRecord, UnsuitedError
@@ -91,7 +91,6 @@ def _needs(
 def export(
     template: Template,
     record: ControllerRecord | None,
-    planner: Planner | None,
     start: str,
     *,
     recover: bool,
@@ -99,7 +98,7 @@ def export(
     name: str,
     dtype: Any,
 ) -> CExport:
-    """Write both files, or neither. ``planner`` is that of the first step, and ``start`` names the initial state."""
+    """Write both files, or neither. ``start`` names the initial state."""
     name, real, path, form = (
         checked_prefix(name),
         _precision(dtype),
@@ -107,13 +106,12 @@ def export(
         template.form,
     )
     record = require_covered(template, record)
-    assert planner is not None
     places, slots = record.places, template.parameters
     given = {key: place for key, place in places.parameters.items() if key != start}
     entries = np.concatenate(
         [np.arange(0), *(np.arange(place.start, place.stop) for place in given.values())]
     )
-    if entries.size and np.abs(places.declared[entries]).max() >= 1e15:
+    if entries.size and np.abs(places.declared[entries]).max() >= LARGEST:
         raise ModelError(
             "a Parameter is declared with a value of 1e15 or more, which the C takes for bad input"
         )
@@ -127,7 +125,7 @@ def export(
     ]
     start_error = np.zeros(len(places.start)) if form.sensor is None else form.sensor.start_error
     try:
-        tables = tables_of(record, planner, entries, start_error, real, recover=recover)
+        tables, margins = tables_of(record, entries, start_error, real, recover=recover)
     except UnsuitedError as reason:
         raise ModelError(f"the export cannot serve this problem: {reason}") from None
     workspace, work = workspace_type(tables), _work(tables)
@@ -137,7 +135,7 @@ def export(
     stack = _FRAMES + size * (
         8 * counts["WIDTH"] + public["OFFSETS"] + 2 * public["MEASUREMENTS"] + counts["CLIP_COUNT"]
     )
-    needs = _needs(flash, ctypes.sizeof(workspace), stack, work, tables.margins)
+    needs = _needs(flash, ctypes.sizeof(workspace), stack, work, margins)
     about = [*_about(name, form, record, recover=recover), "", *needs]
     files = {
         f"{name}.h": header_of(name, tables, fields, about),
@@ -152,7 +150,7 @@ def export(
         ram=ctypes.sizeof(workspace),
         stack=stack,
         max_iterations=int(public["ITERATIONS"]),
-        margins=tables.margins,
+        margins=margins,
         ships_plan=bool(counts["SHIPS_PLAN"]),
         work=work,
         load=lambda flags: CController(

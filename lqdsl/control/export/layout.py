@@ -13,7 +13,7 @@ ON_INPUTS, ON_STATES, SOFT = range(3)  # as in c/layout.h
 
 
 @attrs.frozen(eq=False)
-class Run:
+class LimitRun:
     """A range of stages in which a limit has the same rows.
 
     Attributes:
@@ -39,7 +39,7 @@ class TableLayout:
         phase: Where in its period the condition has most weight, from 0 to 1.
     """
 
-    runs: list[Run]
+    runs: list[LimitRun]
     firsts: Indices
     chosen: Indices
     run: Indices
@@ -50,6 +50,11 @@ class TableLayout:
     limit: Indices
     kind: Indices
     phase: Floats
+
+    @property
+    def shapes(self) -> Indices:
+        """Each run's numbers of stages and of rows."""
+        return np.diff(self.firsts[:, [1, 0]], axis=0)
 
     @property
     def heads(self) -> Indices:
@@ -90,8 +95,8 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
         else:
             stretches.append([own])
 
-    runs: list[Run] = []
-    lone: dict[tuple[int, ...], list[Run]] = {}
+    runs: list[LimitRun] = []
+    lone: dict[tuple[int, ...], list[LimitRun]] = {}
     for side in map(np.array, stretches):
         waiting = lone.setdefault((rows.stages[side[0, 0]], kinds[side[0, 0]], *side.shape), [])
         for run in waiting:
@@ -105,7 +110,7 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
                 waiting.remove(run)
                 break
         else:
-            runs.append(Run([side]))
+            runs.append(LimitRun([side]))
             waiting.append(runs[-1])
 
     firsts = np.cumsum(
@@ -121,7 +126,7 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
     return TableLayout(runs, firsts, chosen, run_of, *rest, limits, kinds[chosen], phases[chosen])  # type: ignore[call-arg]
 
 
-def _bands(record: ControllerRecord, rows: StageRows, runs: list[Run]) -> Indices:
+def _bands(record: ControllerRecord, rows: StageRows, runs: list[LimitRun]) -> Indices:
     """Limits are joined if one run has both, or if the terminal set repeats one as the other."""
     limits = record.conditions.limits
     limits = np.where(rows.sources >= 0, limits[rows.sources], limits)

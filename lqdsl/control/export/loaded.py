@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, frozen
+from lqdsl.control.export.ctables import LARGEST
 from lqdsl.control.values import StepValues
 from lqdsl.errors import BackendUnavailableError, ModelError, SolverError
 from lqdsl.model.data.checks import brief, real_array, show
@@ -155,7 +156,7 @@ class CController:
 
     @staticmethod
     def _sized(given: Any, what: str, size: int) -> list[float]:
-        if (values := real_array(given, what)).size != size or np.abs(values).max() >= 1e15:
+        if (values := real_array(given, what)).size != size or np.abs(values).max() >= LARGEST:
             raise ModelError(f"{what} must have shape ({size},) and be below 1e15, but is {show(values)}")
         return list(values.ravel().tolist())
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lqdsl.arrays import Floats
+from lqdsl.control.export.ctables import CTables
 from lqdsl.control.export.names import as_comment
-from lqdsl.control.export.tables import CTables
 
 _COLUMNS = 120
 
@@ -85,7 +85,7 @@ def _block(lines: Sequence[str]) -> str:
 
 def header_of(name: str, tables: CTables, fields: Sequence[ParameterField], about: Sequence[str]) -> str:
     """``about`` has the lines of its first comment."""
-    real = "float" if tables.arrays["GAINS"][1].dtype == np.float32 else "double"
+    real = "float" if tables.real is np.float32 else "double"
     members = []
     for field in fields:
         shape = "".join(f"[{size}]" for size in field.value.shape)
@@ -108,7 +108,7 @@ def header_of(name: str, tables: CTables, fields: Sequence[ParameterField], abou
 
 def source_of(name: str, tables: CTables, fields: Sequence[ParameterField]) -> str:
     """The tables and the solver."""
-    real = tables.arrays["GAINS"][1].dtype
+    real = np.dtype(tables.real)
     bits, suffix = 8 * real.itemsize, "f" * (real == np.float32)
     defaults = ", ".join(_literal(field.value.astype(real)[()]) for field in fields) or "0"
     parts = [
@@ -119,10 +119,7 @@ def source_of(name: str, tables: CTables, fields: Sequence[ParameterField]) -> s
             f"static const real {key} = {_literal(real.type(value))};"
             for key, value in tables.numbers.items()
         ),
-        *(
-            "\n" + _table(key, kind.replace("mpc_", f"{name}_"), values)
-            for key, (kind, values) in tables.arrays.items()
-        ),
+        *("\n" + _table(key, kind, values) for key, (kind, values) in tables.arrays.items()),
         f"\nconst {name}_parameters {name}_defaults = {{",
         textwrap.fill(
             defaults, _COLUMNS, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False

@@ -1,6 +1,8 @@
 """What steers the solver in C: typical sizes, tolerances and the plan that it ships. None of it supports a claim."""
 
+import contextlib
 import logging
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -169,26 +171,20 @@ def ramp_of(record: ControllerRecord, times: Floats) -> Floats:
     return np.asarray(1.5 + times - (1 - LATE_RAMP) * (times - len(record.stages.flows)).clip(0))
 
 
-def declared_plan(planner: Planner, room: Floats | None = None) -> Floats | None:
-    """The plan from the declared start, (N + 1, n + m), that keeps this much inside each of the record's conditions."""
-    record, rows = planner.record, planner.rows
-    relief = (
-        None if room is None else -(room * np.isinf(record.conditions.penalties))[rows.chosen] / rows.units
-    )
-    try:
-        with np.errstate(all="ignore"):
+def declared_plan(planners: Sequence[Planner], room: Floats | float = 0.0) -> Floats | None:
+    """A plan from the declared start, (N + 1, n + m), that keeps this much inside each hard condition."""
+    for planner in planners:
+        record, rows, n, y = planner.record, planner.rows, planner.record.stages.n, None
+        relief = -(room * np.isinf(record.conditions.penalties))[rows.chosen] / rows.units
+        with contextlib.suppress(SolverError), np.errstate(all="ignore"):
             y = planner.plan(record.places.declared.copy(), 1.0, relief)
-    except SolverError as error:
-        log.info("%s", error)
-        return None
-    if y is None or not planner.check.passes(y):
-        return None
-    plan, n = y[: record.stages.size].reshape(-1, record.stages.width), record.stages.n
-    if (
-        record.terminal is not None and record.feedback is not None
-    ):  # the control of the terminal feedback, in place of u_N
-        plan[-1, n:] -= record.feedback @ plan[-1, :n]
-    return plan
+        if y is not None and planner.check.passes(y):
+            plan = y[: record.stages.size].reshape(-1, record.stages.width)
+            if record.terminal is not None and record.feedback is not None:  # the control, in place of u_N
+                plan[-1, n:] -= record.feedback @ plan[-1, :n]
+            return plan
+    log.info("the declared start has no plan with the margins that the export asks for")
+    return None
 
 
 def start_effects(record: ControllerRecord, rows: StageRows, K: Floats, spread: Floats) -> Floats:
@@ -202,7 +198,7 @@ def start_effects(record: ControllerRecord, rows: StageRows, K: Floats, spread: 
     return effects
 
 
-def clips_of(record: ControllerRecord, rows: StageRows, layout: TableLayout) -> list[tuple[int, Floats]]:
+def clips_of(record: ControllerRecord, rows: StageRows, layout: TableLayout) -> tuple[Indices, Floats]:
     """The stored conditions that first limit the control of stage 0, each with its row on that; those of rates last."""
     stages, at, normals = record.stages, rows.stages[layout.chosen], rows.normals[layout.chosen]
     ages = np.hstack([normals[:, stages.n :], normals[:, stages.remembered]])
@@ -212,4 +208,4 @@ def clips_of(record: ControllerRecord, rows: StageRows, layout: TableLayout) -> 
     acts &= ages.any(axis=2).argmax(axis=1) == at  # no later control takes part
     (found,) = np.nonzero(acts)
     found = found[np.argsort(ages[found].any(axis=2).sum(axis=1), kind="stable")]
-    return [(index, own[index]) for index in found.tolist()]
+    return found, own[found]

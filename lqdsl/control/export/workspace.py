@@ -4,13 +4,15 @@ import ctypes
 import re
 from typing import Any
 
+import numpy as np
+
+from lqdsl.control.export.ctables import CTables
 from lqdsl.control.export.source import plain_source
-from lqdsl.control.export.tables import CTables
 
 
 def workspace_type(tables: CTables) -> type[ctypes.Structure]:
     """It has the size and the fields that the header's has."""
-    real = ctypes.c_float if tables.arrays["GAINS"][1].itemsize == 4 else ctypes.c_double
+    real = ctypes.c_float if tables.real is np.float32 else ctypes.c_double
     types: dict[str, Any] = {"int": ctypes.c_int, "mpc_real": real, "unsigned char": ctypes.c_ubyte}
     types["mpc_condition"] = ctypes.c_ushort * 4
     text = re.sub(r"/\*.*?\*/", "", plain_source("mpc.h"), flags=re.DOTALL)
