@@ -176,7 +176,8 @@ def _is_staged(program: ConicProgram) -> bool:
         return False
     counts = np.diff(A.indptr)
     spans = A.indices[A.indptr[1:][counts > 0] - 1] - A.indices[A.indptr[:-1][counts > 0]]
-    return bool(spans.max() <= _WIDEST_STAGES * counts.max())
+    # A row over the whole horizon, as an integral's, is no measure of a stage. It would make all of them one block.
+    return bool(spans.max() <= _WIDEST_STAGES * (counts[:zero].max(initial=0) or counts.max()))
 
 
 def _settled(
