@@ -64,6 +64,8 @@ def close(run: Run, state: State, following: State, recipes: Recipes, lower: Sol
             run.difficulty = "the solver's multipliers give no lower bound near its own cost"
             if not state.every_row:
                 fall_back("rows for every limit", run.difficulty)
+    if run.finished:
+        return None
     if not accurate or instance.constraints.has_cones:
         recipes = Recipes(Layout(instance, recipes.layout.mesh, scaling))
     for upper in _safe_candidates(run, following, recipes, lower):
@@ -77,12 +79,12 @@ def close(run: Run, state: State, following: State, recipes: Recipes, lower: Sol
 
 
 def _is_late(run: Run, state: State) -> bool:
-    """Whether a limit is so near that each round should give both bounds."""
+    """Whether a limit is so near, or the goal so modest, that each round should give both bounds."""
     goal, session = run.goal, run.session
     late = (
         len(run.history) + 1 >= min(goal.rounds, SETTINGS.patience) or session.elapsed >= session.seconds / 4
     )
-    return goal.tol is None or late or 8 * len(state.knots) > goal.cells
+    return goal.tol is None or np.isfinite(goal.enough).any() or late or 8 * len(state.knots) > goal.cells
 
 
 def _offer(run: Run, iterate: Iterate) -> Report:

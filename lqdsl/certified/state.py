@@ -24,13 +24,13 @@ class Goal:
 
     Attributes:
         tol: The relative gap to reach; ``None`` to stop at the first safe trajectory.
-        threshold: If only the side of this cost matters, stop once a safe trajectory and a bound are on one side.
+        enough: Where only a sign matters: stop at a safe cost up to the first, or a lower bound from the second on.
     """
 
     tol: float | None
     cells: int = limits.MAX_CELLS
     rounds: int = limits.MAX_ROUNDS
-    threshold: float = np.nan
+    enough: tuple[float, float] = (-np.inf, np.inf)
 
 
 @attrs.frozen(eq=False)
@@ -88,8 +88,8 @@ class Run:
         """Whether the goal is reached, or is as near as rounding allows, or is proven out of reach."""
         if self.proof is not None or self.goal.tol is None:
             return self.proof is not None or self.bracket.safe is not None
-        (bound, gap), safe, threshold = self.bracket.bounds, self.bracket.safe, self.goal.threshold
-        if safe is not None and (safe.report.cost <= threshold or (bound is not None and bound >= threshold)):
+        (bound, gap), safe, (low, high) = self.bracket.bounds, self.bracket.safe, self.goal.enough
+        if (safe is not None and safe.report.cost <= low) or (bound is not None and bound >= high):
             return True
         return gap is not None and (gap.value <= self.goal.tol or gap.reason is not None)
 

@@ -58,15 +58,15 @@ class Certified(Formulation):
         self,
         judge: Judge | None = None,
         knots: Floats | None = None,
-        threshold: float = math.nan,
+        enough: tuple[float, float] = (-math.inf, math.inf),
         guide: Piecewise | None = None,
     ) -> Plan:
-        """``knots`` are added to the first mesh, ``threshold`` is as for ``Goal``, and a ``guide`` gives the units."""
+        """``knots`` are added to the first mesh, ``enough`` is as for ``Goal``, and a ``guide`` gives the units."""
         goal = Goal(
             checked_number(self.tol, "Certified: tol"),
             checked_count(self.max_cells, "Certified: max_cells"),
             checked_count(self.max_rounds, "Certified: max_rounds"),
-            threshold,
+            enough,
         )
         return _CertifiedPlan(goal, checked_number(self.time_limit, "Certified: time_limit"), knots, guide)
 

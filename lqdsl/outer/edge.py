@@ -8,7 +8,6 @@ import math
 import attrs
 import numpy as np
 
-from lqdsl.arrays import Floats
 from lqdsl.certificates.infeasibility import energy_form
 from lqdsl.check.judge import Judge
 from lqdsl.form.evidence import Evidence
@@ -18,16 +17,17 @@ from lqdsl.form.lifting import lift
 from lqdsl.form.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.outer.miss import Miss, widest_slack
-from lqdsl.outer.trials import Trial, Trials, stretched
+from lqdsl.outer.trials import Start, Trial, Trials, stretched
 from lqdsl.solve.session import log
 
 _MOST_STEPS = 80
 _ROUNDS = 10  # of one miss
 _COARSE = 1e-3  # of the horizon: the accuracy of a miss far from the edge
-_OUTSIDE = 0.3  # of the last bracket; the rest leaves the safe trajectory some room
+_OUTSIDE = 0.15  # of the last bracket; the rest leaves the safe trajectory some room
+_ACCURACY = 0.6  # of that bracket, for the miss that places it
 _SHORT = 0.05  # of a Newton step, until the steps show how the miss bends
 _GROWTH = 10.0  # of that caution after an overshoot, and of the last bracket after a failure
-_FAINT = 3e-10  # of the motion: solvers do not resolve a smaller miss
+_FAINT = 2e-10  # of the motion: solvers do not resolve a smaller miss
 _ANY = 0.9  # the gap where any safe trajectory will do
 
 
@@ -67,15 +67,19 @@ class Edge:
         self.last: Missed | None = None
 
     def measure(
-        self, form: StandardForm, accuracy: float = _COARSE, knots: Floats | None = None
+        self, form: StandardForm, accuracy: float = _COARSE, *, warm: bool = False, sign: bool = False
     ) -> Missed | None:
-        """The miss, to about this share of the horizon; ``None`` if none shows."""
-        trials, judge, horizon = self._trials, Judge(form), form.horizon
-        miss = Miss(hard_part(judge.form), self._unit)
-        trial = trials.run(miss.form, accuracy, knots, _ROUNDS)
+        """The miss, to about this share of the horizon or only for its ``sign``; ``None`` if none shows."""
+        trials, judge, horizon, least = self._trials, Judge(form), form.horizon, _COARSE * accuracy
+        miss, start = (
+            Miss(hard_part(judge.form), self._unit),
+            self._start(horizon, added=1) if warm else Start(),
+        )
+        enough = (-math.inf, 1 + 2 * least if sign else math.inf)
+        trial = trials.run(miss.form, accuracy, start, rounds=_ROUNDS, enough=enough)
         if trial.infeasible:  # whatever the end does
             return Missed(trials.run(effort(form), _ANY))
-        if (bound := trial.answer.evidence.bound) is None or (value := trial.floor - 1) <= _COARSE * accuracy:
+        if (bound := trial.answer.evidence.bound) is None or (value := trial.floor - 1) <= least:
             log.info("horizon %.12g: no miss shows; it is at most %.3g", horizon, trial.cost - 1)
             return None
         evidence = Evidence(knots=trial.answer.evidence.knots, ray=(ray := miss.ray(bound)))
@@ -119,46 +123,65 @@ class Edge:
                 step = doubt = room if inner is None else abs(math.sqrt(inner / outer) - 1)
             step = min(step, abs(spacing**side - 1))
             horizon = end if step == room else outer * (1 + side * step)
-            accuracy = min(max(min(doubt, step) / 10, _OUTSIDE * width / 2), _COARSE)
+            # The last step needs only a sign, if the miss before it was accurate enough to place the bracket.
+            sign = last is not None and last.trial.tol <= width and doubt <= _OUTSIDE * width
+            accuracy = (
+                _OUTSIDE * width if sign else min(max(min(doubt, step) / 10, _ACCURACY * width), _COARSE)
+            )
             # While the steps shrink slowly, the switches move, and an old mesh is fine in the wrong places.
-            if not self._advance(horizon, accuracy, self._knots(horizon) if short < _SHORT else None):
+            missed = self._advance(horizon, accuracy, warm=short < _SHORT or sign, sign=sign)
+            if missed is None:
                 inner, short = horizon, max(_GROWTH * short, _SHORT)
-            elif self.last and distance + (back := self.last.distance(horizon, -side)) < step:
+            elif sign:
+                outer, self.last = horizon, last
+            elif distance + (back := missed.distance(horizon, -side)) < step:
                 inner, self.last = horizon * (1 - side * back), last  # the tangents leave a gap between them
-            else:
-                # Newton's error falls with the square of the step.
-                left = math.inf if self.last is None else self.last.distance(horizon, side)
+            else:  # Newton's error falls with the square of the step
+                left = missed.distance(horizon, side)
                 error = abs(step + left - distance) / distance if max(left, distance) < 2 * step else math.inf
                 outer, short = horizon, min(2 * error * left / distance, _SHORT) if error < 1 else _SHORT
-                if self.last and self.last.faint:
-                    width = max(width, left / _OUTSIDE / 2)
+                if missed.faint and left < _COARSE:  # slow steps fall short of the edge, too
+                    width = max(width, left * (_GROWTH if short == _SHORT else 1 / _OUTSIDE / 2))
         if outer in self._trials.found and not self._trials.found[outer].infeasible and self._trials.best:
             self._settle(outer)  # the judge has not confirmed the ray of the miss
 
     def _is_safe(self, horizon: float | None) -> bool:
         return any(trial.safe and trial.horizon == horizon for trial in self._trials.found.values())
 
-    def _knots(self, horizon: float) -> Floats | None:
-        """The mesh of the last miss, if that is near."""
-        if self.last is None or abs(self.last.trial.horizon / horizon - 1) > 30 * _COARSE:
-            return None
+    def _start(self, horizon: float, added: int = 0) -> Start:
+        """From the last miss, if that is near, for a form with so many ``added`` states."""
+        if (
+            self.last is None
+            or (ray := self.last.trial.answer.evidence.ray) is None
+            or ray.pivots
+            or ray.origin is not None
+        ):
+            return Start()
         old, fixed = self.last.trial.horizon, float(Judge(self._trials.free.at(horizon)).tables.events[-2])
-        return stretched(self.last.trial.answer.evidence.knots, fixed, horizon, old) if fixed < old else None
+        if fixed >= old or abs(old / horizon - 1) > _SHORT / 2:
+            return Start()
+        knots, breaks = (
+            stretched(times, fixed, horizon, old)
+            for times in (self.last.trial.answer.evidence.knots, ray.curve.breaks)
+        )
+        series = np.insert(ray.curve.coefficients, [ray.states.shape[1]] * added, 0.0, axis=2)
+        return Start(knots, Piecewise(breaks, series))
 
-    def _advance(self, horizon: float, accuracy: float, knots: Floats | None = None) -> bool:
-        """Whether the horizon shows a miss."""
-        if (missed := self.measure(self._trials.free.at(horizon), accuracy, knots)) is not None:
+    def _advance(self, horizon: float, accuracy: float, **options: bool) -> Missed | None:
+        if (missed := self.measure(self._trials.free.at(horizon), accuracy, **options)) is not None:
             self.last = missed
             self._trials.record(missed.trial)
-        return missed is not None
+        return missed
 
     def _settle(self, horizon: float) -> Trial:
         """Solve the problem itself. For the time alone, any safe trajectory will do."""
-        trials, form, knots = self._trials, self._trials.free.at(horizon), self._knots(horizon)
+        trials, form, start = self._trials, self._trials.free.at(horizon), self._start(horizon)
         if not is_time_alone(form):
-            return trials.solve(horizon, trials.certified.tol / 3, knots)
-        trial = None if knots is None else self._with_room(form, knots)
-        trial = trial or trials.run(effort(form), _ANY, knots, _ROUNDS if knots is None else _ROUNDS // 3)
+            return trials.solve(horizon, trials.certified.tol / 3, Start(start.knots))
+        trial = None if start.knots is None else self._with_room(form)
+        trial = trial or trials.run(
+            effort(form), _ANY, start, rounds=_ROUNDS if start.knots is None else _ROUNDS // 3
+        )
         if trial.safe:
             weight = time_weight(form) or 0.0
             return trials.record(
@@ -166,18 +189,20 @@ class Edge:
             )
         return trials.record(trial)
 
-    def _with_room(self, form: StandardForm, knots: Floats) -> Trial | None:
+    def _with_room(self, form: StandardForm) -> Trial | None:
         """A safe trajectory from the widest slack of the limit that the last miss owes most to, if that gives one."""
         last, judge = self.last, Judge(form)
-        if last is None or not last.trial.slope or (duals := last.trial.answer.duals()) is None:
+        if last is None or last.faint or not last.trial.slope or (duals := last.trial.answer.duals()) is None:
             return None
         worth = abs(last.trial.slope) * form.horizon
         prices = {name: -own.sensitivity / worth for name, own in duals.multipliers.items()}
         if (room := widest_slack(hard := hard_part(judge.form), prices)) is None:
             return None
-        trial = self._trials.run(
-            room, _OUTSIDE * abs(form.horizon / last.trial.horizon - 1), knots, _ROUNDS // 2, threshold=1.0
+        start, tol = (
+            self._start(form.horizon, added=1),
+            _OUTSIDE * max(self._width, abs(form.horizon / last.edge - 1)),
         )
+        trial = self._trials.run(room, tol, start, rounds=_ROUNDS // 2, enough=(1.0, math.inf))
         if (wide := trial.answer.evidence.trajectory) is None:
             return None
         curve = Piecewise(wide.curve.breaks, np.delete(wide.curve.coefficients, hard.n, axis=2))

@@ -10,7 +10,7 @@ from lqdsl.form.evidence import Evidence
 from lqdsl.form.horizons import FreeForm, HorizonEvidence, is_time_alone, time_weight, unheld
 from lqdsl.formulations.certified import Certified
 from lqdsl.outer.edge import Edge, effort
-from lqdsl.outer.trials import OutOfTime, Trial, Trials
+from lqdsl.outer.trials import OutOfTime, Start, Trial, Trials
 from lqdsl.outer.valley import descent
 
 _ROUGH = 1e-2  # the gap of a first look at a horizon
@@ -80,15 +80,15 @@ class HorizonSearch:
         """Solve the problem. Beside an infeasible horizon, the miss may settle the matter with less work."""
         trials = self.trials
         nearest = min(trials.found.values(), key=lambda t: abs(math.log(t.horizon / horizon)), default=None)
-        if nearest is not None and not nearest.safe:
+        if nearest is not None and nearest.infeasible:
             missed = Edge(trials, 1, self._tol).measure(self._free.at(horizon))
             if missed is not None and missed.trial.infeasible:
                 return trials.record(missed.trial)
         again = trials.found.get(horizon)
         if again is not None and again.safe:
-            return trials.solve(horizon, tol, again.answer.evidence.knots)
+            return trials.solve(horizon, tol, Start(again.answer.evidence.knots))
         best = trials.best  # a first look need only tell a horizon from the best
-        return trials.solve(horizon, tol, threshold=best.cost if best and tol == _ROUGH else math.nan)
+        return trials.solve(horizon, tol, above=best.cost if best and tol == _ROUGH else math.inf)
 
     def _refute_longest(self, *, cheaply: bool = False) -> bool:
         free, known = self._free, self.trials.found.get(self._free.most)
@@ -121,7 +121,7 @@ class HorizonSearch:
     def _side(self, best: Trial, side: int) -> list[Trial]:
         """The decided trials on one side, the nearest first."""
         found = self.trials.found.values()
-        own = (t for t in found if side * (t.horizon - best.horizon) > 0 and (t.safe or t.infeasible))
+        own = (t for t in found if side * (t.horizon - best.horizon) > 0 and (t.safe or t.dearer(best.cost)))
         return sorted(own, key=lambda trial: side * trial.horizon)
 
     def _descend(self) -> None:
@@ -132,7 +132,7 @@ class HorizonSearch:
             best = trials.best
             assert best is not None
             if (
-                sum(not (t.safe or t.infeasible) and t.tol < _ROUGH for t in trials.found.values())
+                sum(not (t.safe or t.dearer(best.cost)) and t.tol < _ROUGH for t in trials.found.values())
                 > _MOST_FAILURES
             ):
                 break
@@ -186,6 +186,6 @@ class HorizonSearch:
             if (known is None or known.tol > self._tol / 3) and not rises(
                 free, evidence, best.cost, side, self._tol
             ):
-                self.trials.solve(horizon, self._tol / 3, threshold=best.cost)
+                self.trials.solve(horizon, self._tol / 3, above=best.cost)
                 return True
         return False

@@ -56,6 +56,26 @@ class Trial:
         """A trial that is neither this nor safe has failed, and says nothing."""
         return self.floor == math.inf
 
+    @property
+    def level(self) -> float:
+        """The best guess at its optimum."""
+        return self.cost if self.safe else self.floor
+
+    def dearer(self, cost: float) -> bool:
+        """Whether it is shown to cost at least that."""
+        return self.floor >= cost
+
+
+@attrs.frozen(eq=False)
+class Start:
+    """The mesh and the curve of an earlier solve, for one that is alike."""
+
+    knots: Floats | None = None
+    guide: Piecewise | None = None
+
+
+_COLD = Start()
+
 
 class OutOfTime(Exception):
     """The time limit has ended the search."""
@@ -94,24 +114,21 @@ class Trials:
         self,
         form: StandardForm,
         tol: float,
-        knots: Floats | None = None,
-        rounds: int | None = None,
+        start: Start = _COLD,
         *,
-        threshold: float = math.nan,
+        rounds: int = 0,
+        enough: tuple[float, float] = (-math.inf, math.inf),
         thorough: bool = False,
     ) -> Trial:
         """Solve any form, in its share of the time."""
         if (left := self.certified.time_limit - self.elapsed) <= 0:
             raise OutOfTime
-        rounds, judge = min(rounds or self.certified.max_rounds, self.certified.max_rounds), Judge(form)
-        plan = attrs.evolve(
-            self.certified,
-            tol=tol,
-            max_rounds=rounds,
-            time_limit=_SHARE * left * (1 + (tol <= self.certified.tol)),
-        )
+        most, judge = min(rounds or self.certified.max_rounds, self.certified.max_rounds), Judge(form)
+        seconds = _SHARE * left * (1 + (tol <= self.certified.tol))
+        certified = attrs.evolve(self.certified, tol=tol, max_rounds=most, time_limit=seconds)
         try:
-            answer = attempt(judge, plan._plan(judge, knots, threshold), self._backend, thorough=thorough)
+            plan = certified._plan(judge, start.knots, enough, start.guide)
+            answer = attempt(judge, plan, self._backend, thorough=thorough)
         except SolverError as error:
             answer = Answer(Evidence(), shortfall=str(error))
         self.backend_seconds += answer.statistics.solve_seconds
@@ -124,12 +141,10 @@ class Trials:
         dual = None if evidence.bound is None else judge.bound(evidence.bound)
         return trial if dual is None else attrs.evolve(trial, floor=dual.value)
 
-    def solve(
-        self, horizon: float, tol: float, knots: Floats | None = None, threshold: float = math.nan
-    ) -> Trial:
-        """Solve the declared problem."""
-        trial = self.run(self.free.at(horizon), tol, knots, threshold=threshold)
-        if trial.safe and trial.answer.evidence.bound is not None:
+    def solve(self, horizon: float, tol: float, start: Start = _COLD, above: float = math.inf) -> Trial:
+        """Solve the declared problem, unless its optimum turns out to be ``above`` some cost."""
+        trial = self.run(self.free.at(horizon), tol, start, enough=(-math.inf, above))
+        if (trial.safe or trial.dearer(above)) and trial.answer.evidence.bound is not None:
             trial = attrs.evolve(trial, slope=self.slope(horizon, trial.answer.evidence.bound, 1.0))
         return self.record(trial)
 

@@ -26,13 +26,13 @@ def descent(
     def tangent(trial: Trial, beyond: Sequence[Trial], unknown: float) -> float:
         if slopes and trial.slope is not None:
             return side * trial.slope
-        if beyond and beyond[0].safe:
-            return side * (beyond[0].cost - trial.cost) / (beyond[0].horizon - trial.horizon)
+        if beyond and math.isfinite(change := beyond[0].level - trial.level):
+            return side * change / (beyond[0].horizon - trial.horizon)
         return unknown
 
     if (first := tangent(best, behind, -math.inf)) >= 0:
         return 0.0, span / 2
-    if not near.safe:
+    if not math.isfinite(near.floor) and not near.safe:
         return -first * span, span / 2
     second, rise = tangent(near, ahead[1:], math.inf), max(near.floor - best.cost, 0.0)
     if second == math.inf or second * span <= rise:
