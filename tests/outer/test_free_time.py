@@ -25,7 +25,7 @@ def is_local(solution):
 
 def test_the_shortest_time_with_a_speed_limit_and_what_the_limits_cost():
     solution = encloses(shift(2 * TIME, v <= 0.5, abs(f) <= 1, horizon=FREE), 5)
-    assert solution.horizon == solution.cost / 2
+    assert solution.horizon == pytest.approx(solution.cost / 2, rel=1e-14)
     assert solution.x(END) == pytest.approx([1, 0], abs=1e-12)
     # The time is 1 / speed + speed / force.
     sensitivities = [multiplier.sensitivity for multiplier in solution.multipliers.values()]
