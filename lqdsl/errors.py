@@ -1,12 +1,16 @@
-"""Everything that lqdsl raises."""
+"""Everything that lqdsl raises, and the log of what it tries instead of raising."""
 
-import unicodedata
+import contextlib
 import importlib
+import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
+
+log = logging.getLogger("lqdsl")
 
 if TYPE_CHECKING:
     from lqdsl.proof import Proof
@@ -126,9 +130,39 @@ class SolverError(LqdslError):
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
-        self.solution = solution
+        self._reason, self.solution = message, solution
         self.gap: float | None = None if solution is None else solution.gap
+
+    @classmethod
+    def _short(cls, reason: str, solution: Any) -> "SolverError":
+        """With advice for programs, which the command leaves out."""
+        error = cls(f"{reason} The best safe solution is this error's .solution", solution)
+        error._reason = reason
+        return error
 
 
 class BackendUnavailableError(LqdslError):
     """A backend is unknown, not installed or not licensed."""
+
+
+def fall_back(name: str, cause: object) -> None:
+    """Record that a step did not do, and what is tried instead."""
+    log.info("%s; trying: %s", cause, name, extra={"attempt": name})
+
+
+@contextlib.contextmanager
+def or_else(name: str, *kinds: type[Exception]) -> Iterator[None]:
+    """If the block raises one of these, go on after it, with the fallback of this name."""
+    try:
+        yield
+    except kinds as error:
+        fall_back(name, error)
+
+
+@contextlib.contextmanager
+def within_memory(work: Callable[[], str]) -> Iterator[None]:
+    """A lack of memory becomes an error of lqdsl's own, which says what ``work`` was in hand."""
+    try:
+        yield
+    except MemoryError:
+        raise SolverError(f"the memory ran out on {work()}") from None

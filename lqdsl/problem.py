@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from lqdsl.conic import Backend, ConicProgram, get_backend
-from lqdsl.errors import ModelError
+from lqdsl.errors import ModelError, within_memory
 from lqdsl.form.dates import speaking
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Certified, Formulation
@@ -60,8 +60,9 @@ class CompiledProblem:
             )
         if not certified and form.hold is None:
             require_gridded(form, type(formulation).__name__)
-        self._judge = formulation._judge(without_choices(form))
-        self._plan = formulation._plan(self._judge)
+        with within_memory(lambda: f"the tables of {formulation!r}"):
+            self._judge = formulation._judge(without_choices(form))
+            self._plan = formulation._plan(self._judge)
         self._spent = time.perf_counter() - began
 
     @property
@@ -71,7 +72,7 @@ class CompiledProblem:
         ``Certified`` solves many: this is the one behind its last solution, or its first before any solve.
         Where a problem takes several solves, as with a free final time, it stays that first one.
         """
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), within_memory(lambda: "the program"):
             return self._plan.program(self._judge, self._plan.session(self._backend))
 
     def solve(self, /, **parameter_values: Any) -> Solution:
@@ -80,7 +81,7 @@ class CompiledProblem:
 
     def _solve(self, parameter_values: dict[str, Any], *, thorough: bool) -> Solution:
         """With ``thorough`` off, an infeasibility is proven but no time goes into its remedies."""
-        with speaking(self._problem.calendar):
+        with speaking(self._problem.calendar), within_memory(lambda: "the problem's data or the checks"):
             if self._problem._horizons is not None:
                 return self._search(self._problem._horizons, parameter_values)
             return self._solve_form(self._problem.standard_form(**parameter_values), thorough=thorough)

@@ -1,6 +1,5 @@
 """The costate as a piecewise polynomial, by collocation backwards in time."""
 
-import contextlib
 import warnings
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import linalg
 
 from lqdsl.arrays import BATCH, Floats, Mask
 from lqdsl.check.lagrangian import Lagrangian
+from lqdsl.errors import or_else
 from lqdsl.kernel.mesh import apply_each
 from lqdsl.kernel.panels import collocation, collocation_matrix, integrate
 from lqdsl.kernel.space import Space, hamiltonian_matrix
@@ -193,7 +193,10 @@ def _covariance(hamiltonian: Floats, space: Space, fastest: float) -> Floats:
         if (rate := np.abs(np.linalg.eigvals(np.block([[A, -S], [-Q, -A.T]]))).max()) > fastest:
             S = S * (fastest / rate / 2) ** 2
             continue
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
+        with (
+            or_else("no filter", np.linalg.LinAlgError, ValueError),
+            warnings.catch_warnings(action="ignore"),
+        ):
             root = axes * np.sqrt(values.clip(0.0) / values[-1])
             found = (
                 linalg.solve_continuous_are(A.T, root, (S + S.T) * (values[-1] / 2), np.eye(n)) / values[-1]

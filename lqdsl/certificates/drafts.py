@@ -164,7 +164,8 @@ def gathered(
     paths, times, sides, rows = paths[order], times[order], sides[order], rows[order]
     new = np.append(True, (paths[1:] != paths[:-1]) | (times[1:] != times[:-1]) | (sides[1:] != sides[:-1]))
     width = max(path.rows.shape[0] for path in instance.form.paths)
-    masses = np.bincount((new.cumsum() - 1) * width + rows, y[order], new.sum() * width).reshape(-1, width)
+    masses = np.zeros((new.sum(), width))
+    np.add.at(masses, (new.cumsum() - 1, rows), y[order])
     paths, times, sides = paths[new], times[new], sides[new]
     edges = [0, *(np.flatnonzero(paths[1:] != paths[:-1]) + 1).tolist(), len(paths)]
     for first, last in itertools.pairwise(edges):

@@ -13,10 +13,10 @@ from lqdsl.certificates.tank import with_discrete_costates
 from lqdsl.check import dual as check
 from lqdsl.check.dual import DualBound
 from lqdsl.check.lagrangian import Lagrangian
+from lqdsl.errors import fall_back
 from lqdsl.form.evidence import Certificate
 from lqdsl.form.standard import PointCost
 from lqdsl.settings import SETTINGS
-from lqdsl.solve.session import fall_back
 from lqdsl.solve.smooth import smooth_states, tangent
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program

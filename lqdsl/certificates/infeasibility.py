@@ -16,6 +16,7 @@ from lqdsl.certificates.drafts import Draft, gathered
 from lqdsl.certificates.dual import DualPoint, certify, estimated_losses
 from lqdsl.certificates.stationarity import polished
 from lqdsl.conic import Cones, ConicProgram
+from lqdsl.errors import fall_back
 from lqdsl.form.evidence import Certificate
 from lqdsl.form.feasibility import Elimination, free_input, hard_part
 from lqdsl.form.standard import Squares, StandardForm
@@ -24,7 +25,7 @@ from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import scaling as units
-from lqdsl.solve.session import Session, Unsolved, fall_back
+from lqdsl.solve.session import Session, Unsolved
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout, Scaling
@@ -217,7 +218,8 @@ def _without_dynamics(program: Program, y: Floats) -> Floats | None:
     first = duals = y[rows] / unit
     try:
         system = SaddleSystem(None, 1 / np.abs(first), loads, loads.shape[0])
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError as error:
+        fall_back("a certificate with costates", error)
         return None
     for _ in range(4):
         duals = duals + system.solve(0 * duals, -(loads @ duals))[0]

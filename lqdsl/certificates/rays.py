@@ -4,7 +4,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.conic import Status
-from lqdsl.errors import UnboundedError
+from lqdsl.errors import UnboundedError, fall_back
 from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.solve.session import Unsolved
 from lqdsl.transcription.program import Program
@@ -22,7 +22,8 @@ def unbounded(unsolved: Unsolved) -> UnboundedError | None:
     pull = np.full(program.variables, _ACCURACY**2)
     try:
         system = SaddleSystem(program.P, pull, program.A, program.cones.zero)
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError as error:
+        fall_back("no claim that the cost is unbounded", error)
         return None
     direction = unsolved.result.x
     for _ in range(2):

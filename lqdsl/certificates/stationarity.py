@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices
+from lqdsl.errors import fall_back
 from lqdsl.numerics.saddle import SaddleSystem
 from lqdsl.solve.repair import moved, settled
 from lqdsl.transcription.iterate import Iterate
@@ -78,7 +79,8 @@ def polished(iterate: Iterate, weight: float, spared: Indices | None = None) -> 
             len(firm),
             np.append(np.full(zero, 1e-16 / size), gives),
         )
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError as error:
+        fall_back("the multipliers as they are", error)
         return iterate
     y, others = first, np.arange(core.rows) >= len(program.places["dynamics"])
     for _ in range(4):

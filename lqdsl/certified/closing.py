@@ -12,16 +12,17 @@ from lqdsl.certified.marking import Errors, estimated_shares, gap_shares
 from lqdsl.certified.state import Run, State
 from lqdsl.certified.working_set import Solved, solve_restriction
 from lqdsl.check.safety import Report
+from lqdsl.errors import fall_back
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.repair import at_rest, on_equalities, repairs
-from lqdsl.solve.session import Unsolved, fall_back
+from lqdsl.solve.session import Unsolved
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
 
 
 def margins(run: Run, state: State) -> Floats:
-    """How far inside each hard limit and integral to aim, so that the margins together cost a share of the target gap."""
+    """How far inside each hard limit and integral to aim, so that the margins cost a share of the target gap."""
     instance, scaling, constraints = run.instance, state.scaling, run.instance.constraints
     unit, ranges = scaling.cost, np.append(scaling.ranges(instance), scaling.integral_ranges(instance))
     aimed = constraints.hard if state.aimed else constraints.hard & ~constraints.on_input

@@ -1,6 +1,5 @@
 """Infeasibility in the user's terms: what conflicts, when, and what change would be enough."""
 
-import contextlib
 import math
 
 import attrs
@@ -12,7 +11,7 @@ from lqdsl.certified.loop import refine
 from lqdsl.certified.state import Goal, Refutation, Run
 from lqdsl.check.presolve import Contradiction
 from lqdsl.conic import Backend
-from lqdsl.errors import Conflict, InfeasibleError, LqdslError, SolverError
+from lqdsl.errors import Conflict, InfeasibleError, LqdslError, SolverError, or_else
 from lqdsl.form.dates import during, when
 from lqdsl.form.standard import PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
@@ -177,7 +176,9 @@ def _smallest(energy: Instance, session: Session, certificate: DualPoint) -> dic
     for dropped in (kept - set(involved), *({name} for name in involved)):
         if dropped & kept and session.elapsed < session.seconds:
             rest = with_members(energy.form, [m for m in members_of(energy.form) if m.name in kept - dropped])
-            with contextlib.suppress(LqdslError):  # a trial that fails must not hide what is proven
+            with or_else(
+                "the larger conflict", LqdslError
+            ):  # a trial that fails must not hide what is proven
                 if proof := search(Instance(rest, energy), session, knots, None, steps=2).proof:
                     parts, kept = _certificate_parts(proof), kept - dropped
     return parts
@@ -232,7 +233,7 @@ class _Remedy:
 
     def __call__(self) -> float | None:
         """The amount, after the rest of the search."""
-        with np.errstate(all="ignore"), contextlib.suppress(LqdslError):
+        with np.errstate(all="ignore"), or_else("no remedy", LqdslError):
             self.advance(Session(self.backend, _LATER))
         self.trials = 0
         return self.enough

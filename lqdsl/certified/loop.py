@@ -11,13 +11,13 @@ from lqdsl.certified.start import first_pilot, library_for, try_without_limits
 from lqdsl.certified.state import Goal, Run, State
 from lqdsl.certified.watch import Watch
 from lqdsl.certified.working_set import solve_relaxation
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, fall_back
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.numerics.intervals import nearest, subdivide
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.pilot import Pilot
 from lqdsl.solve.scaling import measure, with_prices
-from lqdsl.solve.session import Session, Unsolved, fall_back, require_memory
+from lqdsl.solve.session import Session, Unsolved, require_memory
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes

@@ -10,10 +10,10 @@ from lqdsl.certificates.rays import unbounded
 from lqdsl.certified.state import Run, State
 from lqdsl.check.metrics import Metrics
 from lqdsl.conic import Status
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, fall_back
 from lqdsl.numerics.intervals import subdivide
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Unsolved, fall_back
+from lqdsl.solve.session import Unsolved
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.recipes import Recipes
 

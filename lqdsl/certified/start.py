@@ -4,12 +4,12 @@ import numpy as np
 
 from lqdsl.certified.state import Run, State
 from lqdsl.certified.working_set import solve_relaxation
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, fall_back
 from lqdsl.kernel.mesh import CellLibrary
 from lqdsl.settings import SETTINGS
 from lqdsl.solve import pilot
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Session, Unsolved, fall_back
+from lqdsl.solve.session import Session, Unsolved
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout, Scaling

@@ -10,8 +10,9 @@ from lqdsl.certified.bracket import Bracket
 from lqdsl.certified.history import Round
 from lqdsl.check.gap import resolution
 from lqdsl.check.presolve import Contradiction
+from lqdsl.errors import log
 from lqdsl.settings import SETTINGS
-from lqdsl.solve.session import Session, log
+from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Scaling
 

@@ -1,6 +1,5 @@
 """The one place where claims are made: from the form that the user declared, and from evidence."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 
@@ -16,7 +15,7 @@ from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.metrics import Metrics
 from lqdsl.check.safety import Report, verify
 from lqdsl.check.tables import Tables
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, or_else
 from lqdsl.form.discrete import sample_time, samples_of
 from lqdsl.form.evidence import Certificate, Evidence
 from lqdsl.form.feasibility import Elimination, hard_part
@@ -33,7 +32,7 @@ _FLAT = (
 
 
 def assumed(sampled: Sequence[str]) -> tuple[str, ...]:
-    """In words, what has to be taken on trust of each entry of ``Solution.sampled``."""
+    """In words, what has to be taken on trust of each entry of ``Solution.sampled``, which starts with its class."""
     return tuple(
         f"{name} is convex, and its gradient is right"
         if name.startswith("Cost.smooth")
@@ -109,9 +108,7 @@ class Judge:
         return (presolve.contradiction() or presolve.forced_crossing()) is not None
 
     def _dual(self, certificate: Certificate, weight: float) -> DualBound | None:
-        with contextlib.suppress(
-            ValueError, IndexError, TypeError
-        ):  # evidence that does not fit proves nothing
+        with or_else("no bound from a certificate that does not fit", ValueError, IndexError, TypeError):
             form = self.form if certificate.origin is None else Shift(certificate.origin).form(self.form)
             if not weight:
                 form = hard_part(form, {*certificate.paths, *certificate.points})

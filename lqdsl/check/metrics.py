@@ -92,7 +92,7 @@ class Metrics:
 
     @functools.cached_property
     def sensitivity(self) -> tuple[float, float]:
-        """If each number in the cost changes by a share e of its size, it changes by at most e a + e² b. These are a, b."""
+        """(a, b), such that the cost changes by at most e a + e² b if each number in it changes by a share e."""
         form, first, second, sizes = self.form, self.terms, 0.0, np.abs(self._y)
         for term in form.squares:
             slopes = np.abs(self._apply(term.weight, self._apply(term.rows, self._y)))

@@ -94,9 +94,6 @@ class Multipliers:
             np.concatenate([[], *(y for equal, y in found if equal is kind)]) for kind in (True, False)
         )
         self.limits = [point_multipliers(integral.limit, certificate) for integral in form.integrals]
-        for index, (integral, y) in enumerate(zip(form.integrals, self.limits, strict=True)):
-            if y @ integral.limit.signs < 0 and (integral.convex or index in constraints.budgets):
-                y[:] = 0.0
         self.prices = np.array(
             [y @ each.limit.signs for each, y in zip(form.integrals, self.limits, strict=True)]
         )
@@ -176,10 +173,10 @@ class Multipliers:
             # A series that falls from a huge value has lost the last digits of its small end.
             sizes[:, columns] = np.abs(series).sum(axis=1)
         for index in np.unique(paths[exact]).tolist():
-            (own,), (start, end) = np.nonzero(exact & (paths == index)), form.paths[index].window
-            values[own] = form.paths[index].exact(times[own].clip(start, end))[
-                np.arange(len(own)), places[own]
+            (its,), (start, end) = np.nonzero(exact & (paths == index)), form.paths[index].window
+            values[its] = form.paths[index].exact(times[its].clip(start, end))[
+                np.arange(len(its)), places[its]
             ]
-            sizes[own], y[own] = np.abs(values[own]), y[own] * ((start <= times[own]) & (times[own] <= end))
+            sizes[its], y[its] = np.abs(values[its]), y[its] * ((start <= times[its]) & (times[its] <= end))
         instants = np.where(exact, times, np.nan)
         return Masses(pieces, knots - pieces, instants, y[:, None] * values, np.abs(y[:, None]) * sizes)

@@ -51,9 +51,7 @@ def solve(
             with ticking():
                 solution = script.problem.solve(formulation, backend=backend)
         except SolverError as error:
-            # The advice to read an attribute is for programs.
-            message = str(error).partition(" The best safe solution")[0]
-            raise SolverError(message, error.solution) from error
+            raise SolverError(error._reason, error.solution) from error
         exports.write(solution)
     return CommandOutput(str(solution), plain_summary(solution))
 

@@ -15,7 +15,7 @@ from lqdsl.certified.start import first_pilot, is_alike, library_for
 from lqdsl.certified.state import Goal, Run, State
 from lqdsl.check.judge import Judge
 from lqdsl.conic import Backend, ConicProgram
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, fall_back
 from lqdsl.form.evidence import Evidence
 from lqdsl.formulations.base import Answer, Formulation, Plan, answer_of, checked_count, checked_number, posed
 from lqdsl.formulations.duals import duals_of
@@ -24,7 +24,7 @@ from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.reductions.origin import Origin
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Session, fall_back
+from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.program import Program

@@ -10,7 +10,7 @@ import numpy as np
 from lqdsl.arrays import frozen
 from lqdsl.check.judge import Judge, Verdict
 from lqdsl.conic import Backend
-from lqdsl.errors import SolverError, UnboundedError
+from lqdsl.errors import SolverError, UnboundedError, or_else, within_memory
 from lqdsl.form.evidence import Grounds
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations.base import Answer, Formulation, Plan
@@ -30,12 +30,13 @@ from lqdsl.settings import SETTINGS
 def attempt(judge: Judge, plan: Plan, backend: Backend | None, *, thorough: bool = False) -> Answer:
     """Solve the judge's form. What overflows fails its check, and is reported there."""
     form, session = judge.declared, plan.session(backend)
-    try:
-        with np.errstate(all="ignore"), _declared_directions(form):
-            return plan.solve(judge, session, thorough=thorough)
-    except MemoryError:
-        sizes = f"{form.n - form.variables} states and {form.m - len(form.rates)} inputs"
-        raise SolverError(f"the memory ran out on {session.size}, for {sizes}") from None
+    sizes = f"{form.n - form.variables} states and {form.m - len(form.rates)} inputs"
+    with (
+        within_memory(lambda: f"{session.size}, for {sizes}"),
+        np.errstate(all="ignore"),
+        _declared_directions(form),
+    ):
+        return plan.solve(judge, session, thorough=thorough)
 
 
 @contextlib.contextmanager
@@ -89,7 +90,7 @@ def delivered(
         shortfall
         or f"Certified stopped with {reached}, short of tol = {formulation.tol:g}: the checks confirm no more."
     )
-    raise SolverError(f"{shortfall} The best safe solution is this error's .solution", solution)
+    raise SolverError._short(shortfall, solution)
 
 
 def pack(
@@ -174,7 +175,6 @@ def _distance_bound(judge: Judge, verdict: Verdict) -> float | None:
         return None
     if judge.tables.fixed[0.0].free.size or not Space(form).definite:
         return None
-    try:
+    with or_else("no bound on the distance", SolverError):  # too stiff and varying to bound γ
         return uniform_bound(form, start_variance=0.0) * float(np.sqrt(verdict.cost - verdict.lower_bound))
-    except SolverError:  # too stiff and varying to bound γ
-        return None
+    return None

@@ -8,13 +8,13 @@ from lqdsl import limits
 from lqdsl.certified.bracket import Bracket
 from lqdsl.certified.start import first_pilot
 from lqdsl.check.judge import Judge
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, fall_back
 from lqdsl.formulations.base import Answer, Formulation, Plan
 from lqdsl.formulations.duals import duals_of
 from lqdsl.formulations.gridded import GridPlan
 from lqdsl.formulations.grids import Points, build_grids, checked_points
 from lqdsl.reductions.origin import Origin
-from lqdsl.solve.session import Session, fall_back
+from lqdsl.solve.session import Session
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout

@@ -16,7 +16,7 @@ from lqdsl.certified.start import first_pilot, within_limits
 from lqdsl.certified.state import Goal, Run
 from lqdsl.check.judge import Judge
 from lqdsl.conic import Backend, ConicProgram, Status
-from lqdsl.errors import InfeasibleError, SolverError
+from lqdsl.errors import InfeasibleError, SolverError, fall_back
 from lqdsl.form.evidence import Evidence
 from lqdsl.formulations.base import Answer, Formulation, Plan, answer_of
 from lqdsl.formulations.certified import refuted
@@ -30,7 +30,7 @@ from lqdsl.results.findings import Representer
 from lqdsl.settings import SETTINGS
 from lqdsl.solve.repair import repairs
 from lqdsl.solve.scaling import measure
-from lqdsl.solve.session import Session, Unsolved, fall_back
+from lqdsl.solve.session import Session, Unsolved
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.instance import Instance
 from lqdsl.transcription.iterate import Iterate

@@ -9,6 +9,7 @@ one cell follows the optimum over any stretch on which no limit binds. It needs 
 import numpy as np
 
 from lqdsl.arrays import Floats, Mask
+from lqdsl.errors import fall_back
 from lqdsl.form.constraints import ConstraintRows
 from lqdsl.kernel.cells import MAX_GROWTH, MAX_PANELS, PANEL_REACH, Cells, moment_weights
 from lqdsl.kernel.panels import Panels, build_panels, whiten
@@ -80,7 +81,8 @@ class RepresenterBasis:
         while len(edges) <= MAX_PANELS + 1:
             try:
                 cell, strengths = self._compose(start, length, edges)
-            except np.linalg.LinAlgError:
+            except np.linalg.LinAlgError as error:
+                fall_back("shorter cells", error)
                 return None
             tails, sizes = self._tails(cell.shapes, strengths, length * np.diff(edges))
             unresolved = ~(tails <= _TAIL * sizes.max(axis=0)).all(axis=1)

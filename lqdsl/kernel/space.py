@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats, Indices, Mask
+from lqdsl.errors import fall_back
 from lqdsl.form.standard import TIME_RESOLUTION, StandardForm, breaks_of
 from lqdsl.model.data.weights import least_eigenvalues
 from lqdsl.numerics import chebyshev
@@ -171,8 +172,8 @@ class Space:
             try:
                 with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
                     gain = np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R, s=N) + N.T)
-            except (np.linalg.LinAlgError, ValueError):
-                pass  # not stabilisable: the cells are then kept short instead
+            except (np.linalg.LinAlgError, ValueError) as error:  # it is not stabilisable
+                fall_back("short cells without feedback", error)
             else:
                 return np.asarray(gain * units[n:, None] / units[:n])
         return np.zeros((self.m, n))

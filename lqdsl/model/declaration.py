@@ -9,7 +9,7 @@ from typing import Any, Self
 import attrs
 
 from lqdsl.arrays import assign
-from lqdsl.errors import ModelError, printable
+from lqdsl.errors import ModelError, printable, within_memory
 from lqdsl.form.dates import Calendar, speaking
 from lqdsl.form.standard import StandardForm
 from lqdsl.limits import MAX_INTEGRALS
@@ -71,6 +71,7 @@ class Declaration:
     _constraint_names: tuple[str, ...] = attrs.field(init=False, repr=False, eq=False)
     _horizons: Horizons | None = attrs.field(init=False, repr=False, eq=False)
 
+    @within_memory(lambda: "the problem's data")
     def __attrs_post_init__(self) -> None:
         with naming("Problem"):
             if not isinstance(self.system, System):

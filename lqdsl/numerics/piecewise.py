@@ -104,5 +104,6 @@ def sample(data: Piecewise, starts: Floats, lengths: Floats, s: Floats) -> Float
 def product(vectors: Floats, matrices: Floats) -> Floats:
     """``vectors @ matrices`` at each point of each interval, for matrices as ``sample`` gives them."""
     if matrices.shape[:2] == (1, 1):
-        return (vectors.reshape(-1, vectors.shape[2]) @ matrices[0, 0]).reshape(*vectors.shape[:2], -1)
+        flat: Floats = vectors.reshape(-1, vectors.shape[2]) @ matrices[0, 0]
+        return flat.reshape(*vectors.shape[:2], -1)
     return np.asarray((vectors[:, :, None] @ matrices)[:, :, 0])

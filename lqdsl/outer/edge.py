@@ -10,6 +10,7 @@ import numpy as np
 
 from lqdsl.certificates.infeasibility import energy_form
 from lqdsl.check.judge import Judge
+from lqdsl.errors import log
 from lqdsl.form.evidence import Evidence
 from lqdsl.form.feasibility import hard_part
 from lqdsl.form.horizons import is_time_alone, time_weight
@@ -18,7 +19,6 @@ from lqdsl.form.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.outer.miss import Miss, widest_slack
 from lqdsl.outer.trials import Start, Trial, Trials, stretched
-from lqdsl.solve.session import log
 
 _MOST_STEPS = 80
 _ROUNDS = 10  # of one miss

@@ -1,6 +1,5 @@
 """Feedbacks to try when the user gives none: regulators of rising gain, ranked by how much of the limits they take."""
 
-import contextlib
 import itertools
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import linalg
 
 from lqdsl.arrays import Floats
 from lqdsl.check.tube import limited_rates
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, or_else
 from lqdsl.form.deviation import deviation_of, point_rows
 from lqdsl.form.standard import StandardForm
 from lqdsl.form.trajectory import Trajectory
@@ -42,7 +41,7 @@ def feedbacks(form: StandardForm, plan: Trajectory) -> list[Floats]:
     R = np.diag(limited.diagonal()[n:][used] + inputs**-2.0)
     for weight, others in itertools.product(_INPUT_WEIGHTS, _STATE_WEIGHTS):
         Q, K = limited[:n, :n] + others * np.diag(states**-2.0), np.zeros((m, n))
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with or_else("another feedback", np.linalg.LinAlgError):
             K[used] = _regulator(A, B, Q, weight * R, periods * (1 if form.tail is None else 1e3))
             K[:, n - form.variables :] = 0.0
             gains += [K] if np.isfinite(K).all() else []
@@ -53,7 +52,7 @@ def feedbacks(form: StandardForm, plan: Trajectory) -> list[Floats]:
     rows, slack = np.vstack([rows, np.eye(n, n + m)]), np.append(slack, np.full(n, np.inf))
     scores, room = np.full(len(gains), np.inf), np.append(room, n * states)
     for index, K in enumerate(gains):
-        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
+        with or_else("another feedback", SolverError, np.linalg.LinAlgError):
             r = reach_at(deviation_of(form, K), np.array([form.horizon]), rows[None], 0.1)[1]
             scores[index] = ((np.maximum(r - slack, 0.0) + _IDLE * r) / room).sum()
     return [gains[index] for index in np.argsort(scores) if np.isfinite(scores[index])] or gains[:1]

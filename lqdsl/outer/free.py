@@ -69,7 +69,7 @@ def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, sp
     elif best.cost - best.floor > certified.tol * abs(best.cost):
         shortfall = shortfall or best.answer.shortfall
     if shortfall is not None:
-        raise SolverError(f"{shortfall} The best safe solution is this error's .solution", solution)
+        raise SolverError._short(shortfall, solution)
     return solution
 
 

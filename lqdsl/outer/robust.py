@@ -1,6 +1,5 @@
 """What only a problem with disturbances needs: a feedback if it has none, and the reasons if its tube does not fit."""
 
-import contextlib
 import math
 
 import attrs
@@ -10,7 +9,7 @@ from scipy import linalg
 from lqdsl.arrays import Floats
 from lqdsl.check.judge import Judge
 from lqdsl.check.tube import Tube
-from lqdsl.errors import InfeasibleError, ModelError, SolverError
+from lqdsl.errors import InfeasibleError, ModelError, SolverError, fall_back, or_else
 from lqdsl.form.delay import undelayed
 from lqdsl.form.deviation import deviation_of
 from lqdsl.form.evidence import Choices
@@ -19,7 +18,6 @@ from lqdsl.form.trajectory import Trajectory
 from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.outer.feedback import feedbacks
 from lqdsl.outer.rounds import Finding, OuterSolver
-from lqdsl.solve.session import fall_back
 
 _COMPARED, _TRIED = (
     3,
@@ -37,7 +35,7 @@ def chosen_feedback(solver: OuterSolver, form: StandardForm, plan: Trajectory) -
         # The costs say nothing of the keep-outs, which the ranking has weighed.
         if solver.left <= 0 or (least < math.inf and (count >= _COMPARED or form.regions)):
             break
-        with contextlib.suppress(SolverError):
+        with or_else("another feedback", SolverError):
             verdict = solver.once(free, Choices(TubeChoice(K, _ROUGHLY, ())), _ROUGHLY).verdict
             if verdict is None:
                 fall_back("another feedback", "the tube of this one leaves no plan")
@@ -99,7 +97,8 @@ def _share_that_fits(solver: OuterSolver, tube: Tube) -> float:
         try:
             evidence = solver.plain(judge, 1.0).evidence
             safe = evidence.trajectory is not None and judge.verdict(evidence, bounded=False).guaranteed
-        except SolverError:
+        except SolverError as error:
+            fall_back("a smaller share of the disturbance", error)
             safe = False
         fits, fails = (share, fails) if safe else (fits, share)
     return fits

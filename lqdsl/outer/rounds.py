@@ -11,7 +11,7 @@ from lqdsl.check.judge import Judge, Verdict
 from lqdsl.check.outer import OuterJudge
 from lqdsl.check.tube import ROUGH, Tube
 from lqdsl.conic import Backend
-from lqdsl.errors import ModelError
+from lqdsl.errors import ModelError, fall_back
 from lqdsl.form.evidence import Choices, Evidence
 from lqdsl.form.standard import StandardForm
 from lqdsl.form.trajectory import Trajectory
@@ -20,7 +20,6 @@ from lqdsl.formulations.certified import Certified
 from lqdsl.formulations.conclusion import attempt
 from lqdsl.numerics.intervals import subdivide, union
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.solve.session import fall_back
 
 _PASSES = 14  # each at least doubles a horizon that is too short
 _GUIDED_ROUNDS = 8

@@ -10,7 +10,7 @@ from lqdsl.arrays import Floats
 from lqdsl.check.judge import Verdict
 from lqdsl.check.keepout import trapped
 from lqdsl.check.outer import OuterJudge
-from lqdsl.errors import Conflict, InfeasibleError, SolverError
+from lqdsl.errors import Conflict, InfeasibleError, SolverError, fall_back
 from lqdsl.form.dates import when
 from lqdsl.form.delay import undelayed
 from lqdsl.form.evidence import Choices, Evidence, Grounds
@@ -27,7 +27,7 @@ from lqdsl.results.declared import Declared
 from lqdsl.results.record import Deferred
 from lqdsl.results.solution import Solution
 from lqdsl.results.tubes import tube_record
-from lqdsl.solve.session import Session, fall_back
+from lqdsl.solve.session import Session
 
 _CELLS = (32, 128)  # on which planes are sought; the second if the first leads to no safe trajectory
 _NOMINAL = 1e-2  # the gap of the solve without disturbances, which only guides

@@ -12,7 +12,7 @@ from lqdsl.check.judge import Judge
 from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.tables import Tables
 from lqdsl.conic import Backend
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, log
 from lqdsl.form.evidence import Certificate, Evidence
 from lqdsl.form.horizons import FreeForm
 from lqdsl.form.lifting import lift
@@ -22,7 +22,6 @@ from lqdsl.formulations.base import Answer
 from lqdsl.formulations.certified import Certified
 from lqdsl.formulations.conclusion import attempt
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.solve.session import log
 
 _SHARE = 0.25  # of the time that is left, for a rough solve; a fine one gets twice that
 _STEP = 1e-6  # of the horizon, for a difference quotient: its rounding and its truncation are both slight

@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
+from lqdsl.errors import fall_back
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import subdivide
@@ -64,7 +65,8 @@ def on_equalities_alone(recipe: Recipe, *, rough: bool = False) -> Iterate | Non
     for give in (1e-13, 1e-60):
         try:
             system = SaddleSystem(core.P, np.full(core.variables, spring), core.A, zero, give / size)
-        except np.linalg.LinAlgError:
+        except np.linalg.LinAlgError as error:
+            fall_back("scale factors from the data", error)
             return None
         z, y, worth = layout.centre, np.zeros(core.rows), program.cost_unit / program.scales[:zero]
         slope, missed, extent = core.q, -core.b[:zero], 0.0

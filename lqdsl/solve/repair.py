@@ -8,11 +8,12 @@ from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
 from lqdsl.conic import Cones, ConicProgram
+from lqdsl.errors import fall_back
 from lqdsl.kernel.mesh import apply_each
 from lqdsl.numerics.intervals import nearest
 from lqdsl.numerics.saddle import projection
 from lqdsl.settings import SETTINGS
-from lqdsl.solve.session import Session, fall_back
+from lqdsl.solve.session import Session
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.program import Program
@@ -140,7 +141,8 @@ def on_equalities(iterate: Iterate, fixed: Indices | None = None) -> Iterate:
     firmness[program.places["dynamics"][: -program.layout.n]] = 1.0
     try:
         project = projection(A, firmness)
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError as error:
+        fall_back("the answer as it is", error)
         return iterate
     for _ in range(3):
         z = _straightened(program.layout, z)

@@ -1,7 +1,6 @@
 """One solve's backend, its clock and its trace."""
 
 import contextlib
-import logging
 import time
 
 import attrs
@@ -10,22 +9,15 @@ import numpy as np
 from lqdsl import limits
 from lqdsl.conic import Backend, BackendOptions, ConicProgram, ConicResult, Status
 from lqdsl.conic.discovery import candidates
-from lqdsl.errors import LqdslError, ModelError, SolverError
+from lqdsl.errors import LqdslError, ModelError, SolverError, fall_back, log
 from lqdsl.kernel.mesh import Mesh
 from lqdsl.settings import SETTINGS
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
 
-log = logging.getLogger("lqdsl")
-
 _BYTES_PER_ENTRY = 60  # of a cell's dense block, in the program and the solver's factors together
 _LARGE = 50_000  # nonzeros from which one program may outlast a deadline
 _MOST_TANGENTS, _SETTLED = 50, 1e-13  # steps, and the share of a budget that the last tangent may miss
-
-
-def fall_back(name: str, cause: object) -> None:
-    """Record that a step did not do, and what is tried instead."""
-    log.info("%s; trying: %s", cause, name, extra={"attempt": name})
 
 
 def require_memory(mesh: Mesh) -> None:
@@ -128,7 +120,7 @@ class Session:
                 self.backend_seconds += self.elapsed - started
             status, seconds = result.status, self.elapsed - started
             log.debug("%s on %r: %s in %.3g s", backend.name, program, status.value, seconds)
-            if status is Status.LIMIT and self.backend is None and "time" in result.message.lower():
+            if status is Status.LIMIT and self.backend is None and self.elapsed >= self.seconds:
                 raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
             if (
                 status is Status.OPTIMAL

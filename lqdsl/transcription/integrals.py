@@ -77,7 +77,7 @@ def integral_rows(
 
 
 def _at_gauss(mesh: Mesh, pieces: slice, rows: Piecewise, count: int) -> tuple[Floats, Floats]:
-    """The rows on their cell's [x; 1; w] at the Gauss points, (pieces, count, k, columns), and those points' weights."""
+    """The rows on their cell's [x; 1; w] at the Gauss points, (pieces, count, k, columns), and their weights."""
     starts, lengths = mesh.breaks[:-1][pieces], np.diff(mesh.breaks)[pieces]
     (nodes, quadrature), n = chebyshev.gauss(count), mesh.models.step.shape[1]
     panels, which = np.unique(mesh.piece_panels[pieces], return_inverse=True)

@@ -281,3 +281,18 @@ def test_evidence_cannot_change_once_it_has_been_judged():
     value(judge(end=X >= 1), found)
     with pytest.raises(ValueError, match="read-only"):
         found.costate.coefficients[0] = 0
+
+
+def test_a_waypoints_multiplier_is_raised_into_its_cone():
+    disc = judge(system=PLANE, start=(3, 4), end=lq.norm(PLANE.x) <= 1)
+    found = certificate(
+        lambda t: [0, 0, -2.4, -3.2], lambda t: [4.8, 6.4], start=[-4.8, -6.4], end=[0, 4.8, 6.4]
+    )
+    assert value(disc, found) == pytest.approx(16)
+
+
+def test_the_instant_of_a_sample_has_an_input_of_its_own():
+    """The limit closes at t = 1/2, where the next sample need not obey it. The optimum is 1/2."""
+    early = judge(limit(U >= 1, during=(0, 0.5)), hold=0.5)
+    found = certificate(lambda t: [0, 1], lambda t: [0], paths={"limit": mass(0.5, 0, [1])})
+    assert value(early, found) == pytest.approx(0.5)
