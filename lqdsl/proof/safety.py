@@ -46,7 +46,7 @@ def breaks_of(integrand: Record) -> list[float]:
 def defects(dynamics: list[Row], y: Vector, before: Vector | None, length: arb) -> list[arb]:
     """For each state, a bound on ∫|x' - Ax - Bu - drift| dt over a piece, and its jump from the piece before."""
     misses = (y[i].derivative() - dot(row, y) * length for i, row in enumerate(dynamics))
-    jumps = [abs(p[0] - q(1)) for p, q in zip(y, before, strict=True)] if before else [0] * len(y)
+    jumps = [abs(p[0] - q(1)) for p, q in zip(y, before, strict=True)] if before else [arb(0)] * len(y)
     return [balls.root(mean(p * p)) + jump for p, jump in zip(misses, jumps, strict=False)]
 
 

@@ -83,7 +83,7 @@ class Loop:
 
     def _data(self, a: float, b: float) -> tuple[list[Vector], list[list[Row]]]:
         """F, and the columns of E by set, each times the interval's length."""
-        h, rows = arb(b) - a, [*self.problem.dynamics.rows(a, b), *[[]] * self.size][: self.size]
+        h, rows = arb(b) - a, (self.problem.dynamics.rows(a, b) + [[]] * self.size)[: self.size]
         sets = (own for d in self.problem.disturbances for own in balls.groups(d.rows.rows(a, b), d.ball))
         F = [[p * h for p in self._on_z(row)] for row in rows]
         return F, [[[(j, p * h) for j, p in column] for column in own] for own in sets]

@@ -82,9 +82,9 @@ def _fence(statement: Statement, form: StandardForm, state: int, price: float) -
     except LqdslError as error:
         _log.info("proof: no fence for %r at the price %.3g: %s", form.states[state], price, error)
         return None
-    return bound and {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(
-        statement, _ROUGH
-    )
+    if bound is None:
+        return None
+    return {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(statement, _ROUGH)
 
 
 def _fences(statement: Statement, lagrangian: Lagrangian, states: list[int]) -> Iterator[Json]:

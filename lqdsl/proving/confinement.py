@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
@@ -109,7 +110,8 @@ def storage(
     The ``weak`` inputs get a weight τ in place of D. Time is in horizons here, and all else in its scale.
     """
     form, (sizes, cost) = lagrangian.tables.form, scales(lagrangian)
-    n, T, block = form.n, form.horizon, (..., *np.ix_(kept, kept))
+    n, T = form.n, form.horizon
+    block: Any = (..., *np.ix_(kept, kept))
     data = [form.dynamics, *(each for term, _, _ in lagrangian.squares for each in (term.rows, term.weight))]
     breaks = np.unique(
         statement.snapped([*breaks_of(data, T), *(t for i in form.integrals for t in i.window)])

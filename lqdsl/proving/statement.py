@@ -44,6 +44,12 @@ _SEAM = 1e-11  # of a row: a smaller difference between a function and its fit i
 _DEFINITE = 4 * np.finfo(float).eps  # for each row of a weight with a unit diagonal: its rounding
 
 
+def _same(value: Any, default: Any) -> bool:
+    if isinstance(default, tuple | dict):
+        return isinstance(value, type(default)) and not value and not default
+    return isinstance(value, float | int | str) and value == default
+
+
 def unknown_fields(record: Any) -> Iterator[str]:
     """Those of a form and of its parts that are set, and that the statement would leave out."""
     kind = next((each.__name__ for each in type(record).__mro__ if each.__name__ in _KNOWN), None)
@@ -54,10 +60,7 @@ def unknown_fields(record: Any) -> Iterator[str]:
         default = default.factory() if isinstance(default, attrs.Factory) else default  # type: ignore[arg-type]
         if field.name in _KNOWN[str(kind)].split():
             yield from unknown_fields(value)
-        elif not (
-            value is default
-            or (isinstance(default, float | int | tuple | dict) and np.array_equal(value, default))
-        ):
+        elif value is not default and not _same(value, default):
             yield _WORDS.get(field.name, f"the problem's {field.name.replace('_', ' ')}")
 
 
