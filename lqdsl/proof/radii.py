@@ -141,18 +141,20 @@ class Radii:
 
     def _rules(self, s: list[float]) -> list[float]:
         """F(s): by the fences, the caps, the equalities, the storage function, and for constant states."""
-        main, n, radii, fenced = self.main, self.n, [], [[math.inf] * self.n, [math.inf] * self.n]
+        main, n, radii, starts = self.main, self.n, [], list[float]()
+        fenced = [[math.inf, math.inf] for _ in range(n)]
         for i, fence, shift, offsets in self.fences:
             wider = [0.0 if j == i else up(offset + s[j]) for j, offset in enumerate(offsets)]
             slope, upper = abs(fence.slopes[i]), fence.slopes[i] > 0
             reach = ((main.value - fence.value) / slope + (shift if upper else -shift)).max(arb(0))
-            fenced[upper][i] = min(fenced[upper][i], up(reach + _weighted(fence.slopes, wider) / slope))
+            fenced[i][upper] = min(fenced[i][upper], up(reach + _weighted(fence.slopes, wider) / slope))
         largest = [*s[n : 2 * n], *[math.inf] * main.m, 1.0]
         in_mean = [*(up(self.root_T * r) for r in s[n : 2 * n]), *s[2 * n :], up(self.root_T)]
         for j in range(self.count):
             both, norms = (self.caps.get((j, sign)) for sign in (-1, 1)), largest if j < n else in_mean
-            radii.append(max(up(_weighted(each, norms)) if each else math.inf for each in both))
-        starts = list(map(min, map(max, *fenced), self.pinned, radii))
+            sides = [up(_weighted(each, norms)) if each else math.inf for each in both]
+            radii.append(max(sides))
+            starts += [min(self.pinned[j], max(map(min, sides, fenced[j])))] if j < n else []
         if self.storage:
             forced = _weighted([root(arb(max(shift, 0.0))) for shift in self.storage.shifts], s[2 * n :])
             pushed = _weighted(self.roots, s[:n]) + _weighted(self.roots, list(map(up, main.defects)))

@@ -1,5 +1,6 @@
 """The evidence for a lower bound or for infeasibility: a Lagrangian, and what confines the trajectories."""
 
+import functools
 import itertools
 import logging
 from collections.abc import Iterator
@@ -25,8 +26,10 @@ from lqdsl.proving.rays import without_pivot
 from lqdsl.proving.statement import Json, Statement
 
 _log = logging.getLogger("lqdsl")
-_COARSE = Certified(tol=1e-3, time_limit=10)  # a fence may be far off, since it multiplies only rounding
-_TILTS = (1e-1, 1e-3, 1e-6)  # of the cost over a state's range; too large a one leaves no least cost
+# A fence may be far off, since it multiplies only rounding. Each trial has a price on the state, as a share of the
+# cost over its range, and a solve. Too high a price leaves no least cost.
+_FIRST, _CAREFUL = Certified(tol=0.5, max_rounds=2, time_limit=20), Certified(tol=1e-2, time_limit=20)
+_TRIALS = ((1e-1, _FIRST), (1e-3, _CAREFUL), (1e-6, _CAREFUL))
 _ROUGH = 1e-11  # the share of a fence's series that may be left off
 _WEIGHTLESS = 1e-6  # of the cost: an input whose whole range costs less is confined by its limits instead
 _STEEP = 5.0  # a storage function that grows by more than e to this is helped by the limits on the states
@@ -73,36 +76,37 @@ def _free_starts(form: StandardForm) -> Mask:
     return np.asarray(~rows[np.count_nonzero(rows, axis=1) == 1].any(axis=0))
 
 
-def _fence(statement: Statement, form: StandardForm, state: int, price: float) -> Json | None:
-    """A bound on the cost with a price on one initial state. It shows that state to be bounded on one side."""
+def _fence(statement: Statement, form: StandardForm, state: int, price: float, how: Certified) -> Json | None:
+    """A bound on the cost with a price on one initial state. It shows that state to be bounded on the other side."""
     priced = PointCost(0.0, np.zeros((0, form.n + 1)), np.zeros((0, 0)), price * np.eye(form.n + 1)[state])
     judge = Judge(attrs.evolve(form, point_costs=(priced, *form.point_costs)))
     try:
-        bound = attempt(judge, _COARSE._plan(judge), None).evidence.bound
+        if (bound := attempt(judge, how._plan(judge), None).evidence.bound) is not None:
+            return {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(
+                statement, _ROUGH
+            )
+        reason = "its solve gave no bound"
     except LqdslError as error:
-        _log.info("proof: no fence for %r at the price %.3g: %s", form.states[state], price, error)
-        return None
-    if bound is None:
-        return None
-    return {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(statement, _ROUGH)
+        reason = str(error)
+    _log.info("proof: no fence for %r at the price %.3g: %s", form.states[state], price, reason)
+    return None
 
 
-def _fences(statement: Statement, lagrangian: Lagrangian, states: list[int]) -> Iterator[Json]:
-    """For both sides of each. Where the weights alone confine the start, the limits are left out, for speed."""
+def _fences(statement: Statement, lagrangian: Lagrangian, sides: list[tuple[int, int]]) -> Iterator[Json]:
+    """For each state and side, until one has none. Where the weights confine the start, the limits may go."""
     form = attrs.evolve(statement.form, regions=(), disturbances=(), feedback=None, free=None)
-    plain = attrs.evolve(
-        form, paths=(), integrals=tuple(each for each in form.integrals if each.limit.sense == "equal")
-    )
-    quick = bool(form.paths) and not form.singular_times and not has_flat_start(lagrangian.tables)
+    equalities = tuple(each for each in form.integrals if each.limit.sense == "equal")
+    trials = [(form, tilt, how) for tilt, how in _TRIALS]
+    if form.paths and not form.singular_times and not has_flat_start(lagrangian.tables):
+        trials.insert(0, (attrs.evolve(form, paths=(), integrals=equalities), *_TRIALS[0]))
     sizes, cost = confinement.scales(lagrangian)
-    for state, sign in itertools.product(states, (-1, 1)):
-        price = sign * min(
-            cost / sizes[state], abs(sum(each.linear[state] for each in form.point_costs)) or np.inf
-        )
-        trials = [(plain, _TILTS[0])] * quick + [(form, tilt) for tilt in _TILTS]
-        yield from itertools.islice(
-            filter(None, (_fence(statement, own, state, tilt * price) for own, tilt in trials)), 1
-        )
+    for state, sign in sides:
+        given = abs(sum(each.linear[state] for each in form.point_costs))
+        price = -sign * min(cost / sizes[state], given or np.inf)
+        found = (_fence(statement, own, state, tilt * price, how) for own, tilt, how in trials)
+        if (fence := next(filter(None, found), None)) is None:
+            return
+        yield fence
 
 
 def argument(
@@ -112,34 +116,23 @@ def argument(
     form, n = statement.form, statement.form.n
     (found, lagrangian), free = _explicit(statement, solved, given, weight), _free_starts(form)
     # A free state that nothing depends on needs no radius, and a constant one needs no storage function.
-    couplings, needed = lagrangian.tables.couplings, ~free | found.costate.coefficients.any(axis=(0, 1))
+    needed = ~free | found.costate.coefficients.any(axis=(0, 1))
     kept = needed & form.dynamics.coefficients[..., :-1].any(axis=(0, 1, 3))
     for term, _, _ in lagrangian.squares:
         kept |= term.rows.coefficients[..., :n].any(axis=(0, 1, 2))
     for _ in range(n):
-        kept |= kept @ couplings > 0
-    caps, weights = (
-        [confinement.caps(form, column) for column in range(n, n + form.m)],
-        confinement.weights(lagrangian),
-    )
-    weak = np.where([bool(own) for own in caps], weights < _WEIGHTLESS, weights == 0)
+        kept |= kept @ lagrangian.tables.couplings > 0
+    free &= needed | kept
+
+    on, weights = functools.cache(confinement.Caps(form).on), confinement.weights(lagrangian)
+    capped = [bool(on(column, -1) and on(column, 1)) for column in range(n, n + form.m)]
+    weak = np.where(capped, weights < _WEIGHTLESS, weights == 0)
     storage, exponent = confinement.storage(statement, lagrangian, kept, weak, free)
-    caps, loose = [own for own, wanted in zip(caps, weak, strict=True) if wanted or exponent > _STEEP], []
-    for state in np.flatnonzero(((needed | kept) & free) | (exponent > _STEEP)).tolist():
-        caps.append(confinement.caps(form, state))
-        loose += [state] * bool(
-            weight and free[state] and (needed | kept)[state] and not _is_boxed(form, caps[-1])
-        )
+    columns = np.flatnonzero(np.append(free, weak) | (exponent > _STEEP)).tolist()
+    loose = [side for side in itertools.product(np.flatnonzero(free).tolist(), (-1, 1)) if not on(*side)]
     return {
         "lagrangian": found.written(statement),
         "storage": storage,
-        "caps": [cap for own in caps for cap in own],
-        "fences": list(_fences(statement, lagrangian, loose)) if loose else [],
+        "caps": [cap for side in itertools.product(columns, (-1, 1)) for cap in on(*side)],
+        "fences": list(_fences(statement, lagrangian, loose)) if loose and weight else [],
     }, lagrangian
-
-
-def _is_boxed(form: StandardForm, caps: list[Json]) -> bool:
-    """Whether there are caps, which involve no other column."""
-    rows = {path.name: path.rows.coefficients[..., :-1] for path in form.paths}
-    sums = (np.abs(y @ rows[name]).max(axis=(0, 1)) for cap in caps for name, y in cap["multipliers"].items())
-    return bool(caps) and all(np.count_nonzero(each) == 1 for each in sums)

@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import attrs
 import numpy as np
 from scipy import linalg, optimize
 
 from lqdsl.arrays import Floats, Mask
 from lqdsl.check.dual import curvature_of
 from lqdsl.check.lagrangian import Lagrangian
-from lqdsl.form.standard import StandardForm, Tail, breaks_of
+from lqdsl.form.standard import TIME_RESOLUTION, StandardForm, Tail, breaks_of
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise, sample
 from lqdsl.proving.multipliers import pseudoinverse, total_weight
@@ -23,69 +24,65 @@ _TAU = 1e-3  # of the Lagrangian's terms: the weight that stands in for an input
 _NOISES = (1e-6, 1e-2, 1e2)  # in the filter's equation, to try; more of it makes P rounder
 
 
-def caps(form: StandardForm, column: int) -> list[Json]:
-    """Bounds on both sides of one entry of [x; u], each by a row of a limit or else by a sum; or none at all."""
-    found, constant = [], ~form.dynamics.coefficients.any(axis=(0, 1, 3))
-    moving = np.append(~constant, np.ones(form.m, bool)) & (np.arange(form.n + form.m) != column)
-    rows = list(_inequalities(form))
-    for sign in (-1, 1):
-        own = [
-            (np.count_nonzero(sizes[moving]), np.count_nonzero(sizes), -np.ptp(window), name, y, window)
-            for name, y, window, row, sizes in rows
-            if sign * row[column] > 0
-            and not sizes[moving & ((np.arange(len(moving)) >= form.n) | (column < form.n))].any()
-        ]
-        own.sort(key=lambda each: each[:3])
-        sums = [{name: y.tolist()} for *_, name, y, _ in own]
-        if not own or own[0][0] or not _cover([each[5] for each in own], form.horizon):
-            whole = [each for each in rows if each[2] == (0.0, form.horizon)]
-            if combined := _combination(
-                whole, sign * np.eye(len(moving))[column], moving | (np.arange(len(moving)) == column)
-            ):
-                sums.insert(0, combined)
-            elif not _cover([each[5] for each in own], form.horizon):
-                return []
-        found += [{"column": column, "sign": sign, "multipliers": each} for each in sums]
-    return found
+@attrs.frozen(eq=False)
+class _Inequality:
+    """A linear one that a hard limit implies, by this multiplier: its mean row, and how large its entries get."""
+
+    name: str
+    multiplier: Floats
+    window: tuple[float, float]
+    row: Floats
+    sizes: Floats
 
 
-def _inequalities(form: StandardForm) -> Iterator[tuple[str, Floats, tuple[float, float], Floats, Floats]]:
-    """The linear ones that the hard limits imply: name, multiplier, window, mean row, and its entries' sizes."""
-    for path in form.paths:
-        series, unit = path.rows.coefficients[..., :-1], np.eye(path.rows.shape[0])
-        implied = np.vstack([unit[0], unit[0] + unit[1:], unit[0] - unit[1:]]) if path.cone else unit
-        for y in implied if path.penalty is None else ():
-            yield (
-                path.name,
-                y,
-                path.window,
-                (y @ series[:, 0]).mean(axis=0),
-                np.abs(y @ series).max(axis=(0, 1)),
-            )
+class Caps:
+    """Bounds on single entries of [x; u], each by a row of a limit or else by a sum of several."""
 
+    def __init__(self, form: StandardForm) -> None:
+        self._form, self._all = form, []
+        self._moving = np.append(form.dynamics.coefficients.any(axis=(0, 1, 3)), np.ones(form.m, bool))
+        for path in (path for path in form.paths if path.penalty is None):
+            series, unit = path.rows.coefficients[..., :-1], np.eye(path.rows.shape[0])
+            for y in np.vstack([unit[0], unit[0] + unit[1:], unit[0] - unit[1:]]) if path.cone else unit:
+                row, sizes = (y @ series[:, 0]).mean(axis=0), np.abs(y @ series).max(axis=(0, 1))
+                self._all.append(_Inequality(path.name, y, path.window, row, sizes))
 
-def _cover(windows: list[tuple[float, float]], horizon: float) -> bool:
-    reached = 0.0
-    for start, end in sorted(windows):
-        reached = max(reached, end) if start <= reached + 1e-11 * horizon else reached
-    return reached >= horizon
+    def on(self, column: int, sign: int) -> list[Json]:
+        """Those that bound one side at all times between them, the best first; or none.
 
+        An input's may involve the states, and a moving state's those that are constant.
+        """
+        index, n = np.arange(len(self._moving)), self._form.n
+        barred = (index != column) & (index >= n if column >= n else self._moving | ~self._moving[column])
+        own = [each for each in self._all if sign * each.row[column] > 0 and not each.sizes[barred].any()]
+        own.sort(key=lambda each: (np.count_nonzero(each.sizes[self._moving]), np.count_nonzero(each.sizes)))
+        sums = [{each.name: each.multiplier.tolist()} for each in own] if self._cover(own) else []
+        if not sums or np.count_nonzero(own[0].sizes[self._moving]) > 1:
+            sums[:0] = self._combined(sign * (index == column), barred | self._moving | (index == column))
+        return [{"column": column, "sign": sign, "multipliers": each} for each in sums]
 
-def _combination(
-    rows: list[tuple[str, Floats, tuple[float, float], Floats, Floats]], goal: Floats, columns: Mask
-) -> Json:
-    """The multipliers under which some inequalities add up to the goal in these columns, if there are any."""
-    if not rows:
-        return {}
-    matrix = np.array([row[columns] for _, _, _, row, _ in rows])
-    units = np.abs(matrix).max(axis=0) + 1e-300
-    norms, goal = np.linalg.norm(matrix / units, axis=1) + 1e-300, np.sign(goal[columns])
-    amounts, miss = optimize.nnls((matrix / units).T / norms, goal)
-    found: dict[str, Floats] = {}
-    for (name, y, *_), amount in zip(rows, amounts / norms, strict=True):
-        if amount and miss < 1e-12:
-            found[name] = found.get(name, 0.0) + amount * y
-    return {name: y.tolist() for name, y in found.items()}
+    def _cover(self, some: list[_Inequality]) -> bool:
+        reached, horizon = 0.0, self._form.horizon
+        for start, end in sorted(each.window for each in some):
+            reached = max(reached, end) if start <= reached + TIME_RESOLUTION * horizon else reached
+        return reached >= horizon
+
+    def _combined(self, goal: Floats, columns: Mask) -> list[Json]:
+        """The multipliers under which some inequalities add up to the goal in these columns, if there are any."""
+        if not (whole := [each for each in self._all if self._cover([each])]):
+            return []
+        matrix = np.array([each.row[columns] for each in whole])
+        matrix /= np.abs(matrix).max(axis=0) + 1e-300
+        norms = np.linalg.norm(matrix, axis=1) + 1e-300
+        amounts, miss = optimize.nnls(matrix.T / norms, goal[columns].astype(float))
+        if not miss < 1e-12:
+            return []
+        amounts = np.where(amounts > 1e-12, amounts / norms, 0.0)
+        found: dict[str, Floats] = {}
+        for index in np.flatnonzero(amounts):  # rounded, so that equal amounts cancel exactly
+            amount, each = float(f"{amounts[index] / amounts.max():.13g}"), whole[index]
+            found[each.name] = found.get(each.name, 0.0) + amount * each.multiplier
+        return [{name: y.tolist() for name, y in found.items()}]
 
 
 def scales(lagrangian: Lagrangian) -> tuple[Floats, float]:
