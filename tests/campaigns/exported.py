@@ -55,7 +55,9 @@ def trial(seed, tally, dtype="float32"):
         if label == "capped":
             loaded.max_iterations = int(rng.integers(0, 6))
         loaded.applied = np.zeros(len(loop.strongest))
+        before = tally["uncapped steps: fallback"]
         excess, own = hostile.fly(loop, Counted(loaded, tally, label), rng)
+        own += collections.Counter(fallback=tally["uncapped steps: fallback"] - before)
         worst = max(worst, excess)
         faults += {f"{name}, {label}": count for name, count in own.items()}
     return worst, faults

@@ -123,9 +123,8 @@ def export(
             given, identifiers(given, [f"{name}_real", f"{name.upper()}_H"]), strict=True
         )
     ]
-    start_error = np.zeros(len(places.start)) if form.sensor is None else form.sensor.start_error
     try:
-        tables, margins = tables_of(record, entries, start_error, real, recover=recover)
+        tables, margins = tables_of(form, record, entries, real, recover=recover)
     except UnsuitedError as reason:
         raise ModelError(f"the export cannot serve this problem: {reason}") from None
     workspace, work = workspace_type(tables), _work(tables)

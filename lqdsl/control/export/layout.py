@@ -128,8 +128,7 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
 
 def _bands(record: ControllerRecord, rows: StageRows, runs: list[LimitRun]) -> Indices:
     """Limits are joined if one run has both, or if the terminal set repeats one as the other."""
-    limits = record.conditions.limits
-    limits = np.where(rows.sources >= 0, limits[rows.sources], limits)
+    limits = rows.bands(record)
     bands = np.arange(limits.max(initial=0) + 1)
     for run in runs:
         bands[bands == bands[limits[run.sides[-1][0, 0]]]] = bands[limits[run.sides[0][0, 0]]]

@@ -32,9 +32,11 @@ class LimitTables:
         shift_places: Where ``work->shift`` has each stored condition that a parameter moves.
     """
 
-    def __init__(self, record: ControllerRecord, laws: tuning.StageLaws, plan: Floats, out: CTables) -> None:
+    def __init__(
+        self, record: ControllerRecord, rows: StageRows, laws: tuning.StageLaws, plan: Floats, out: CTables
+    ) -> None:
         self._record, self._laws, self._out, self._unit = record, laws, out, rounding.unit_of(out.real)
-        self.rows, flows, self._ends = StageRows.of(record), record.stages.flows, record.terminal is not None
+        self.rows, flows, self._ends = rows, record.stages.flows, record.terminal is not None
         self.stage_count = max(len(flows) + 1, int(self.rows.stages.max(initial=0)) + 1 + self._ends)
         responses = [laws.responses(record, self.stage_count, choosing) for choosing in (False, True)]
         spans = np.linalg.norm(responses[1], axis=2).max(axis=0)
@@ -120,28 +122,37 @@ class LimitTables:
         self.aims = np.zeros(len(stored))
         self.aims[layout.chosen] = caution * shares * (errors @ ranges.sizes)[layout.limit]
         self.aims[layout.chosen] += ramp * (tolerances @ ranges.sizes)[layout.limit]
-        self._require_room()
+        self._require_room(caution * errors @ ranges.sizes)
         self._out.structs("LIMITS", "limit_table", rounding=errors, bend=bends, tolerance=tolerances)
         self._out.counts["CAUTION"], self._out.public["LIMITS"] = caution, len(errors)
         return shares
 
-    def _require_room(self) -> None:
-        layout, conditions, real = self.layout, self._record.conditions, self._out.real
+    def _require_room(self, margins: Floats) -> None:
+        layout, rows, conditions, real = self.layout, self.rows, self._record.conditions, self._out.real
         names, taken = (
             conditions.names[layout.chosen],
             self.aims[layout.chosen] / self.ranges.rooms[layout.limit],
         )
-        hard = (layout.kind != SOFT) & ~conditions.added[layout.chosen]
-        self.margins = {
-            name: float(taken[hard & (names == name)].max()) for name in dict.fromkeys(names[hard])
-        }
-        for name, share in sorted(self.margins.items(), key=lambda item: -item[1]):
-            if not share <= _MOST_TAKEN:
-                remedy = "Pass dtype='float64', or measure" if real is np.float32 else "Measure"
-                raise ModelError(
-                    f"in {np.dtype(real).name}, the margins for rounding would take {100 * share:.3g}% of {name!r}, "
-                    f"and {_MOST_TAKEN:.0%} is the most. {remedy} the states from a point nearer to their limits"
-                )
+        own = (layout.kind != SOFT) & ~conditions.added[layout.chosen] & (rows.sources[layout.chosen] >= 0)
+        self.margins = {name: float(taken[own & (names == name)].max()) for name in dict.fromkeys(names[own])}
+        shares = {name: share for name, share in self.margins.items() if not share <= _MOST_TAKEN}
+        faults = [
+            f"{100 * shares[name]:.3g}% of {name!r}, and {_MOST_TAKEN:.0%} is the most"
+            for name in sorted(shares, key=shares.__getitem__, reverse=True)
+        ]
+        # The terminal set's rows that no steady state moves are not stored, and need their margins all the same.
+        limits = rows.bands(self._record)
+        needed = _largest(margins[layout.limit], limits[layout.chosen], limits.max(initial=0) + 1).clip(0)
+        idle = self._ends & (rows.stages >= len(self._record.stages.flows)) & ~rows.normals.any(axis=1)
+        idle[layout.chosen] = False
+        short = idle & (rows.offsets + rows.retreats.sum(axis=1) + needed[limits] > 0)
+        faults += [f"all that the tube leaves of {name!r}" for name in conditions.names[short]]
+        if faults:
+            remedy = "Pass dtype='float64', or measure" if real is np.float32 else "Measure"
+            raise ModelError(
+                f"in {np.dtype(real).name}, the margins for rounding would take {faults[0]}. {remedy} the states "
+                "from a point nearer to their limits"
+            )
 
     def _add_periods(self, shares: Floats, retreats: Floats, reaches: list[Floats]) -> None:
         layout, out, (_, periods, slots) = self.layout, self._out, self.layout.firsts[-1]

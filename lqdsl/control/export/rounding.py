@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.check.controller.terminal import last_period
-from lqdsl.form.record import Conditions, ControllerRecord, Observer, UnsuitedError
+from lqdsl.form.record import Conditions, ControllerRecord, UnsuitedError
 from lqdsl.numerics.zonoids import beyond, settling
 
 OPEN = 1e30  # the bound of a side without a limit
@@ -78,6 +78,11 @@ class StageRows:
         terms.eliminate_zeros()
         return cls(at, normals, offsets, terms, conditions.retreats, doubts, sources)
 
+    def bands(self, record: ControllerRecord) -> Indices:
+        """A number that the conditions of one limit share with their copies in the terminal set."""
+        limits = record.conditions.limits
+        return np.where(self.sources >= 0, limits[self.sources], limits)
+
 
 def _doubts(conditions: Conditions, record: ControllerRecord) -> Floats:
     """Without the allowances. Those on a parameter are below the ε of its own term."""
@@ -93,41 +98,39 @@ def _of_sums(matrix: Floats, unit: float, more: int = 0) -> Floats:
     return np.asarray((np.count_nonzero(matrix, axis=-1, keepdims=True) + more) * unit * np.abs(matrix))
 
 
-def _for_ever(rows: Floats, loop: Floats) -> Floats:
-    """A bound on the sum of |rows loop^j| over all j."""
+def _for_ever(rows: Floats, loop: Floats, pushes: list[tuple[Floats, Floats]]) -> Floats:
+    """The most that errors can add to these rows of a loop. Each enters at every step, through its matrix."""
     if (powers := settling(loop)) is None:
         raise UnsuitedError("its rounding errors do not settle")
-    early, whole = sum(np.abs(rows @ power) for power in powers[:-1]), np.abs(powers[:-1]).sum(axis=0)
-    return np.asarray(early + np.transpose([beyond(powers, column).support(rows) for column in whole.T]))
+    matrix, errors = np.hstack([matrix for matrix, _ in pushes]), np.vstack([error for _, error in pushes])
+    moved = powers[:-1] @ matrix
+    late = [beyond(powers, column).support(rows) for column in (np.abs(moved).sum(axis=0) @ errors).T]
+    return np.asarray(sum(np.abs(rows @ each) for each in moved) @ errors + np.transpose(late))
 
 
 def observer_errors(
     record: ControllerRecord, flow_error: Floats, unit: float
-) -> tuple[Floats, Floats, Floats]:
-    """What rounding adds to the estimate's error, to its move in one step, and to a surprise."""
-    stages, x = record.stages, record.stages.states
-    sizes = np.eye(stages.width + 1)
-    observer: Observer | None = record.observer
-    if observer is None:  # the state is only rounded, and its variables are exact
-        x = len(record.places.start)
-        error = np.pad(unit * sizes[:x], ((0, stages.states - x), (0, 0)))
-        return error, error + np.abs(stages.flows[0, : stages.states, : stages.states]) @ error, error[:x]
-    A, C, L = stages.flows[0, :x, :x], observer.rows[:, :x], observer.gain
-    surprise = observer.surprises.sum(axis=1)[:, None] * sizes[-1]
+) -> tuple[Floats, Floats, list[tuple[Floats, Floats]]]:
+    """What rounding adds to the estimate's error and to a surprise; and to s in one step, through some matrices."""
+    stages, observer, sizes = record.stages, record.observer, np.eye(record.stages.width + 1)
+    x, into = stages.states, np.eye(stages.n, stages.states)
+    A, eye = stages.flows[0, :x, :x], np.eye(x)
+    if observer is None:  # the state is only rounded
+        error = unit * sizes[:x]
+        return error, error, [(into, error), (into @ A, error)]
+    C, L, surprise = observer.rows[:, :x], observer.gain, observer.surprises.sum(axis=1)[:, None] * sizes[-1]
     prior = sizes[:x] + np.abs(L) @ surprise
     known = np.vstack([prior, sizes[stages.remembered], sizes[-1:]])
-    y = np.abs(observer.rows) @ known + surprise
-    terms = np.count_nonzero(observer.rows, axis=1)[:, None]
+    y, terms = np.abs(observer.rows) @ known + surprise, np.count_nonzero(observer.rows, axis=1)[:, None]
     of_surprise = (terms + 1) * unit * y + _of_sums(observer.rows, unit, 2) @ known
-    error = np.abs(L) @ of_surprise + _of_sums(L, unit, 2) @ y
-    error += (np.count_nonzero(L, axis=1)[:, None] + 1) * unit * prior * (not observer.direct)
-    fresh = error
-    if not observer.direct:
-        tracked = np.isfinite(observer.errors[:, 0])
-        left = (np.eye(x) - L @ C) * tracked * tracked[:, None]
-        error = _for_ever(np.eye(x), left @ A * tracked) @ (fresh + np.abs(left) @ flow_error[:x])
-    of_prior = np.abs(C @ A) @ error + np.abs(C) @ flow_error[:x]
-    return error, fresh + np.abs(L) @ of_prior, of_prior + of_surprise
+    of_update = _of_sums(L, unit, 2) @ (y if observer.direct else surprise)
+    of_update += (np.count_nonzero(L, axis=1)[:, None] + 1) * unit * prior * (not observer.direct)
+    tracked = np.isfinite(observer.errors[:, 0])
+    left = (eye - L @ C) * tracked * tracked[:, None] * (not observer.direct)
+    pushes = [(eye, of_update), (L, of_surprise), (left, flow_error[:x])]
+    error, of_prior = (_for_ever(rows, left @ A * tracked, pushes) for rows in (eye, C @ A))
+    of_surprise = of_surprise + of_prior + np.abs(C) @ flow_error[:x]
+    return error, of_surprise, [(into, of_update), (into @ L, of_surprise)]
 
 
 def row_errors(
@@ -143,27 +146,27 @@ def row_errors(
         K: The stored feedback.
         unit: ε.
     """
-    stages, n, x = record.stages, record.stages.n, record.stages.states
-    flow_error = of_flows(record, flows, unit)
-    estimate, move, _ = observer_errors(record, flow_error, unit)
-    move = np.pad(move, ((0, n - x), (0, 0)))
+    stages, n, flow_error = record.stages, record.stages.n, of_flows(record, flows, unit)
+    estimate, _, moves = observer_errors(record, flow_error, unit)
     local = np.abs(normals - rows.normals) + _of_sums(normals, unit, _TEST)
-    errors = np.pad(local, ((0, 0), (0, 1))) + rows.doubts + np.abs(rows.normals[:, :x]) @ estimate
+    errors = (
+        np.pad(local, ((0, 0), (0, 1))) + rows.doubts + np.abs(rows.normals[:, : stages.states]) @ estimate
+    )
     if record.terminal is None or record.feedback is None:
         lift, carriers = np.vstack([np.eye(n), -K]), np.zeros((0, n, n))
+        pushed = flow_error + np.abs(stages.flows[0, :, : stages.states]) @ estimate
         for k, flow in enumerate(stages.flows, start=1):
-            carriers, own = (
-                np.concatenate([flow[:, :-1] @ lift @ carriers, np.eye(n)[None]]),
-                rows.stages == k,
-            )
-            errors[own] += np.abs(rows.normals[own] @ lift @ carriers).sum(axis=0) @ (flow_error + move)
+            carriers = np.concatenate([flow[:, :-1] @ lift @ carriers, np.eye(n)[None]])
+            own = rows.stages == k
+            errors[own] += np.abs(rows.normals[own] @ lift @ carriers).sum(axis=0) @ pushed
     else:  # the law u = c - Ks is rounded as a sum with |c| <= |u| + |K| |s|
         of_law = _of_sums(np.hstack([2 * K, np.eye(len(K), len(K) + 1)]), unit)
         of_law[:, :n] += np.abs(K - record.feedback)
-        pushes = flow_error + np.abs(stages.flows[0, :, n:-1]) @ of_law + move / (CAUTION - 1)
+        pushes = [(np.eye(n), flow_error), (stages.flows[0, :, n:-1], of_law)]
+        pushes += [(matrix, error / (CAUTION - 1)) for matrix, error in moves]  # no check has these
         distinct, which = np.unique(rows.normals, axis=0, return_inverse=True)
         moved = distinct @ np.vstack([np.eye(n), -record.feedback]) * (record.terminal.box > 0)
-        errors += (_for_ever(moved, record.terminal.loop) @ pushes)[which.ravel()]
+        errors += _for_ever(moved, record.terminal.loop, pushes)[which.ravel()]
         errors += np.abs(rows.normals[:, n:]) @ of_law
     errors[:, -1] += _UNDERFLOW
     return np.asarray(_UP * errors)

@@ -9,15 +9,17 @@ from lqdsl.control.export.ctables import CTables
 from lqdsl.control.export.layout import ON_STATES, SOFT
 from lqdsl.control.export.limits import LimitTables
 from lqdsl.control.planner import Planner
+from lqdsl.control.policy import acting_stages
 from lqdsl.form.record import ControllerRecord
+from lqdsl.form.standard import StandardForm
 
 _PLANT_ERROR = 1e-9  # of a measurement's terms: as much as an integrator of a simulated plant leaves
 
 
 def tables_of(
+    form: StandardForm,
     record: ControllerRecord,
     parameters: Indices,
-    start_error: Floats,
     real: type[np.floating],
     *,
     recover: bool,
@@ -25,9 +27,9 @@ def tables_of(
     """The tables in this precision, and the share of each hard limit that their margins take.
 
     Args:
+        form: The declared problem.
         record: One that ``require_covered`` accepts, with optimal policies.
         parameters: The entries of θ that a step is given, in the order of their fields.
-        start_error: How far the true start may be from the declared one.
         real: The precision.
         recover: Whether the states' limits yield when they cannot be kept.
 
@@ -35,6 +37,7 @@ def tables_of(
         ModelError: If that precision is too low for the problem.
     """
     out, laws, stages = CTables(real), tuning.StageLaws.of(record), record.stages
+    start_error = np.zeros(len(record.places.start)) if form.sensor is None else form.sensor.start_error
     # A first plan that goes on from a control of 0 also serves a step that may choose that control.
     policies = [record.policy] + [record.first_policy] * (record.first_policy is not record.policy)
     planners = [Planner(record, policy, None) for policy in policies]
@@ -42,7 +45,10 @@ def tables_of(
     if typical is None:
         typical = np.zeros((1, stages.width))
         typical[0, : len(start_error)] = record.places.declared[record.places.start]
-    limits = LimitTables(record, laws, typical, out)
+    rows = rounding.StageRows.of(record)
+    if record.terminal is not None and real is np.float32:
+        laws = laws.tempered(record, rows, acting_stages(form))
+    limits = LimitTables(record, rows, laws, typical, out)
     _add_laws(out, record, laws, limits)
     _add_solver(out, limits, recover)
     _add_terms(out, record, limits, parameters)
@@ -124,7 +130,7 @@ def _add_observers(out: CTables, record: ControllerRecord, limits: LimitTables) 
     for name, shape in shapes.items():
         out.array(name, np.zeros(shape), used=False)
     if observer is not None:
-        slack = 2 * rounding.observer_errors(record, rounding.of_flows(record, limits.flows, unit), unit)[2]
+        slack = 2 * rounding.observer_errors(record, rounding.of_flows(record, limits.flows, unit), unit)[1]
         slack[:, :x] += _PLANT_ERROR * np.abs(observer.rows[:, :x])
         slack[:, -1] += observer.surprises[:, 0]
         out.array("SURPRISES", (1 + (width + 4) * unit) * np.column_stack([slack, observer.surprises[:, 1]]))

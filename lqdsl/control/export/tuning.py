@@ -19,7 +19,8 @@ log = logging.getLogger("lqdsl")
 
 LATE_RAMP = 0.125  # of the growth of the solver's cushion in each period, after the horizon
 _FAR = 1e3  # typical sizes: a bound beyond these stands for none
-_SPARE = 4.0  # on the typical size of what no limit bounds
+_SPARE = 2.0  # on the typical size of what no limit bounds
+_EASY = 10.0  # how much further than all the others a move that costs nothing may shift a limit
 _NOISE = 2.0  # ε of the terms of a row and of the feedback: by so much a computed plan jitters
 
 
@@ -53,6 +54,22 @@ class StageLaws:
             start_gains[index, policy.free] = policy.start_gain
             start_roots[index, policy.free, : policy.free.sum()] = policy.start_root
         return cls(gains, roots, start_gains, start_roots)
+
+    def tempered(self, record: ControllerRecord, rows: StageRows, acting: int) -> "StageLaws":
+        """With shorter moves from stage ``acting`` on, where they cost nothing and only serve the terminal set.
+
+        Rows that such moves dominate are all but parallel, and single precision cannot tell them apart.
+        """
+        limits, m = rows.bands(record), self.roots.shape[1]
+        responses = self.responses(record, rows.stages.max() + 1, choosing=False)
+        free, roots = slice(acting * m, len(record.stages.times) * m), self.roots.copy()
+        others = np.zeros(limits.max() + 1)
+        np.maximum.at(others, limits, reaches_of(rows, responses[..., : free.start]))
+        moved = np.abs(np.einsum("ci,cij->cj", rows.normals, responses[rows.stages, :, free]))
+        counts = others[limits] > 0
+        ratios = (moved[counts] / others[limits[counts], None]).max(axis=0, initial=_EASY) / _EASY
+        roots[acting:-1] /= ratios.reshape(-1, 1, m)
+        return attrs.evolve(self, roots=roots)
 
     def responses(self, record: ControllerRecord, count: int, choosing: bool) -> Floats:
         """Of the [s; u] of so many stages to each entry of w."""
@@ -136,7 +153,7 @@ class Ranges:
         moves = np.minimum(halves, np.maximum(nearer, distances)) / np.where(reaches > 0, reaches, np.nan)
         move = float(moves[moves > 0].min()) if (moves > 0).any() else 1.0
         swings = layout.per_limit(np.abs(normals) @ np.ptp(plan, axis=0))
-        rooms = np.minimum(halves, _SPARE * np.max([distances, move * reaches, swings], axis=0))
+        rooms = np.minimum(halves, 2 * _SPARE * np.max([distances, move * reaches, swings], axis=0))
 
         spans = np.linalg.norm(responses[: len(stages.times)], axis=2).max(axis=0)
         typical, box = np.maximum(np.abs(plan).max(axis=0), move * spans), np.full(stages.width, np.inf)

@@ -113,6 +113,8 @@ static inline void note_miss(findings *found, int r, int k, int j, int side, rea
 /* Test the hard limits up to a kind, in the first stages, with `caution` >= 1 times the margins for rounding. */
 static findings scan(const mpc_workspace *work, int kind, int stages, real caution)
 {
+    /* A row that the start decides had the full margins in an earlier plan, if there was one. */
+    const real settled = work->started && work->periods_left ? 1 : caution;
     findings found = {0, 0, {0, 0, 0, 0}, 0};
     for (int r = 0; r < RUN_COUNT; r++) {
         const run_table *run = &RUNS[r];
@@ -136,7 +138,7 @@ static findings scan(const mpc_workspace *work, int kind, int stages, real cauti
                     real beyond = excess(work, run, k, j, side, value);
                     if (beyond + most <= 0) continue;
                     if (j < period->fixed[work->choosing]) {
-                        found.starts_outside |= !(beyond + (k ? caution : 1) * margin <= 0);
+                        found.starts_outside |= !(beyond + (k ? settled : 1) * margin <= 0);
                     } else {
                         beyond += caution * margin + cushion(work, run, k, ROWS[run->row + j].phase);
                         if (!(beyond <= 0)) note_miss(&found, r, k, j, side, beyond * period->weight);

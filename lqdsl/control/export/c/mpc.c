@@ -104,7 +104,7 @@ static outcome solve_patiently(mpc_workspace *work)
     for (int narrowings = 0, stalls = 0;;) {
         const outcome result = solve(work);
         if (result != INFEASIBLE && result != STALLED) return result;
-        forget_active_set(work);
+        if (result == INFEASIBLE || stalls) forget_active_set(work);
         if (result == INFEASIBLE ? ++narrowings > 2 : ++stalls > 3) return result;
         if (!spend_iteration(work)) return CAPPED;
         if (result == INFEASIBLE) work->ramp = narrowings == 1 ? (real)0.125 : 0;
