@@ -14,6 +14,7 @@ from lqdsl.conic import Backend, get_backend
 from lqdsl.control.avoiding import AvoidingStepper
 from lqdsl.control.build import build
 from lqdsl.control.export.files import CExport, export
+from lqdsl.control.factors import StepFactors
 from lqdsl.control.family import certain, parametric, places_of, remembers, require_first_rates
 from lqdsl.control.offsets import OffsetEstimator
 from lqdsl.control.start import require_problem, state_places
@@ -110,7 +111,7 @@ class Controller:
             )
             self._set_up(template)
         self._values, self._inputs = StepValues(template, places, start), len(problem.system.u)
-        self._factors = [slot.name for slot in template.factors if slot not in template.priced]
+        self._factors = StepFactors(template, self._options)
         self._hold = problem.hold._on(form.horizon)
         in_order = (np.diff(places.start) == 1).all()
         self._state = slice(places.start[0], places.start[-1] + 1) if in_order else places.start
@@ -252,8 +253,7 @@ class Controller:
         began, estimator, places = perf_counter(), self._estimator, self._options.places
         try:
             y, theta = self._values.measurement(x), self._values.vector(parameter_values)
-            if self._factors:
-                self._multiply(parameter_values)
+            ready = self._multiply(y, theta, parameter_values) if self._factors.names else None
         except ModelError:
             if estimator is None:  # an observer's loop goes on from where it was
                 self._guaranteed, self._last = False, None
@@ -268,7 +268,7 @@ class Controller:
                 theta[places.nudge] = self._offsets.nudge(y, x, memory, self._sent)
         theta[self._state], stepper = x, self._first if self._applied is None else self._later
         try:
-            found, passed = stepper(theta, self._fallback)
+            found, passed = stepper(theta, self._fallback) if ready is None else (ready, True)
         except LqdslError as error:
             if not isinstance(error, ModelError):
                 error.args = (f"Controller.step from x = {show(x)}: {error}",)
@@ -296,19 +296,15 @@ class Controller:
         self._applied = self._sent = self._returned = u.tolist()
         return u
 
-    def _multiply(self, values: dict[str, Any]) -> None:
-        """Rebuild the record for new values of the parameters that multiply, but are no prices."""
+    def _multiply(self, x: Floats, theta: Floats, values: dict[str, Any]) -> Solution | None:
+        """For other values of the parameters that multiply, either a plan or a new record."""
         with naming("Controller.step"):
-            if (
-                template := self._template.at({k: values[k] for k in self._factors if k in values})
-            ) is self._template:
-                return
-            if self._options.robust:
-                names = ", ".join(map(repr, self._factors))
-                raise ModelError(
-                    f"Parameter {names} multiplies, so a tube or a terminal set needs its declared value"
-                )
-            self._set_up(template)
+            if (template := self._factors.template(self._template, values)) is self._template:
+                return None
+            theta[self._state] = x
+            if (plan := self._factors.plan(theta)) is None:
+                self._set_up(template)
+            return plan
 
     def plan(self) -> Solution:
         """The last step's plan on the model, verified in full. Its time 0 is that step.

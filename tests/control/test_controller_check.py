@@ -95,10 +95,10 @@ def worst_passing(problem, system, measure):
     return worst
 
 
-@pytest.mark.parametrize("negligible", [conditions._NEGLIGIBLE, 0.5])
+@pytest.mark.parametrize("negligible", [conditions.NEGLIGIBLE, 0.5])
 def test_what_passes_keeps_its_limit_between_the_samples(monkeypatch, negligible):
     """That holds even if the conditions leave out terms that matter, since the check bounds those."""
-    monkeypatch.setattr(conditions, "_NEGLIGIBLE", negligible)
+    monkeypatch.setattr(conditions, "NEGLIGIBLE", negligible)
     spring = lq.System([[0, 1], [-9, 0]], [0, 9])
     limit = (1 + lq.t / 4) * abs(spring.x[0]) <= 1 + lq.t**2 / 8
     problem = regulator(limit, system=spring, cost=lq.Cost(Q=1, R=1), hold=0.5)

@@ -6,6 +6,7 @@ import pytest
 from sampled import CART, force, position, regulator, speed
 
 import lqdsl as lq
+from lqdsl.control import condensed
 
 TIMES = 0.13 * np.arange(15)  # between the samples
 PRICES = np.sin(np.arange(15.0))
@@ -76,3 +77,60 @@ def test_models_weights_and_normals_change():
         }
         assert controller.step(X, **values) == pytest.approx(steering(**values).step(X), abs=1e-6)
         assert controller.guaranteed
+
+
+def relinearised(A, drift, scale=1.0, dt=None):
+    """Each of 20 periods has a model of its own, unless it is discrete."""
+    models = A if dt else lq.table(0.1 * np.arange(20), A, "hold")
+    system = lq.System(models, [0, 1], drift=drift, dt=dt)
+    (p, v), (u,) = system.x, system.u
+    return lq.Problem(
+        system,
+        horizon=2,
+        hold=0.1,
+        cost=lq.Cost(Q=1, R=0.1, Qf=3, x_ref=[0.2 * scale, 0], xf_ref=0)
+        + lq.Cost.integral(0.1 * scale * lq.t * u),
+        waypoints=[lq.Waypoint(0, lq.Parameter("start", scale * X))],
+        constraints=[
+            v <= 0.5 * scale,
+            abs(u) <= 3 * scale,
+            lq.PathConstraint(p <= -0.7 * scale, during=(0.5, 1)),
+        ],
+    )
+
+
+@pytest.mark.parametrize(("scale", "dt"), [(1.0, None), (1e-6, None), (1e6, None), (1.0, 0.1)])
+def test_values_for_one_step_need_no_record_until_they_come_again(scale, dt):
+    def model(k):
+        if dt:
+            return np.array([[1, 0.1], [0.01 * k, -0.5]])
+        return np.array([[[0, 1], [-0.3 * np.cos(k + j), -0.1 * k]] for j in range(20)])
+
+    drift, x = np.array([0, 0.1 * scale]), scale * X
+    controller = lq.Controller(relinearised(lq.Parameter("A", model(0)), drift, scale, dt))
+    record = controller._record
+    for k in (1, 2):
+        u, best = controller.step(x, A=model(k)), relinearised(model(k), drift, scale, dt).solve()
+        assert controller.guaranteed
+        assert best.lower_bound <= controller.plan().cost <= best.cost * (1 + 2e-3)
+        assert controller._record is record
+    assert controller.step(x, A=model(2)) == pytest.approx(u, rel=1e-2)
+    assert controller._record is not record
+
+
+def test_a_condensed_plan_that_is_unsafe_is_not_followed(monkeypatch):
+    monkeypatch.setattr(condensed, "_rows", lambda form, times, powers: np.zeros((len(times), 1, 4)))
+    controller = lq.Controller(regulator(abs(force) <= 1, lq.Parameter("k", 1.0) * speed <= 0.6))
+    record = controller._record
+    assert abs(controller.step(X, k=1.1)[0]) <= 1
+    assert controller.guaranteed
+    assert controller._record is not record
+
+
+def test_new_values_that_leave_no_plan_are_refused_as_usual():
+    controller = lq.Controller(regulator(abs(force) <= 1, lq.Parameter("k", 1.0) * speed <= 0.6))
+    with pytest.raises(lq.InfeasibleError):
+        controller.step(X, k=3.0)
+    assert not controller.guaranteed
+    controller.step(X, k=1.5)
+    assert controller.guaranteed

@@ -21,8 +21,12 @@ from lqdsl.form.record import Conditions, Places, Stages, spread
 from lqdsl.form.standard import Integral, PathRows, PointRows, StandardForm
 from lqdsl.numerics import bernstein, chebyshev
 
-_NEGLIGIBLE = ROUNDING / 4  # of a series: terms that add up to less get no coefficients
-_LEAST_DEGREE = 4  # of a curved limit, since the hull of a lower degree is needlessly wide
+NEGLIGIBLE = ROUNDING / 4  # of a series: terms that add up to less get no coefficients
+
+
+def hull_degree(terms: int) -> int:
+    """For a series of so many terms. A curved limit gets at least 4, since a lower degree's hull is needlessly wide."""
+    return terms - 1 if terms <= 2 else max(terms - 1, 4)
 
 
 def conditions_of(form: StandardForm, stages: Stages, places: Places) -> Conditions:
@@ -78,10 +82,8 @@ class _Maker:
         allowances[..., :width] = ROUNDING / 2 * least @ self.magnitudes[pieces, :, :width]
         hard = path.penalty is None and bound is None
         for own in [slice(None)] if path.cone else [slice(row, row + 1) for row in range(data.shape[2])]:
-            terms = max(
-                1, int((tails[:, :, own] > _NEGLIGIBLE * scales[:, :, own]).any(axis=(0, 2, 3)).sum())
-            )
-            degree = terms - 1 if terms <= 2 else max(terms - 1, _LEAST_DEGREE)
+            terms = max(1, int((tails[:, :, own] > NEGLIGIBLE * scales[:, :, own]).any(axis=(0, 2, 3)).sum()))
+            degree = hull_degree(terms)
             yield self.block(
                 bernstein.coefficients(series[:, :terms, own], degree),
                 np.abs(series[:, terms:, own]).sum(axis=(1, 2)) - allowances[:, own].max(axis=1),

@@ -135,17 +135,22 @@ class Template:
 
     def at(self, given: Mapping[str, object]) -> "Template":
         """The template for these values of the parameters that multiply. Other names are passed over."""
-        values = {
+        return self.with_factors(self.flat_factors(given))
+
+    def flat_factors(self, given: Mapping[str, object]) -> dict[str, Floats]:
+        """The flat value of each parameter that multiplies: the one given, or else the one declared."""
+        return {
             s.name: slot_columns(s, given[s.name]) if s.name in given else s.value.ravel()
             for s in self.factors
         }
-        return self.with_factors(values)
+
+    def has_factors(self, values: Mapping[str, Floats]) -> bool:
+        """Whether these flat values are its own."""
+        return all(np.array_equal(value, self.form.parameters[name]) for name, value in values.items())
 
     def with_factors(self, values: Mapping[str, Floats]) -> "Template":
-        """The same for the flat value of each."""
-        if self.lower is None or all(
-            np.array_equal(v, self.form.parameters[name]) for name, v in values.items()
-        ):
+        """The template for these flat values."""
+        if self.lower is None or self.has_factors(values):
             return self
         other = self.lower(values)
         return attrs.evolve(self, form=other.form, opposed=other.opposed)
