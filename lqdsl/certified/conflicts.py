@@ -13,7 +13,8 @@ from lqdsl.check.presolve import Contradiction
 from lqdsl.conic import Backend
 from lqdsl.errors import Conflict, InfeasibleError, LqdslError, SolverError, or_else
 from lqdsl.form.dates import during, when
-from lqdsl.form.standard import PathRows, PointRows, StandardForm
+from lqdsl.form.discrete import sample_time
+from lqdsl.form.standard import TIME_RESOLUTION, PathRows, PointRows, StandardForm
 from lqdsl.numerics.intervals import union
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.settings import SETTINGS
@@ -212,7 +213,10 @@ class _Remedy:
     @property
     def pending(self) -> bool:
         """Whether more trials may find an amount."""
-        return self.enough is None and self.trials > 0 and 0 < self.least < np.inf
+        sought = (
+            self.enough is None and self.member.squared != np.inf
+        )  # which has no amount in the user's units
+        return sought and self.trials > 0 and 0 < self.least < np.inf
 
     def advance(self, session: Session) -> None:
         """Try larger and larger amounts, of three digits, for as long as the session lasts."""
@@ -223,7 +227,8 @@ class _Remedy:
             trial = Instance(with_members(form, [*others, loosened(self.member, amount)]), self.energy)
             run = refine(trial, session, _TRIAL)
             if run.bracket.safe is not None:
-                self.enough = amount
+                level = self.member.squared
+                self.enough = amount if level is None else _rounded_up(amount + amount**2 / (4 * level))
             elif run.proof is not None:
                 part = _parts(trial, run.proof).get(self.member.name)
                 self.least = np.inf if part is None else amount + part.least
@@ -247,6 +252,14 @@ def _rounded_up(amount: float) -> float:
     return float(f"{math.ceil(amount / digit) * digit:.3g}")
 
 
+def _samples(form: StandardForm, times: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    """The samples of a discrete form that these times of its tank stand for."""
+    ends = [
+        [sample_time(form, t) for t in (a, max(a, b - 2 * TIME_RESOLUTION * form.horizon))] for a, b in times
+    ]
+    return union(*np.reshape(ends, (-1, 2)).T)
+
+
 def _when(times: tuple[tuple[float, float], ...]) -> str:
     if len(times) > _MOST_TIMES:
         times = ((times[0][0], times[-1][1]),)
@@ -256,6 +269,14 @@ def _when(times: tuple[tuple[float, float], ...]) -> str:
 def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
     path, rows = form.paths[found.path], found.rows
     g = rows[:, : form.n] @ found.state + rows[:, -1]
+    subject = "the initial state" if found.time == 0 else f"the waypoint at {when(found.time)}"
+    if path.squared is not None:
+        how = (
+            "is on its bound, with a motion across it that no control can stop"
+            if found.outward
+            else "breaks it"
+        )
+        return f"PathConstraint {path.name!r}: {subject} {how}"
     if path.cone:
         value, bound, side = float(np.linalg.norm(g[1:])), -g[0], "above"
     else:
@@ -263,7 +284,6 @@ def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
         value, bound = sign * (g[0] - rows[0, -1] + shift), sign * (shift - rows[0, -1])
         side = "above" if sign > 0 else "below"
     digits = next((d for d in range(6, 17) if f"{value:.{d}g}" != f"{bound:.{d}g}"), 6)
-    subject = "the initial state" if found.time == 0 else f"the waypoint at {when(found.time)}"
     opening = f"PathConstraint {path.name!r}: {subject} has {path.labels[found.place]} = "
     if found.outward:
         return f"{opening}{value + 0:.6g}, on its bound, with a motion across it that no control can stop"
@@ -279,12 +299,17 @@ def explain(run: Run, *, thorough: bool) -> InfeasibleError:
         thorough * SETTINGS.explanation * (1 if backend is None else 10)
     )  # a named one may be far slower
     session = _Timed(backend, min(seconds, run.session.seconds - run.session.elapsed))
-    held = isinstance(run.proof, DualPoint) and _blames_hold(energy, session)
+    declared = instance.judge.declared
+    held = isinstance(run.proof, DualPoint) and declared.jumps is None and _blames_hold(energy, session)
     parts = (
         _smallest(energy, session, run.proof)
         if isinstance(run.proof, DualPoint)
         else _parts(instance, run.proof)
     )
+    if declared.jumps is not None:
+        parts = {
+            name: attrs.evolve(part, times=_samples(declared, part.times)) for name, part in parts.items()
+        }
     remedies = [
         _Remedy(energy, backend, member, parts[member.name].least)
         for member in members_of(energy.form)

@@ -54,6 +54,7 @@ class PathRows(Sealed):
         signs: Shape (k,). 1 where the label is bounded above (g = label - bound), -1 where it is bounded
             below (g = bound - label).
         squared: The number a, if the user wrote q <= a for a convex quadratic q. The excess is then 2 sqrt(a q) - 2 a.
+            It is infinite for any other bound on a quadratic, whose excess has only the sign of the user's.
         added: Whether it is none of the user's, so that no margin or conflict names it.
         budget: For a soft limit, the name of the integral that pays its penalty in place of the cost.
     """
@@ -72,7 +73,7 @@ class PathRows(Sealed):
 
     def declared(self, excess: Any) -> Any:
         """An excess of these rows as that of the relation which the user wrote. It rises with it, and keeps 0."""
-        return excess if self.squared is None else excess + excess**2 / (4 * self.squared)
+        return excess if self.squared in (None, np.inf) else excess + excess**2 / (4 * self.squared)
 
 
 @attrs.frozen(eq=False)
@@ -113,6 +114,7 @@ class PointRows(Sealed):
         controls: Shape (k, m), if g also has ``controls @ u(times[0])``. Under a hold of order 0, that is the
             sample that applies from that time on, or the last one.
         added: As for ``PathRows``.
+        squared: As for ``PathRows``.
     """
 
     name: str
@@ -125,6 +127,7 @@ class PointRows(Sealed):
     signs: Floats
     controls: Floats | None = None
     added: bool = False
+    squared: float | None = None
 
 
 @attrs.frozen(eq=False)

@@ -25,7 +25,7 @@ _KNOWN = {
     "integrals rates regions disturbances feedback | sampled linear_terms outputs parameters variables free "
     "singular_times calendar scheduled epigraphs tail_in_cost previous",
     "PathRows": "name window rows exact cone penalty budget | labels signs added squared",
-    "PointRows": "name times matrices offset sense controls signs | kind labels added",
+    "PointRows": "name times matrices offset sense controls signs | kind labels added squared",
     "Integral": "linear convex limit | budget",
     "ConvexTerm": "rows weight squared",
     "Squares": "rows weight | term crossed",

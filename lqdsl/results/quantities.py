@@ -202,7 +202,7 @@ class Quantities:
         return True
 
     def _add_cone(self, path: PathRows) -> None:
-        if path.squared is not None:
+        if path.squared not in (None, np.inf):
             level = Bound(path, 1.0, Piecewise.constant(np.array(path.squared)))
             self.expressions[path.name] = Quantity(path.labels[0], functools.partial(_square, path), [level])
             return

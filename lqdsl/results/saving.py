@@ -170,7 +170,7 @@ class _Writer:
             "window": path.window,
             "sense": SENSES["cone" if path.cone else "below"],
             "penalty": path.penalty,
-            "squared": path.squared,
+            "squared": None if path.squared == np.inf else path.squared,
             "labels": path.labels,
             "signs": path.signs.tolist(),
         }

@@ -71,6 +71,18 @@ def test_margins_are_in_the_users_terms(square):
     assert problem.tightened(2.5).solve().value(square, TIMES).max() == pytest.approx(1.5, rel=1e-5)
 
 
+def relaxation(problem):
+    with pytest.raises(lq.InfeasibleError) as caught:
+        problem.solve()
+    return {conflict.name: conflict for conflict in caught.value.conflicts}["it"].relaxation
+
+
+def test_a_relaxation_is_in_the_users_terms_or_absent():
+    assert 0.15 < relaxation(move(lq.PathConstraint(v**2 <= 0.1, name="it"))) < 0.2  # the mean speed is 0.5
+    assert 0.99 < relaxation(move(waypoints=[lq.Waypoint(2, x @ x <= 0.01, name="it")])) < 1.3
+    assert relaxation(move(lq.PathConstraint(v**2 <= 0.1 + 0.01 * p, name="it"))) is None
+
+
 def test_the_sensitivity_is_in_the_users_terms():
     at, beside = (move(lq.PathConstraint(x @ P @ x <= a, name="bowl")).solve() for a in (1.45, 1.452))
     assert at.multipliers["bowl"].sensitivity == pytest.approx((beside.cost - at.cost) / 0.002, rel=0.03)

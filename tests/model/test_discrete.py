@@ -257,3 +257,12 @@ def test_states_without_weight_or_motion_do_not_stall_it(seed):
         system, horizon=count * dt, cost=cost, waypoints=lq.Waypoint(0, start), constraints=limits
     )
     assert problem.solve(lq.Certified(max_rounds=2)).gap <= 1e-6
+
+
+def test_a_conflict_is_at_samples_and_does_not_blame_the_hold():
+    early = posed("dead time", limits=lambda x, u: [lq.PathConstraint(x[0] <= 0, during=(0.5, 1))])
+    with pytest.raises(lq.InfeasibleError) as caught:
+        early.solve()
+    samples = np.concatenate([np.ravel(conflict.times) for conflict in caught.value.conflicts]) / DT
+    assert samples == pytest.approx(samples.round())
+    assert "hold that" not in str(caught.value)

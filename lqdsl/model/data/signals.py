@@ -118,7 +118,9 @@ class Signal(Symbolic, Settles):
         assign(result, axes=self.axes, _is_matrix=self._is_matrix)
         return result
 
-    def __getitem__(self, key: int | str | slice) -> Any:
+    def __getitem__(self, key: int | str | slice | tuple[int | str, int | str | slice]) -> Any:
+        if isinstance(key, tuple) and len(key) == 2 and not isinstance(key[0], slice):
+            return self[key[0]][key[1]]
         text, axis = f"{grouped(self.text)}[{key!r}]", self.axes[0] if self.axes else UNNAMED
         if isinstance(key, str) and key in axis.names:
             text, key = key, axis.names.index(key)

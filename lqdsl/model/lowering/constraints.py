@@ -161,12 +161,9 @@ def path_rows(
     exact = ExactRows(owner, data, kept, one + 1, known)
     path = PathRows(name, window, rows, exact, cone, constraint.penalty, labels, signs)
     if (square := relation.square) is not None:
-        level = (
-            float(square.level)
-            if isinstance(square.level, np.ndarray | np.floating) and square.level > 0
-            else None
-        )
-        return attrs.evolve(path, squared=level, labels=(square.left, *labels[1:]) if cone else labels), None
+        if (level := _level(relation)) != np.inf and cone:
+            labels = (square.left, *labels[1:])
+        return attrs.evolve(path, squared=level, labels=labels), None
     if cone or relation.two_sided:
         return path, _opposed(owner, path, kept, len(first) // 2, one, margin)
     return path, None
@@ -263,7 +260,16 @@ def point_rows(item: Waypoint | Link, name: str, context: Context) -> PointRows 
         labels=labels,
         signs=signs,
         controls=rows[:, n:one] if rows[:, n:one].any() else None,
+        squared=None if isinstance(condition, Target) else _level(condition),
     )
+
+
+def _level(relation: Relation) -> float | None:
+    """The field ``squared`` of its rows."""
+    if relation.square is None:
+        return None
+    level = relation.square.level
+    return float(level) if isinstance(level, np.ndarray | np.floating) and level > 0 else np.inf
 
 
 def _relation_rows(relation: Relation, time: float, context: Context) -> Floats:
