@@ -33,7 +33,16 @@ if __name__ == "__main__":
     solution = problem.solve()
     print(solution)
     print(f"It takes {solution.horizon:.5f} s, and no ride takes less than {solution.lower_bound:.5f} s.")
-    solution.plot(
+
+    # Rides within the tolerance of that time may chatter at the switches. One more millisecond buys a smooth one.
+    gentle = lq.Problem(
+        lift,
+        horizon=solution.horizon + 1e-3,
+        cost=lq.Cost.integral(jerk**2),
+        waypoints=problem.waypoints,
+        constraints=problem.constraints,
+    ).solve()
+    gentle.plot(
         {"height (m)": height, "speed (m/s)": speed, "acceleration (m/s²)": acceleration, "jerk (m/s³)": jerk}
     )
     plt.show()
