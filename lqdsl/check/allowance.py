@@ -32,12 +32,12 @@ class Allowances:
         limits: For each piece and limit.
     """
 
-    def __init__(self, metrics: Metrics, knots: Floats, constraints: ConstraintRows) -> None:
+    def __init__(self, metrics: Metrics, knots: Floats, constraints: ConstraintRows, rate: float) -> None:
+        """``rate`` is a bound on that of the fastest mode."""
         n, self._metrics = metrics.form.n, metrics
         self.cell_of = np.searchsorted(knots[1:-1], metrics.starts + metrics.lengths / 2)
         self.first_pieces = first = np.flatnonzero(np.diff(self.cell_of, prepend=-1))
         A, rest = metrics.couplings[..., :n], metrics.couplings[..., n:]
-        rate = np.abs(np.linalg.eigvals(A.max(axis=0))).max()
         lengths, sizes = metrics.lengths[:, None], np.maximum(metrics.sizes, _UNDERFLOW)
         so_far, lasting = np.maximum.accumulate(sizes, axis=0), lengths / np.maximum(1.0, lengths * rate)
 

@@ -79,6 +79,9 @@ def costate_defects(lagrangian: Lagrangian) -> Floats | None:
     # A costate that has died out, back in time, is nothing but rounding. That would hide the pull on a free start.
     settled = ~_driven_by(tables.couplings, np.abs(tables.fixed[0.0].free).sum(axis=1) > 0)
     errors += ROUNDING * settled * np.maximum.accumulate(jumps.terms[::-1])[:0:-1]
+    if lagrangian.weight:  # a boundary layer leaves its truncation on the longer pieces beside it
+        padded = np.pad(errors, ((2, 2), (0, 0)))
+        errors = np.lib.stride_tricks.sliding_window_view(padded, 5, axis=0).max(axis=2)
     # Far up a chain, a costate leaves zero like a higher power of t than any piece has.
     lasting, passed = lengths / np.maximum(1.0, lengths * tables.fastest), errors
     for _ in range(n):
@@ -96,6 +99,12 @@ def losses(lagrangian: Lagrangian, farthest: Floats | float = np.inf) -> Floats:
     tables, curve, lengths = lagrangian.tables, lagrangian.curve, lagrangian.lengths
     form, box, m = tables.form, tables.box, tables.form.m
     D, r = curvature_of(lagrangian), lagrangian.running.total[..., form.n : -1]
+    if form.hold is None and D.all():  # without the box, which matters only if this is more than rounding
+        plain = lengths * (np.abs(chebyshev.from_gauss(r.shape[1]) @ r).sum(axis=1) ** 2 / (4 * D)).sum(
+            axis=1
+        )
+        if plain.sum() <= SUMMED * lagrangian.size:
+            return np.asarray(plain)
     terms = 0 * D if D.all() else _input_terms(lagrangian)
     if form.hold is None:
         return pointwise_losses(tables, curve, r, D, terms, farthest)

@@ -64,7 +64,11 @@ class Lagrangian:
     def __init__(self, tables: Tables, certificate: Certificate, weight: float) -> None:
         form, curve, n = tables.form, certificate.curve, tables.form.n
         self.tables, self.certificate, self.weight = tables, certificate, weight
-        self.starts, self.lengths, pieces = curve.breaks[:-1], np.diff(curve.breaks), len(curve.breaks) - 1
+        self.starts, self.lengths, pieces = (
+            curve.breaks[:-1],
+            curve.breaks[1:] - curve.breaks[:-1],
+            len(curve.breaks) - 1,
+        )
         shapes = (curve.shape, certificate.states.shape, certificate.costate.coefficients.shape[::2])
         if shapes != ((n + form.m,), (pieces + 1, n), (pieces, n)) or not (self.lengths > 0).all():
             raise ValueError("the certificate has the wrong shape")
@@ -87,7 +91,8 @@ class Lagrangian:
         self.y[..., :-1] = chebyshev.at_gauss(count, curve.degree) @ self.curve.coefficients
         # Data that contradict each other only by the user's own rounding prove nothing.
         self._origin = np.zeros(n) if weight else np.abs(form.origin) + np.zeros(n)
-        self._sizes = np.abs(self.y).max(axis=1)
+        self._magnitudes = np.abs(self.y)
+        self._sizes = self._magnitudes.max(axis=1)
         self._sizes[:, :n] += self._origin
 
         self.value, self.size, self.slackness = 0.0, 0.0, np.zeros(pieces)
@@ -140,7 +145,7 @@ class Lagrangian:
         gradient = product(factors, matrices)
         self.running.total[own] += gradient
         self.running.terms[own] += product(np.abs(factors), np.abs(matrices)).max(axis=1)
-        self.value += float(np.einsum("pj,pjv,pjv", self.weights[own], gradient, self.y[own]))
+        self.value += float(np.vdot(self.weights[own, :, None] * gradient, self.y[own]))
 
     def _add_square(self, term: Squares | ConvexTerm, factor: float, own: slice) -> None:
         rows, weight = self._at(term.rows, own), factor * self._at(term.weight, own)
@@ -149,9 +154,9 @@ class Lagrangian:
         half = product(residual, weight)
         self.running.total[own] += product(2 * half, rows)
         self.running.terms[own] += product(2 * np.abs(half), magnitudes).max(axis=1)
-        inner = product(product(np.abs(self.y[own]), magnitudes.mT), np.abs(weight))
+        inner = product(product(self._magnitudes[own], magnitudes.mT), np.abs(weight))
         self.running.cancelled[own] += product(2 * inner, magnitudes).max(axis=1)
-        self.value += float(np.einsum("pj,pjk,pjk", self.weights[own], half, residual))
+        self.value += float(np.vdot(self.weights[own, :, None] * half, residual))
 
     def _add_densities(self) -> None:
         if (series := self.multipliers.density) is None:
@@ -163,7 +168,7 @@ class Lagrangian:
         self.running.terms[:, :-1] += product(sizes, np.abs(rows)).max(axis=1)
         self.running.terms[:, -1] += (sizes * np.abs(offsets)).sum(axis=2).max(axis=1)
         g = product(self.y[..., :-1], rows.mT) + offsets
-        parts = np.einsum("pj,pjr,pjr->pr", self.weights, density, g)
+        parts = (self.weights[:, None] @ (density * g))[:, 0]
         self.value, self.slackness = self.value + float(parts.sum()), -parts @ table.hard[table.limit_of]
 
     def _add_costate(self) -> None:
@@ -177,7 +182,7 @@ class Lagrangian:
         change = chebyshev.slopes_at_gauss(count, p.shape[1] - 1) @ p / self.lengths[:, None, None]
         self.running.total[..., :n] += change
         motion = chebyshev.slopes_at_gauss(count, x.shape[1] - 1) @ x
-        self.value -= float(np.einsum("j,pjn,pjn", chebyshev.gauss(count)[1], values, motion))
+        self.value -= float(np.vdot(chebyshev.gauss(count)[1][:, None] * values, motion))
         p, x = chebyshev.at_lobatto(1, p.shape[1] - 1) @ p, chebyshev.at_lobatto(1, x.shape[1] - 1) @ x
         self.value += float((p[:, 1] * (x[:, 1] - states[1:]) - p[:, 0] * (x[:, 0] - states[:-1])).sum())
         self.at_breaks.total[:-1] += p[:, 0]

@@ -58,15 +58,16 @@ class Presolve:
         exists = (sides >= 0) & (sides < len(breaks) - 1)
         sides = sides.clip(0, len(breaks) - 2)
         self.paths: Indices = np.where(exists[..., None], constraints.owners[sides], -1)
+        self.excess, self.rounding = np.full(self.paths.shape, -np.inf), np.zeros(self.paths.shape)
+        if not watched.any():
+            return
         when = np.clip(self.times[:, None], breaks[sides], np.nextafter(breaks[sides + 1], 0.0))
         rows, offsets = constraints.coefficients(when)[..., :n], constraints.offsets(when)
         states = np.array([known.state for known in self.fixed]).reshape(-1, 1, n, 1)
         loose = np.array([~known.settles(own) for known, own in zip(self.fixed, rows, strict=True)], float)
         settled = watched & (self.paths >= 0) & (constraints.by_limit(loose.reshape(offsets.shape)) == 0)
         self.excess = np.where(settled, constraints.excess((rows @ states)[..., 0] + offsets), -np.inf)
-        sizes = (
-            np.abs(states) + 2 * np.abs(np.broadcast_to(form.origin, n))[:, None]
-        )  # once more for the bound
+        sizes = np.abs(states) + 2 * np.abs(np.zeros(n) + form.origin)[:, None]  # once more for the bound
         self.rounding = ROUNDING * constraints.by_limit((np.abs(rows) @ sizes)[..., 0] + np.abs(offsets))
 
     def at_knots(self, knots: Floats) -> Mask:
@@ -91,7 +92,7 @@ class Presolve:
         sixteenth of the horizon. A slighter crossing may stay within the allowance.
         """
         form, constraints, n = self._form, self._constraints, self._form.n
-        if not form.dynamics.is_constant:
+        if not (form.dynamics.is_constant and (self.excess >= -self.rounding / 64).any()):
             return None
         dynamics, plain = (
             form.dynamics.coefficients[0, 0],

@@ -65,7 +65,10 @@ class _Peaks:
 def verify(tables: Tables, trajectory: Trajectory, metrics: Metrics, knots: Floats) -> Report:
     """Check a measured trajectory, whose pieces straddle no event and whose peaks' states are constant."""
     form, constraints = tables.form, tables.constraints
-    allowances, measured = Allowances(metrics, knots, constraints), {peak.name for peak in form.epigraphs}
+    allowances, measured = (
+        Allowances(metrics, knots, constraints, tables.fastest),
+        {peak.name for peak in form.epigraphs},
+    )
     faults, misses = dynamics_faults(metrics, knots, allowances, tables.fastest)
     samples = None if form.hold is None else Samples(metrics, form.hold, allowances)
     faults += [] if samples is None else samples.faults

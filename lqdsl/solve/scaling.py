@@ -125,7 +125,7 @@ def guess(instance: Instance, *, saturated: bool = False) -> Scaling:
 
     widths = _widths(instance)
     sized = np.where(np.isfinite(widths) & (saturated | (inputs > widths)), widths, inputs)
-    duration, bands = horizon, SETTINGS.suitable * _bands(instance)
+    duration, bands = horizon, SETTINGS.suitable * (_bands(instance) if saturated else np.inf)
     while duration > SETTINGS.noise * horizon and (_reach(space, sized, duration) > bands).any():
         duration /= SETTINGS.grading  # the inputs cannot push one way for longer than a state's band allows
     spread = np.maximum(motion, _reach(space, sized, duration))
