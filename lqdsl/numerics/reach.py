@@ -20,7 +20,7 @@ from lqdsl.numerics.transition import DEGREE, SAMPLED, truncated
 
 _MOST_PANELS = 5_000  # unless the response is a convolution, the work grows with their square
 _SAME_TIME = 2e-12  # of the horizon: times that differ by their rounding, as for a standard form
-_NEGLIGIBLE = 1e-13  # of r: a block below this is not formed, and its size is added to the width
+_NEGLIGIBLE = 1e-4  # of the width aimed at: blocks that add up to less are not formed, and widen it instead
 
 # For knots: the relative width to aim at on each panel, for each row.
 Accuracy = Callable[[Floats], Floats]
@@ -108,7 +108,8 @@ def reach(deviation: Deviation, rows: Piecewise, accuracy: Accuracy) -> list[Ban
         batches, kept = _by_age(deviation, responses * np.diff(knots)[:, None, None, None]), knots[:0]
     else:
         panels = _Panels(deviation, [rows], np.zeros(0))
-        knots, batches, kept = panels.knots, _by_pairs(deviation, panels, rows), panels.breaks
+        knots, kept = panels.knots, panels.breaks
+        batches = _by_pairs(deviation, panels, rows, accuracy(knots))
     # A convolution adds up the widths of its panels, each as a share of that panel's own part.
     aims, found, first = np.broadcast_to(accuracy(knots), (len(knots) - 1, count)).ravel(), [], 0
     for blocks, groups, missed in batches:
@@ -176,13 +177,12 @@ def _by_age(deviation: Deviation, responses: Floats) -> Iterator[_Blocks]:
         yield blocks.reshape(-1, *blocks.shape[2:]), groups, missed
 
 
-def _by_pairs(deviation: Deviation, panels: _Panels, rows: Piecewise) -> Iterator[_Blocks]:
+def _by_pairs(deviation: Deviation, panels: _Panels, rows: Piecewise, aims: Floats) -> Iterator[_Blocks]:
     """For t on each panel, the blocks of the pulses on that panel and on each earlier one."""
     count, knots, at_products = rows.shape[0], panels.knots, _at_products()
     outputs = rows.on(knots[:-1], np.diff(knots), chebyshev.lobatto(SAMPLED)[0]) @ deviation.C
-    earlier = panels.pulses[
-        :0
-    ]  # where those pulses have moved z by the panel's start, (panels, points, z, columns)
+    # Where the pulses so far have moved z by the panel's start, (panels, points, z, columns).
+    earlier = panels.pulses[:0]
     batch: list[_Blocks] = []
     for panel, kind in enumerate(panels.kinds.tolist()):
         earlier = panels.jumps[panel] @ earlier if panel in panels.jumps else earlier
@@ -191,7 +191,7 @@ def _by_pairs(deviation: Deviation, panels: _Panels, rows: Piecewise) -> Iterato
             deviation, seen[:, None] @ np.tensordot(at_products, panels.pulses[panel], 1)
         )
         sizes = (np.abs(seen).max(axis=0) @ np.abs(earlier).max(axis=1)).sum(axis=2) * 16
-        formed = (sizes > _NEGLIGIBLE / len(knots) * sizes.sum(axis=0)).any(axis=1)
+        formed = (sizes > _NEGLIGIBLE * aims[panel] / len(knots) * sizes.sum(axis=0)).any(axis=1)
         (seen, seen_missed), (past, past_missed) = truncated(seen, 0), truncated(earlier[formed], 1)
         largest = np.abs(past).max(axis=1) + past_missed
         missed += sizes[~formed].sum(axis=0) + seen_missed @ largest.sum(axis=(0, 2))

@@ -13,6 +13,7 @@ from lqdsl.form.standard import StandardForm
 from lqdsl.form.trajectory import Trajectory
 from lqdsl.numerics import enclosure
 from lqdsl.numerics.reach import reach_at
+from lqdsl.numerics.transition import growth_rate
 
 _TIMES = 129  # at which the plan and the data are sampled
 # Without a hold, the regulators are designed for so many periods on the horizon, which caps their bandwidth.
@@ -51,9 +52,18 @@ def feedbacks(form: StandardForm, plan: Trajectory) -> list[Floats]:
 
     rows, slack = np.vstack([rows, np.eye(n, n + m)]), np.append(slack, np.full(n, np.inf))
     scores, room = np.full(len(gains), np.inf), np.append(room, n * states)
+    # Unless the loop is constant, the work on its tube grows with the square of its rate.
+    affordable = _PERIODS + 2 * growth_rate(form.dynamics.columns(slice(n))) * form.horizon
     for index, K in enumerate(gains):
         with or_else("another feedback", SolverError, np.linalg.LinAlgError):
-            r = reach_at(deviation_of(form, K), np.array([form.horizon]), rows[None], 0.1)[1]
+            deviation = deviation_of(form, K)
+            if (
+                K.any()
+                and not deviation.is_convolution
+                and growth_rate(deviation.F) * form.horizon > affordable
+            ):
+                continue
+            r = reach_at(deviation, np.array([form.horizon]), rows[None], 0.1)[1]
             scores[index] = ((np.maximum(r - slack, 0.0) + _IDLE * r) / room).sum()
     return [gains[index] for index in np.argsort(scores) if np.isfinite(scores[index])] or gains[:1]
 

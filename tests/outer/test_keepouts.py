@@ -5,8 +5,8 @@ import pickle
 import attrs
 import numpy as np
 import pytest
+from gusts import flown
 from matplotlib.figure import Figure
-from scipy.linalg import expm
 
 import lqdsl as lq
 from lqdsl.check.outer import OuterJudge
@@ -135,14 +135,10 @@ def test_a_parameter_moves_the_region():
     ("region", "centre", "order", "size"), [(TREE, [2, 0.2], 2, 1), (HOUSE, [2, 0.1], np.inf, 0.5)]
 )
 def test_the_tube_stays_out_and_the_worst_case_touches(region, centre, order, size):
-    solution = crossing(region, **GUSTS).solve()
-    wind, step = solution.worst_case(region.name), TIMES[1]
-    loop = np.block([[plane.A - plane.B @ GUSTS["feedback"], plane.B], [np.zeros((2, 6))]])
-    flow, errors = expm(step * loop)[:4], [np.zeros(4)]
-    for gust in wind(TIMES[:-1] + step / 2):
-        errors.append(flow @ [*errors[-1], *gust])
-    nearest = np.linalg.norm((solution.x(TIMES) + errors)[:, :2] - centre, order, axis=1).min()
-    assert size - 1e-7 <= nearest < size + 1e-3
+    solution = (problem := crossing(region, **GUSTS)).solve()
+    _, run = flown(problem, solution, solution.worst_case(region.name))
+    nearest = np.linalg.norm(run[:, :2] - centre, order, axis=1).min()
+    assert size <= nearest < size + 1e-3
     assert distances(solution, centre, order).min() > size + 0.03
 
 

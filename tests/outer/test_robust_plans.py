@@ -1,6 +1,5 @@
 """Plans under disturbance. The optima come from limits moved in by plain quadrature, on 4,000 steps."""
 
-import itertools
 import json
 import pickle
 import re
@@ -8,8 +7,8 @@ import re
 import attrs
 import numpy as np
 import pytest
+from gusts import flown
 from matplotlib.figure import Figure
-from scipy.integrate import solve_ivp
 
 import lqdsl as lq
 from lqdsl.check.judge import Judge
@@ -31,31 +30,6 @@ def gusty(bound=0.1, feedback=(4, 4), speed=0.7, force=1.6, more=(), **options):
     options = {"horizon": 2, "cost": lq.Cost(R=1), "waypoints": ENDS, "system": cart} | options
     wind = lq.Disturbance([0, 1], bound, name="wind")
     return lq.Problem(constraints=limits, disturbances=[wind], feedback=feedback, **options)
-
-
-def flown(problem, solution, wind):
-    """Rows [t, p, v, f] of the plant that follows the plan, with the feedback sampled and delayed as declared."""
-    K, hold, end = solution.feedback[0], problem.hold, min(solution.horizon, 12)
-    samples = np.zeros(1) if hold is None else np.arange(0, end - 1e-9, hold.period_or_times)
-    arrivals = samples + (0 if hold is None else hold.delay)
-    events = np.unique(np.concatenate([samples, arrivals, [end]]).round(12).clip(0, end))
-    x, sent, rows = solution.x(0), [], []
-    for start, stop in itertools.pairwise(events):
-        sent += [K @ (x - solution.x(start))] * bool(np.isclose(samples, start).any())
-        acting = [0.0, *sent][np.count_nonzero(arrivals <= start + 1e-9)]
-
-        def force(t, x, start=start, stop=stop, acting=acting):
-            return solution.u(np.clip(t, start + 1e-11, stop - 1e-11))[0] - (
-                acting if hold else K @ (x - solution.x(t))
-            )
-
-        def slope(t, x, force=force):
-            return problem.standard_form().dynamics(np.array(t)) @ [*x, force(t, x) + wind(t)[0], 1]
-
-        times = np.linspace(start, stop, int(200 * (stop - start)) + 2)
-        run = solve_ivp(slope, (start, stop), x, t_eval=times, rtol=1e-9, atol=1e-11, max_step=0.02)
-        x, rows = run.y[:, -1], rows + [[t, *x, force(t, x)] for t, x in zip(times, run.y.T, strict=True)]
-    return np.array(rows)
 
 
 def certified(problem):
@@ -93,7 +67,7 @@ VARIANTS = {
     "a hold and a chosen feedback": {"hold": 0.2, "feedback": None, "force": 1.8},
     "a delay": {"hold": lq.Hold(0.1, delay=0.13), "speed": 0.8, "force": 2},
     "a system that varies": {"system": SWAYING, "feedback": (30, 3), "bound": 0.05},
-    "fuel": {"cost": lq.Cost.integral(abs(f)) + lq.Cost(R=1)},
+    "fuel": {"cost": lq.Cost.integral(abs(f) + 10 * (1 - p))},
     "all time": {"horizon": np.inf, "cost": lq.Cost(Q=1, R=1), "waypoints": [lq.Waypoint(0, [-3, 0])]},
 }
 
@@ -103,16 +77,14 @@ def test_the_worst_case_touches_the_limit_and_no_more(name):
     problem = gusty(**VARIANTS[name])
     solution = certified(problem)
     speed, force = VARIANTS[name].get("speed", 0.7), VARIANTS[name].get("force", 1.6)
-    fixed = attrs.evolve(problem, horizon=solution.horizon)
-    run = flown(fixed, solution, solution.worst_case("speed"))
-    assert speed - 1e-4 < run[:, 2].max() < speed + 1e-7
-    run = flown(fixed, solution, solution.worst_case("force"))
-    assert force - abs(run[:, 3]).max() == pytest.approx(solution.margins["force"].slack, abs=2e-3)
-    assert abs(run[:, 3]).max() < force + 1e-7
-    inner = run[1:-1][np.diff(run[:-1, 0]) * np.diff(run[1:, 0]) > 0]
-    lower, upper = solution.tube([*problem.system.x, *problem.system.u], inner[:, 0])
-    assert (lower - 1e-5 <= inner[:, 1:]).all()
-    assert (inner[:, 1:] <= upper + 1e-5).all()
+    end = min(solution.horizon, 8)
+    times, run = flown(problem, solution, solution.worst_case("speed"), end=end)
+    assert speed - 1e-4 < run[:, 1].max() <= speed
+    times, run = flown(problem, solution, solution.worst_case("force"), end=end)
+    assert force - abs(run[:, 2]).max() == pytest.approx(solution.margins["force"].slack, abs=2e-3)
+    lower, upper = solution.tube([*problem.system.x, *problem.system.u], times)
+    assert (lower - 1e-12 <= run).all()
+    assert (run <= upper + 1e-12).all()
 
 
 @pytest.mark.parametrize(
