@@ -26,7 +26,7 @@ _NOISES = (1e-6, 1e-2, 1e2)  # in the filter's equation, to try; more of it make
 
 @attrs.frozen(eq=False)
 class _Inequality:
-    """A linear one that a hard limit implies, by this multiplier: its mean row, and how large its entries get."""
+    """A linear one that a hard limit implies, by this multiplier: its entries nearest to 0, and their sizes."""
 
     name: str
     multiplier: Floats
@@ -44,7 +44,10 @@ class Caps:
         for path in (path for path in form.paths if path.penalty is None):
             series, unit = path.rows.coefficients[..., :-1], np.eye(path.rows.shape[0])
             for y in np.vstack([unit[0], unit[0] + unit[1:], unit[0] - unit[1:]]) if path.cone else unit:
-                row, sizes = (y @ series[:, 0]).mean(axis=0), np.abs(y @ series).max(axis=(0, 1))
+                own = y @ series
+                spread = np.abs(own[:, 1:]).sum(axis=1)
+                low, high = (own[:, 0] - spread).min(axis=0), (own[:, 0] + spread).max(axis=0)
+                row, sizes = np.clip(0.0, low, high), np.maximum(-low, high)
                 self._all.append(_Inequality(path.name, y, path.window, row, sizes))
 
     def on(self, column: int, sign: int) -> list[Json]:
@@ -69,7 +72,8 @@ class Caps:
 
     def _combined(self, goal: Floats, columns: Mask) -> list[Json]:
         """The multipliers under which some inequalities add up to the goal in these columns, if there are any."""
-        if not (whole := [each for each in self._all if self._cover([each])]):
+        steady = (each for each in self._all if (np.abs(each.row) == each.sizes).all())
+        if not (whole := [each for each in steady if self._cover([each])]):
             return []
         matrix = np.array([each.row[columns] for each in whole])
         matrix /= np.abs(matrix).max(axis=0) + 1e-300
