@@ -108,10 +108,8 @@ def _safe_rows(plant):
     return rows, fifth[: plant.n] / (math.factorial(5) * 50 * math.sqrt(5))
 
 
-def dense_daqp(plant, *, safe):
-    """The controls are the variables, with their limits as simple bounds. DAQP keeps its active set."""
-    import daqp
-
+def condensed(plant, *, safe):
+    """The Hessian and the limited rows, both on [start; controls], and the rows' bounds. The controls come first."""
     (n, m), count = plant.B.shape, plant.periods * plant.B.shape[1]
     rows, margin = _safe_rows(plant) if safe else (plant.flow, 0.0)
     given = np.eye(n + count)  # everything is a matrix on [start; controls]
@@ -125,8 +123,16 @@ def dense_daqp(plant, *, safe):
     repeats, steered = (len(limited) - count) // n, np.abs(limited[:, n:]).max(axis=1) > 1e-14
     upper = np.append(np.full(count, plant.strongest), np.tile(plant.highest - margin, repeats))[steered]
     lower = np.append(np.full(count, -plant.strongest), np.tile(plant.lowest + margin, repeats))[steered]
-    drift, slope = limited[steered, :n].copy(), hessian[n:, :n].copy()
-    matrices = hessian[n:, n:].copy(), limited[steered, n:][count:].copy()
+    return hessian, limited[steered], lower, upper
+
+
+def dense_daqp(plant, *, safe):
+    """The controls are the variables, with their limits as simple bounds. DAQP keeps its active set."""
+    import daqp
+
+    (n, m), (hessian, limited, lower, upper) = plant.B.shape, condensed(plant, safe=safe)
+    drift, slope = limited[:, :n].copy(), hessian[n:, :n].copy()
+    matrices = hessian[n:, n:].copy(), limited[plant.periods * m :, n:].copy()
     solver, offsets = daqp.Model(), drift @ plant.start
     solver.setup(matrices[0], slope @ plant.start, matrices[1], upper - offsets, lower - offsets)
     solver.settings = {"primal_tol": 1e-9}
@@ -142,8 +148,8 @@ def dense_daqp(plant, *, safe):
     return step
 
 
-def sparse_osqp(plant):
-    """The stages are the variables. OSQP starts from its last answer, moved on by one period."""
+def osqp_model(plant):
+    """The solver, with the stages as its variables, and its bounds. The first of those are for the start."""
     import osqp
 
     (n, m), periods = plant.B.shape, plant.periods
@@ -159,6 +165,14 @@ def sparse_osqp(plant):
     upper[ties : ties + n], lower[ties : ties + n] = np.inf, -np.inf
     solver, settings = osqp.OSQP(), {"max_iter": 100_000, "check_termination": 5, "verbose": False}
     solver.setup(P, np.zeros(size), A, lower, upper, eps_abs=1e-3, eps_rel=1e-3, **settings)
+    return solver, lower, upper
+
+
+def sparse_osqp(plant):
+    """OSQP starts from its last answer, moved on by one period."""
+    (n, m), (solver, lower, upper) = plant.B.shape, osqp_model(plant)
+    ties = (plant.periods + 1) * n
+    size = len(lower) - ties
 
     def moved_on(count, by):
         places = np.arange(count) + by
