@@ -28,8 +28,9 @@ _ITERATIONS = 10_000
 _DAMPED = {"primal_tol": 1e-7, "eps_prox": 1e-3}  # for a second run, which then only has to come near
 _OPEN = 1e30  # DAQP's infinity
 _AT_UPPER, _AT_LOWER, _EQUALITY = 1, 3, 5  # its flags for an active row
-_MANY_ENTRIES = 40_000  # from which it pays to leave rows out
+_MANY_ENTRIES = 20_000  # from which it pays to leave rows out
 _NEAR = 0.5  # of the worst excess: rows with less slack are taken in along with the broken ones
+_BATCH = 4  # rows that are taken in at once, for each variable
 _OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
 _INEXACT = 4  # the exit flag of a solution that breaks a row by more than the tolerance
 _STATUSES = {-1: Status.INFEASIBLE, -3: Status.UNBOUNDED, -4: Status.LIMIT, -7: Status.LIMIT}
@@ -165,7 +166,9 @@ class _Workspace:
         excess = np.maximum(values - upper, lower - values)
         excess[self._rows] = 0.0
         if (worst := excess[excess.argmax()]) > 0:
-            self._taken |= excess > -_NEAR * worst
+            excess[self._rows] = -np.inf
+            nearest = np.argpartition(excess, -min(len(excess), _BATCH * len(x)))[-_BATCH * len(x) :]
+            self._taken[nearest[excess[nearest] > -_NEAR * worst]] = True
         return bool(worst > 0)
 
     def attempt(self, *, log: bool) -> Attempt:

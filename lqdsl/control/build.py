@@ -27,7 +27,7 @@ def build(
     """
     robust = terminal_set or bool(form.disturbances) or form.sensor is not None
     if robust:
-        require_steady(form if form.jumps is None else attrs.evolve(form, dynamics=form.jumps))
+        require_steady(form)
     assert form.hold is not None
     lengths, slack = np.diff(form.hold.times), 4 * TIME_RESOLUTION * form.horizon
     if form.hold.delay and (

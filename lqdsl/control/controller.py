@@ -3,20 +3,21 @@
 import copy
 import functools
 import logging
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from lqdsl.arrays import Floats, frozen
-from lqdsl.check.controller.step import Estimator
 from lqdsl.conic import Backend, get_backend
 from lqdsl.control.avoiding import AvoidingStepper
+from lqdsl.control.block import Block
 from lqdsl.control.build import build
 from lqdsl.control.export.files import CExport, export
 from lqdsl.control.factors import StepFactors
 from lqdsl.control.family import certain, parametric, places_of, remembers, require_first_rates
-from lqdsl.control.offsets import OffsetEstimator
+from lqdsl.control.history import History
 from lqdsl.control.start import require_problem, state_places
 from lqdsl.control.steps import StepOptions, Stepper
 from lqdsl.control.values import LARGEST, StepValues
@@ -34,18 +35,6 @@ from lqdsl.results.solution import Solution
 log = logging.getLogger("lqdsl")
 
 _ROUNDS = 12  # of the full solve that a step falls back on
-# What a copy takes over, since the rest is set up anew.
-_RUNNING = (
-    "_applied",
-    "_sent",
-    "_returned",
-    "_guaranteed",
-    "_memory",
-    "_estimator",
-    "_offsets",
-    "_estimate",
-    "_fallback",
-)
 
 
 class Controller:
@@ -115,7 +104,8 @@ class Controller:
         self._hold = problem.hold._on(form.horizon)
         in_order = (np.diff(places.start) == 1).all()
         self._state = slice(places.start[0], places.start[-1] + 1) if in_order else places.start
-        self.reset()
+        self._history = History(self._record, places, self._inputs, places.declared[places.start])
+        self._last: Solution | tuple[Stepper, Floats, float] | None = None
 
     def _set_up(self, template: Template) -> None:
         """The record and the solvers, for a step with no control before it and for those with one."""
@@ -163,19 +153,8 @@ class Controller:
         if x is not None:
             with naming("Controller.reset"), naming("the state x"):
                 start = np.ravel(parameter_value(self._template.parameters[self._start], x))
-        self._last: Solution | tuple[Stepper, Floats, float] | None = None
-        self._applied: list[float] | None = None
-        self._sent, self._memory = [0.0] * self._inputs, places.declared[places.memory].copy()
-        self._returned = self._sent
-        self._estimate: Floats | None = None
-        self._fallback: Floats | None = None
-        self._estimator: Estimator | None = None
-        self._offsets: OffsetEstimator | None = None
-        self._guaranteed = False
-        if record is not None and record.observer is not None:
-            self._estimator = Estimator(record.observer, record.stages, start)
-            if record.offset is not None:
-                self._offsets = OffsetEstimator(record.offset, record.observer.rows)
+        self._history.become(History(record, places, self._inputs, start))
+        self._last = None
 
     @property
     def guaranteed(self) -> bool:
@@ -183,7 +162,7 @@ class Controller:
 
         With a sensor it is also false once ``consistent`` is, since the state is then no longer known.
         """
-        return self._guaranteed
+        return self._history.guaranteed
 
     @property
     def recursively_feasible(self) -> bool:
@@ -195,25 +174,26 @@ class Controller:
         """
         kind = self._record is not None and self._record.recursively_feasible and self.consistent
         kind = kind and not self._template.form.regions
-        return kind and (self._estimate is None or (self._guaranteed and self._applied == self._returned))
+        past = self._history
+        return kind and (past.theta is None or (past.guaranteed and past.applied == past.returned))
 
     @property
     def consistent(self) -> bool:
         """False once a measurement has contradicted the declared bounds, until ``reset``."""
-        return self._estimator is None or self._estimator.consistent
+        return (estimator := self._history.estimator) is None or estimator.consistent
 
     @property
     def estimate(self) -> Floats | None:
         """The state that the last plan started from, shape (n,); ``None`` before the first step."""
-        return None if self._estimate is None else frozen(self._estimate[self._state].copy())
+        return None if (theta := self._history.theta) is None else frozen(theta[self._state].copy())
 
     @property
     def estimate_error(self) -> Floats | None:
         """A bound on each entry's error in ``estimate``. It is infinite where nothing is known."""
-        if self._estimate is None:
+        if (estimate := self.estimate) is None:
             return None
         return frozen(
-            np.zeros(len(self._problem.system.x)) if self._estimator is None else self._estimator.error()
+            0 * abs(estimate) if (estimator := self._history.estimator) is None else estimator.error()
         )
 
     @property
@@ -223,19 +203,20 @@ class Controller:
         Rates are taken against it, a hold of order 1 goes on from it, and an observer counts on it. Set it if the
         actuator starts from a known value or was overridden, or to ``None`` to leave the next step's rate free.
         """
-        return None if self._applied is None else frozen(np.array(self._applied))
+        return None if (applied := self._history.applied) is None else frozen(np.array(applied))
 
     @applied.setter
     def applied(self, u: Any) -> None:
         given = None if u is None else real_array(u, "Controller.applied")
         if given is not None and (given.size != self._inputs or np.abs(given).max() >= LARGEST):
             raise ModelError(f"Controller.applied must have shape ({self._inputs},), but is {show(given)}")
-        self._applied = None if given is None else given.ravel().tolist()
-        if self._applied is not None:
-            self._sent = self._applied
-            if len(self._memory):  # before any step, the actuator has stood at that value for a while
-                count = len(self._memory) if self._estimate is None else self._inputs
-                self._memory[:count] = self._applied * (count // self._inputs)
+        past = self._history
+        past.applied = None if given is None else given.ravel().tolist()
+        if past.applied is not None:
+            past.sent = past.applied
+            if len(past.memory):  # before any step, the actuator has stood at that value for a while
+                count = len(past.memory) if past.theta is None else self._inputs
+                past.memory[:count] = past.applied * (count // self._inputs)
 
     def step(self, x: Any, /, **parameter_values: Any) -> Floats:
         """The control to hold for the next period, shape (m,). For order 1, the value to ramp to by its end.
@@ -250,50 +231,51 @@ class Controller:
                 or a terminal set, that no plan meets those.
             SolverError: If no safe plan was found. After any error, the next step works as usual.
         """
-        began, estimator, places = perf_counter(), self._estimator, self._options.places
+        began, past, places = perf_counter(), self._history, self._options.places
+        estimator, offsets, memory = past.estimator, past.offsets, past.memory
         try:
             y, theta = self._values.measurement(x), self._values.vector(parameter_values)
             ready = self._multiply(y, theta, parameter_values) if self._factors.names else None
         except ModelError:
             if estimator is None:  # an observer's loop goes on from where it was
-                self._guaranteed, self._last = False, None
+                past.guaranteed, self._last = False, None
             raise
-        self._guaranteed, self._last, memory = False, None, self._memory
+        past.guaranteed, self._last = False, None
         if len(memory):
             theta[places.memory] = memory
         x = y
         if estimator is not None:
-            x, theta[places.fade] = estimator.estimate(y, memory, self._sent), estimator.fade
-            if self._offsets is not None:
-                theta[places.nudge] = self._offsets.nudge(y, x, memory, self._sent)
-        theta[self._state], stepper = x, self._first if self._applied is None else self._later
+            x, theta[places.fade] = estimator.estimate(y, memory, past.sent), estimator.fade
+            if offsets is not None:
+                theta[places.nudge] = offsets.nudge(y, x, memory, past.sent)
+        theta[self._state], stepper = x, self._first if past.applied is None else self._later
         try:
-            found, passed = stepper(theta, self._fallback) if ready is None else (ready, True)
+            found, passed = stepper(theta, past.fallback) if ready is None else (ready, True)
         except LqdslError as error:
             if not isinstance(error, ModelError):
                 error.args = (f"Controller.step from x = {show(x)}: {error}",)
             raise
         if isinstance(found, Solution):
             assert found.samples is not None
-            self._last, self._fallback, hold = found, None, self._hold
+            self._last, past.fallback, hold = found, None, self._hold
             u: Floats = found.samples[1][hold.order].copy()
             if hold.delay:  # well inside the period for which it acts
                 u = found.u(hold.delay + min(hold.times[1], hold.times[-1] - hold.delay) / 2)
         else:
             assert stepper.planner is not None
-            u, self._fallback = found[stepper.planner.control].copy(), found
+            u, past.fallback = found[stepper.planner.control].copy(), found
             self._last = (stepper, found, perf_counter() - began)
             if stepper is not self._later:  # the plan has chosen the control before it
                 memory = found[stepper.planner.record.stages.remembered]
         if estimator is not None:
             estimator.advance(x, memory)
             passed = passed and estimator.trusted
-            if self._offsets is not None:
-                self._offsets.advance()
+            if offsets is not None:
+                offsets.advance()
         if len(memory):
-            self._memory = np.concatenate((u, memory[: -len(u)]))
-        self._guaranteed, self._estimate = passed, theta
-        self._applied = self._sent = self._returned = u.tolist()
+            past.memory = np.concatenate((u, memory[: -len(u)]))
+        past.guaranteed, past.theta = passed, theta
+        past.applied = past.sent = past.returned = u.tolist()
         return u
 
     def _multiply(self, x: Floats, theta: Floats, values: dict[str, Any]) -> Solution | None:
@@ -348,11 +330,41 @@ class Controller:
             parts = (self._template, self._record, self._start)
             return export(*parts, recover=self._options.recover, folder=folder, name=name, dtype=dtype)
 
+    def to_iosystem(self, parameters: Sequence[str] = (), *, name: str | None = None) -> Any:
+        """The controller as a discrete ``NonlinearIOSystem`` of python-control, with the hold's period.
+
+        Its inputs are the measurement and then these parameters, and its outputs the control, all under their own
+        names. Its state is what the controller has learnt; zeros, the default, stand for the controller as it is
+        now. After each sample of a simulation, this controller's properties are those of that step.
+        """
+        names, known = (
+            [parameters] if isinstance(parameters, str) else list(parameters),
+            self._template.parameters,
+        )
+        if unknown := [each for each in names if each not in known or each == self._start]:
+            raise ModelError(f"Controller.to_iosystem: {unknown[0]!r} is no parameter besides the state")
+        form, shapes = self._template.form, {each: known[each].value.shape for each in names}
+        measured = form.states[: len(self._problem.system.x)] if form.sensor is None else form.sensor.labels
+        block = Block(self.step, self._history, len(measured), shapes)
+        return block.system(measured, form.inputs[: self._inputs], float(self._hold.times[1]), name)
+
+    def _plan_under(self, x: Floats, u: Floats, values: dict[str, Any]) -> Solution:
+        """Take a step with another controller's control. The plan goes on from it without regard to the limits."""
+        past, theta, planner = self._history, self._values.vector(values), self._later.planner
+        if planner is None:
+            raise ModelError("another controller can only be tried on a problem that fits one program")
+        theta[self._state], theta[self._options.places.memory] = x, past.memory
+        y, pushes = planner.feedback.plan(theta, None), planner.pushes()
+        y[: len(pushes)] += pushes @ (u - y[planner.control])
+        past.memory = np.concatenate((u, past.memory))[: len(past.memory)]
+        with np.errstate(all="ignore"):
+            return self._later.solution(y, 0.0)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A solver's workspace cannot be copied, so a copy sets up anew. It keeps what the steps have learnt."""
         options: dict[str, Any] = {"start": self._start, "backend": self._options.backend, **self._flags}
         again = functools.partial(Controller, **options)
-        return again, (self._problem,), copy.deepcopy({name: getattr(self, name) for name in _RUNNING})
+        return again, (self._problem,), {"_history": copy.deepcopy(self._history)}
 
     def __repr__(self) -> str:
         planner, how = self._later.planner, "a full solve at each step"

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lqdsl.arrays import Floats, Indices
 from lqdsl.form.parametric import at_ends, on_pieces
-from lqdsl.form.record import Places, Stages, spread
+from lqdsl.form.record import Places, Stages
 from lqdsl.form.standard import PointCost, Squares, StandardForm
 from lqdsl.model.lowering.prices import Prices
 from lqdsl.numerics import chebyshev
@@ -85,11 +85,9 @@ class StageCosts:
 
     def _placed(self, slopes: Floats, at: Indices, entries: Indices) -> sparse.csr_array:
         """The sum of blocks (·, n + m, entries), each in the rows of its stage."""
-        places = self._stages.columns(at).ravel()
-        gather = (np.ones(len(places)), (places, np.arange(len(places))))
-        return sparse.csr_array(gather, shape=(self._stages.size, len(places))) @ spread(
-            slopes, entries, self._count
-        )
+        block, row, column = np.nonzero(slopes)
+        places = (self._stages.width * at[block] + row, entries[block, column])
+        return sparse.csr_array((slopes[block, row, column], places), shape=(self._stages.size, self._count))
 
     def _add(self, gradients: Floats, at: Indices, entries: Indices) -> None:
         np.add.at(self.hessians, at, gradients[..., : self._stages.width])

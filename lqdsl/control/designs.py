@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats, Mask
-from lqdsl.check.controller.tube import ObserverErrors, Pulses, SampledTube, closure, sensor_rows
+from lqdsl.check.controller.tube import ObserverErrors, Pulses, SampledTube
 from lqdsl.control.feedback import Feedback
 from lqdsl.errors import ModelError
+from lqdsl.form.periods import closure, sensor_rows
 from lqdsl.form.record import Conditions, ControllerRecord, UnsuitedError
 from lqdsl.form.standard import StandardForm
 
@@ -45,6 +46,7 @@ class Designs:
         limits: One condition for each hard limit: its last, with the disturbance of a whole period.
         normals: Their rows on [s; u].
         rooms: Half the width between two opposite limits; for a lone one, its distance from 0 or from the start.
+        bounded: Whether each has an opposite one, or is a norm.
         sizes: Of each entry of [s; u], in plans that just reach the nearest limit.
     """
 
@@ -56,7 +58,9 @@ class Designs:
         self.normals, offsets = self.limits.tables(stages)
         self.start = np.zeros(stages.width)
         self.start[: stages.states] = record.places.declared[record.places.start]
-        self.rooms = _rooms(self.limits, self.normals, offsets @ record.places.declared, self.start)
+        self.rooms, self.bounded = _rooms(
+            self.limits, self.normals, offsets @ record.places.declared, self.start
+        )
         sizes = Feedback(stages, record.places, record.policy).sizes
         moves = self.limits.excess(np.abs(self.normals) @ sizes)
         usable = (moves > 0) & np.isfinite(self.rooms)
@@ -65,7 +69,10 @@ class Designs:
         other = np.abs(self.start)
         other[: stages.states] += len(stages.flows) * self._period.support(np.eye(stages.states))
         self.sizes: Floats = np.where(sizes > 0, sizes, np.where(other > 0, other, 1.0))
-        self._limited = np.asarray(self.normals[:, : stages.n].any(axis=0))
+        self._limited = np.zeros(stages.width, bool)
+        used = conditions.only(np.flatnonzero(hard)).rows.indices
+        self._limited[used[used < stages.size] % stages.width] = True
+        self._limited = self._limited[: stages.n]
 
     def shares(self, tube: SampledTube) -> Floats:
         """How much of its room each limit loses to the tube, at most."""
@@ -239,7 +246,7 @@ def unseen(A: Floats, C: Floats, sizes: Floats) -> Floats:
     return np.asarray(linalg.null_space(seen.T))
 
 
-def _rooms(limits: Conditions, normals: Floats, offsets: Floats, start: Floats) -> Floats:
+def _rooms(limits: Conditions, normals: Floats, offsets: Floats, start: Floats) -> tuple[Floats, Mask]:
     heads = limits.heads
     rooms = np.maximum(np.abs(offsets), np.abs(normals @ start + offsets))[heads]
     lengths = np.abs(normals[heads]).max(axis=1, initial=1e-300)
@@ -248,4 +255,4 @@ def _rooms(limits: Conditions, normals: Floats, offsets: Floats, start: Floats) 
     opposite &= (limits.sizes == 1) & (limits.sizes == 1)[:, None] & (limits.stages == limits.stages[:, None])
     widths = -np.where(opposite, bounds + bounds[:, None], -np.inf).max(axis=1, initial=-np.inf) * lengths
     rooms = np.where(np.isfinite(widths), widths / 2, rooms)
-    return np.where(rooms > 0, rooms, np.inf)
+    return np.where(rooms > 0, rooms, np.inf), np.isfinite(widths) | (limits.sizes > 1)

@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
-from lqdsl.check.controller.motion import in_flight, sizes_of
 from lqdsl.errors import ModelError
+from lqdsl.form.periods import in_flight, sizes_of
 from lqdsl.form.record import Places
 from lqdsl.form.rewriting import Widening
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows, StandardForm

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from lqdsl.arrays import Floats
 from lqdsl.check.controller.step import Rollout
-from lqdsl.form.record import Places, Policy, Stages, spread
+from lqdsl.form.record import Places, Policy, Stages
 
 _DRAWS = 8  # random v, by whose plans the units of the variables and of the rows are set
 _TABULATED = 500_000  # entries of a map from θ to z, beyond which a sweep at each step is quicker
@@ -29,15 +29,16 @@ class Feedback:
     def __init__(self, stages: Stages, places: Places, policy: Policy) -> None:
         self.stages, self.policy, self.optimal = stages, policy, policy.optimal
         self.rollout = Rollout(stages, places, policy)
-        (free,), m = np.nonzero(policy.free), policy.roots.shape[1]
-        inputs = stages.columns(np.arange(len(stages.times)))[:, stages.n :]
-        own = spread(policy.roots.mT, inputs, stages.size).T
-        self._to_free = sparse.eye_array(stages.size, format="csc")[:, free]
-        self._inputs = inputs.ravel()
-        chosen = np.flatnonzero(policy.roots.any(axis=1).reshape(len(inputs) * m))
-        self.J = sparse.hstack(
-            [self._to_free @ sparse.csr_array(policy.start_root), own[:, chosen]], format="csr"
+        (self._free,) = np.nonzero(policy.free)
+        self._inputs, count = stages.columns(np.arange(len(stages.times)))[:, stages.n :], len(self._free)
+        (row, column), (stage, entry, part) = np.nonzero(policy.start_root), np.nonzero(policy.roots)
+        numbers = count - 1 + np.cumsum(policy.roots.any(axis=1)).reshape(self._inputs.shape)
+        entries = (
+            np.append(self._free[row], self._inputs[stage, entry]),
+            np.append(column, numbers[stage, part]),
         )
+        values = np.append(policy.start_root[row, column], policy.roots[stage, entry, part])
+        self.J = sparse.csr_array((values, entries), shape=(stages.size, numbers.max() + 1))
         self.draws = self.solve(self.J @ np.random.default_rng(0).normal(size=(self.J.shape[1], _DRAWS)))
         self.tabulated = stages.size * len(places.declared) <= _TABULATED
         self._no_departure = np.zeros(self.J.shape[1])
@@ -45,11 +46,13 @@ class Feedback:
     def ready(self) -> Self:
         """Find E, which only whole plans need."""
         policy, loads = self.policy, self.rollout.loads
-        entries = (self._inputs, np.zeros_like(self._inputs))
-        steering = sparse.csr_array((policy.gains[..., -1].ravel(), entries), shape=loads.shape)
-        steering += self._to_free @ sparse.csr_array(policy.start_gain) @ loads[: self.stages.n]
+        steering = np.zeros(loads.shape) if self.tabulated else sparse.lil_array(loads.shape)
+        if len(self._free):
+            steering[self._free] = policy.start_gain @ loads[: self.stages.n]
+        steering[self._inputs.ravel(), 0] = policy.gains[..., -1].ravel()
         if self.tabulated:
-            steering -= sparse.csr_array(self.J @ self.gains(policy.pulls.toarray().T).T)
+            steering -= self.J @ self.gains(policy.pulls.toarray().T).T
+        steering = sparse.csr_array(steering)
         self.rollout.steer(steering, self.J)
         self.E = loads + steering
         return self

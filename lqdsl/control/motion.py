@@ -4,8 +4,9 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats
-from lqdsl.check.controller.motion import held_inputs, stages_of
+from lqdsl.check.controller.motion import stages_of
 from lqdsl.form.parametric import at_ends
+from lqdsl.form.periods import held_inputs
 from lqdsl.form.record import Stages
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows, StandardForm
 from lqdsl.kernel.mesh import CellLibrary

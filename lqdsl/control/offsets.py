@@ -1,4 +1,4 @@
-"""Offset-free control: estimate a constant disturbance, and move the cost's target by it (Muske and Badgwell, 2002).
+"""Offset-free control: estimate a constant disturbance, and move the cost's target by it.
 
 This changes only what the cost prefers. The limits keep the margins for the whole bound of the disturbance.
 """
@@ -96,14 +96,15 @@ def _shifts(designs: Designs, E: Floats, tracked: np.ndarray) -> Floats:
 class OffsetEstimator:
     """The second estimate as it runs. Nothing changes until a step is taken."""
 
-    def __init__(self, observer: OffsetObserver, rows: Floats) -> None:
-        self._observer, self._rows, self._before = observer, rows, np.zeros(0)
+    def __init__(self, observer: OffsetObserver, rows: Floats, remembered: int) -> None:
+        self._observer, self._rows = observer, rows
+        self.started, self.before = False, np.zeros(len(observer.flow) + remembered)
 
     def nudge(self, y: Floats, x: Floats, memory: Floats, applied: list[float]) -> Floats:
         """The change of the first control, for this measurement and the guaranteed estimate x."""
         observer = self._observer
-        if len(self._before):
-            q = observer.flow.dot(np.concatenate((self._before, applied, (1.0,))))
+        if self.started:
+            q = observer.flow.dot(np.concatenate((self.before, applied, (1.0,))))
             q += observer.gain.dot(y - self._rows.dot(np.concatenate((q[: len(x)], memory, (1.0,)))))
         else:
             q = np.pad(x, (0, len(observer.flow) - len(x)))
@@ -112,4 +113,4 @@ class OffsetEstimator:
 
     def advance(self) -> None:
         """The step for the last nudge was taken."""
-        self._before = self._pending
+        self.started, self.before = True, self._pending

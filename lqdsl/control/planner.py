@@ -66,6 +66,11 @@ class Planner:
         y = next((plan for aim in _NARROWER if (plan := self.plan(theta, aim)) is not None), bare)
         return (y, self.check.passes(y)) if np.isfinite(y).all() else (None, False)
 
+    def pushes(self) -> Floats:
+        """How z changes with each entry of the first control, under the feedback."""
+        stages = self.record.stages
+        return self.feedback.solve(np.eye(stages.size, stages.controls, -stages.n))
+
     def safe(self, y: Floats) -> bool:
         """Whether a plan that misses some conditions keeps the limits, which ask for less."""
         return self.feedback.rollout.obeyed(y) and self.check.passes_in_parts(y)

@@ -172,14 +172,12 @@ class Recovery:
             self._planner.record.stages,
             self._planner.record.conditions,
         )
-        y, control = planner.feedback.plan(theta, None), planner.control
+        y = planner.feedback.plan(theta, None)
         own = ~self._on_state & ~conditions.added & np.isinf(conditions.penalties) & planner.rows.imposed
         first = conditions.stages[own].min(initial=len(stages.flows))  # where that control acts
         (chosen,) = np.nonzero(own & (conditions.stages == first))
         limits = conditions.only(chosen[np.argsort(self._on_rates[chosen], kind="stable")])
-        pushes = np.zeros((stages.size, stages.controls))
-        pushes[control] = np.eye(stages.controls)
-        pushes = planner.feedback.solve(pushes)
+        pushes = planner.pushes()
         gains, g, change = limits.rows[:, : stages.size] @ pushes, limits.rows @ y, np.zeros(stages.controls)
         for _ in range(_PROJECTIONS):
             for rows, equal in zip(

@@ -25,7 +25,7 @@ def require_steady(form: StandardForm) -> None:
     assert form.hold is not None
     lengths = np.diff(form.hold.times)
     faults = {
-        "dynamics that vary with time": not form.dynamics.is_constant,
+        "dynamics that vary with time": not (form.jumps or form.dynamics).is_constant,
         "periods of different lengths; make the horizon a whole number of equal periods": np.ptp(lengths)
         > 4 * TIME_RESOLUTION * form.horizon,
         f"the Variable {form.states[-1]!r}": form.variables,
@@ -127,24 +127,22 @@ def _with_terminal_set(
     designs: Designs, record: ControllerRecord, tube: SampledTube, period: Conditions, steady: Floats
 ) -> ControllerRecord:
     stages, sizes, core, n = record.stages, designs.sizes, tube.core, record.stages.n
-    # The limits, in units of their rooms, along the way to the steady state. Wide ones stand in for the missing.
-    rows = designs.normals / np.repeat(designs.rooms, designs.limits.sizes)[:, None] @ tube.lift @ tube.powers
-    widest = _UNLIMITED * np.maximum(sizes, np.abs(designs.start))[:n]
-    # With the steady state well inside, each row stays within ±1, and ξ is a combination of them.
-    box = np.min(
-        [
-            widest * np.abs(np.linalg.pinv(np.vstack([np.eye(n), *rows[:count] * widest]))).sum(axis=1)
-            for count in (1, n, 4 * n, 16 * n)
-        ],
-        axis=0,
+    (normals, offsets), order = period.tables(stages), np.searchsorted(designs.limits.limits, period.limits)
+    # The limits at the knots, in units of their rooms, along the way to the steady state.
+    knots, bounded = (np.repeat(mask, period.sizes) for mask in (period.exact, designs.bounded[order]))
+    rows = (normals / np.repeat(designs.rooms[order], period.sizes)[:, None])[knots] @ tube.lift @ tube.powers
+    # With the steady state well inside, each bounded row stays within ±1, and ξ is a combination of them. Wide
+    # rows stand in for those that are missing.
+    widest, walls = _UNLIMITED * np.maximum(sizes, np.abs(designs.start))[:n], rows[:, bounded[knots]]
+    inverses = (
+        np.linalg.pinv(np.vstack([np.eye(n), *walls[:count] * widest])) for count in (1, n, 4 * n, 16 * n)
     )
+    box = widest * np.min([np.abs(inverse).sum(axis=1) for inverse in inverses], axis=0)
     box += 4 * tube.margins(np.eye(n, stages.width) * core[:, None], 0).sum(axis=2).max(axis=0)
     effort = np.einsum("jki,jkl->il", rows, rows) + np.diag(widest**-2.0)  # ξ'(effort)ξ <= 1 is well inside
 
-    normals, offsets = period.tables(stages)
     left = -period.excess(normals @ steady[:, -1] + offsets @ record.places.declared) - period.retreats[:, 0]
     left -= period.excess(tube.margins(normals, 0).sum(axis=2).max(axis=0))
-    order = np.searchsorted(designs.limits.limits, period.limits)
     rooms = designs.rooms * np.maximum(1 - designs.shares(tube), 0.01)
     root = inverse_root(effort, strict=False)
     assert root is not None

@@ -1,5 +1,7 @@
 """The limits by which a controller's plan bounds the peaks of its cost and the convex terms of its integrals."""
 
+from typing import Literal
+
 import numpy as np
 
 from lqdsl.arrays import Floats
@@ -23,6 +25,15 @@ def declared_rows(form: StandardForm, stages: Stages) -> list[tuple[PathRows | P
         path, gains = _epigraph(integral, term, form.n + form.m)
         found.append((path, np.outer(gains, picks[column])))
     return found
+
+
+def at_instant(path: PathRows, time: float, rows: Floats, form: StandardForm) -> PointRows:
+    """A path constraint's rows at one time, on [x; u; θ], as a waypoint."""
+    states, inputs, offset = np.split(rows, [form.n, form.n + form.m], axis=1)
+    sense: Literal["cone", "below"] = "cone" if path.cone else "below"
+    return PointRows(
+        path.name, "Waypoint", np.array([time]), states[None], offset, sense, path.labels, path.signs, inputs
+    )
 
 
 def _epigraph(integral: Integral, term: ConvexTerm, constant: int) -> tuple[PathRows, Floats]:

@@ -197,6 +197,13 @@ class Conditions:
         rows = self.rows[self.heads[chosen][entry] + place]
         return Conditions(rows, self.doubts, *(field[chosen] for field in fields))
 
+    def retreated(self, retreats: Floats, places: Places) -> "Conditions":
+        """With these margins in the two columns of y that hold 1 and ``fade``."""
+        columns = self.rows.shape[1] - len(places.declared) + np.array([0, places.fade])
+        entries = (np.repeat(self.heads, 2), np.tile(columns, len(retreats)))
+        margins = sparse.csr_array((retreats.ravel(), entries), shape=self.rows.shape)
+        return attrs.evolve(self, rows=self.rows + margins, retreats=retreats)
+
     def tables(self, stages: Stages) -> tuple[Floats, sparse.csr_array]:
         """Each row on the [s; u] of its own stage, (rows, n + m), and on θ. No condition may involve several."""
         on_plan, normals = self.rows[:, : stages.size].tocoo(), np.zeros((self.rows.shape[0], stages.width))

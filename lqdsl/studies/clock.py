@@ -123,7 +123,9 @@ def timed_part(problem: Problem, *, relative: bool, forecasts: bool = True) -> s
             )
         return data
 
-    _mapped((problem.system, problem.cost, problem.constraints, problem.waypoints), note)
+    _mapped(
+        (problem.system, problem.cost, problem.constraints, problem.waypoints, problem.disturbances), note
+    )
     return found[0] if found else None
 
 
@@ -142,8 +144,8 @@ def require_shiftable(problem: Problem) -> None:
 def seen_from(problem: Problem, now: float) -> Problem:
     """The problem of the plan that is made at this time of the run. What has passed is left out."""
     view = _View(now, problem.horizon)
-    declared = (problem.system, problem.cost, problem.constraints, problem.waypoints)
-    system, cost, limits, points = _mapped(declared, lambda data, _: _Later(data, view))
+    declared = (problem.system, problem.cost, problem.constraints, problem.waypoints, problem.disturbances)
+    system, cost, limits, points, disturbances = _mapped(declared, lambda data, _: _Later(data, view))
     constraints, waypoints, terms = [], [], []
     for limit, name in zip(limits, problem._constraint_names, strict=True):
         if limit.during is None:
@@ -163,5 +165,11 @@ def seen_from(problem: Problem, now: float) -> Problem:
     cost = cost._with(_added=tuple(terms))
     calendar = problem.calendar and attrs.evolve(problem.calendar, start=problem.calendar.date(now))
     return attrs.evolve(
-        problem, system=system, cost=cost, constraints=constraints, waypoints=waypoints, calendar=calendar
+        problem,
+        system=system,
+        cost=cost,
+        constraints=constraints,
+        waypoints=waypoints,
+        calendar=calendar,
+        disturbances=disturbances,
     )

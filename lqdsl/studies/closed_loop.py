@@ -115,7 +115,7 @@ class ClosedLoop:
         for began, leg, trace in zip(self.times, self._legs, self._samples, strict=False):
             for path in leg.plan._internals.paths:
                 inside = (trace.times >= path.window[0]) & (trace.times <= path.window[1])
-                if not inside.any():
+                if not inside.any() or path.name not in leg.plan.margins:
                     continue
                 times, rows = trace.times[inside], path.rows(trace.times[inside])
                 g = np.einsum("tkv,tv->tk", rows[..., :-1], trace.values[inside]) + rows[..., -1]

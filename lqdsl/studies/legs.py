@@ -1,7 +1,7 @@
 """One step of a closed loop: the motion of a plant under the start of a plan."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -38,11 +38,13 @@ class Leg:
 
     Attributes:
         motion: The plant's state; ``None`` if it followed the plan exactly.
+        feedback: The K of a plan without a hold that is followed with u = plan - K (x - plan).
     """
 
     plan: Solution
     length: float
     motion: "integrate.OdeSolution | _Samples | None" = None
+    feedback: Floats | None = None
 
     @property
     def knots(self) -> Floats:
@@ -60,24 +62,41 @@ class Leg:
         """[x; u], of shape (len(times), n + m)."""
         values = self.plan._internals.trajectory(times)
         if self.motion is not None:
-            values[:, : len(self.plan.states)] = self.motion(times).T
+            n, states = len(self.plan.states), self.motion(times).T
+            if self.feedback is not None:
+                values[:, n:] -= (states - values[:, :n]) @ self.feedback.T
+            values[:, :n] = states
         return values
 
 
 def follow(
-    plant: Plant | DiscretePlant, leg: Leg, began: float, state: Floats, options: Mapping[str, Any]
+    plant: Plant | DiscretePlant,
+    leg: Leg,
+    began: float,
+    state: Floats,
+    options: Mapping[str, Any],
+    push: Callable[[float, Floats], Callable[[float], Floats]] | None = None,
+    parts: int = 1,
 ) -> Leg:
-    """The leg with the plant's own motion from this state. The plant's clock reads ``began`` at its start."""
+    """The leg with the plant's own motion from this state. The plant's clock reads ``began`` at its start.
+
+    At each of the step's ``parts``, ``push`` takes the time and the state to the disturbance's term for that part.
+    """
+    knots = leg.knots
     if isinstance(plant, DiscretePlant):
         states = [state]
-        for span in itertools.pairwise(leg.knots):
-            states.append(_Field(plant.next_state, leg.plan, began, *span)(span[0], states[-1]))
-        return attrs.evolve(leg, motion=_Samples(leg.knots, np.array(states)))
-    fields = [_Field(plant, leg.plan, began, *span) for span in itertools.pairwise(leg.knots)]
+        for span in itertools.pairwise(knots):
+            field = _Field(plant.next_state, leg, began, *span)
+            field.added = None if push is None else push(span[0], states[-1])
+            states.append(field(span[0], states[-1]))
+        return attrs.evolve(leg, motion=_Samples(knots, np.array(states)))
+    if push is not None:
+        knots = add_times(knots, np.linspace(0.0, leg.length, parts + 1), 1e3 * _SAME_TIME * leg.length)
+    fields = [_Field(plant, leg, began, *span) for span in itertools.pairwise(knots)]
     # Each state is judged against its size, or against how far the plant may move it in this step.
     times = np.linspace(0.0, leg.length, 5)
     planned = leg.plan._internals.trajectory(times)[:, : len(state)]
-    whole = _Field(plant, leg.plan, began, 0.0, leg.length)
+    whole = _Field(plant, leg, began, 0.0, leg.length)
     rates = np.array([whole(time, state) for time in times])
     sizes = np.maximum(np.abs(planned), leg.length * np.abs(rates)).max(axis=0)
     sizes = np.maximum(sizes, _LEAST_SIZE * (sizes.max() or 1.0))
@@ -86,6 +105,7 @@ def follow(
 
     steps, interpolants = [0.0], []
     for field in fields:  # knot to knot, since u may jump at each
+        field.added = None if push is None else push(field.span[0], state)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 result = integrate.solve_ivp(field, field.span, state, **settings)
@@ -107,8 +127,10 @@ def follow(
 class _Field:
     """The plant's checked dx/dt over a span of the plan's clock. At its ends, the limits from inside hold."""
 
-    def __init__(self, plant: Plant, plan: Solution, began: float, start: float, end: float) -> None:
-        self._plant, self._trajectory, self._began = plant, plan._internals.trajectory, began
+    def __init__(self, plant: Plant, leg: Leg, began: float, start: float, end: float) -> None:
+        self._plant, self._trajectory, self._began = plant, leg.plan._internals.trajectory, began
+        self._feedback = leg.feedback
+        self.added: Callable[[float], Floats] | None = None
         self.span, self._calls = (start, end), 0
         self._first, self._last = np.nextafter(start, end), np.nextafter(end, start)
         self._latest = float(np.nextafter(began + end, began))
@@ -121,7 +143,11 @@ class _Field:
                 f"the integration of the plant stalls at t = {now:.6g}. If it is stiff, pass "
                 "ivp_options={'method': 'Radau'}; if it switches back and forth, smooth the switch"
             )
-        control = self._trajectory(np.array(min(max(time, self._first), self._last)))[len(state) :]
+        inside = min(max(time, self._first), self._last)
+        planned = self._trajectory(np.array(inside))
+        control = planned[len(state) :]
+        if self._feedback is not None:
+            control = control - self._feedback @ (state - planned[: len(state)])
         try:
             given = self._plant(now, state.copy(), control)
         except Exception as error:
@@ -132,4 +158,4 @@ class _Field:
             raise ModelError(f"plant(t, x, u) at t = {now:.6g}, x = {show(state)}: {error}") from None
         if rate.size != len(state):
             raise ModelError(f"plant(t, x, u) must return dx/dt of shape {state.shape}, not {rate.shape}")
-        return rate.flatten()
+        return rate.flatten() if self.added is None else rate.ravel() + self.added(inside)

@@ -23,8 +23,9 @@ from lqdsl.studies.clock import require_shiftable, timed_part
 from lqdsl.studies.closed_loop import ClosedLoop
 from lqdsl.studies.legs import Leg, follow
 from lqdsl.studies.planning import Planning
-from lqdsl.studies.plants import as_plant
+from lqdsl.studies.plants import as_plant, model_plant
 from lqdsl.studies.running import progress_bar
+from lqdsl.studies.upsets import Upsets
 
 Schedule: TypeAlias = Callable[[float, Floats], Mapping[str, Any]]
 
@@ -43,6 +44,11 @@ def receding_horizon(
     parameters: Schedule | None = None,
     clock: Literal["relative", "absolute"] | None = None,
     recover: bool = False,
+    terminal_set: bool | None = None,
+    offset_free: bool = False,
+    controller: Any = None,
+    disturbance: Literal["random", "worst"] | Callable[[float], Any] | None = None,
+    seed: int | None = 0,
     formulation: Formulation | None = None,
     backend: str | Backend | None = None,
     ivp_options: Mapping[str, Any] | None = None,
@@ -58,7 +64,7 @@ def receding_horizon(
         plant: The true dynamics ``plant(t, x, u)``, from x of shape (n,) and u of shape (m,) to dx/dt of
             shape (n,). Or a ``System``, or a model of python-control or ``scipy.signal``,
             with the problem's states and inputs, which may be discrete if the problem's is.
-            By default each plan is followed exactly.
+            By default it is the model.
         step: The time between plans, at most the horizon. With a hold it is the time of a sample, by default
             the end of the first period.
         duration: The length of the run. The last step is shorter if ``step`` does not divide it. With a calendar,
@@ -72,6 +78,15 @@ def receding_horizon(
             ``Qf`` move along. By default it is absolute for a problem with a calendar and no forecast, and
             else relative, with a warning if that makes a difference.
         recover: As for ``Controller``.
+        terminal_set: Likewise.
+        offset_free: Likewise.
+        controller: One to use as it is: a ``Controller`` of this problem, or any object with its ``step``. The
+            plans of such an object are not known, so ``solutions`` shows only its control, in the first period.
+        disturbance: What the plant meets, at the edge of the problem's bounds on disturbances, noise and the
+            start. ``"random"`` switches at random. ``"worst"`` pushes towards the nearest limit, and hides that
+            in the noise. Both switch within a step. Or a function w(t), with the entries of each ``Disturbance``
+            in turn, and no noise.
+        seed: Of those draws.
         formulation: By default ``Certified()``.
         backend: As for ``Problem.solve``.
         ivp_options: Keywords of ``scipy.integrate.solve_ivp`` for the plant, such as ``{"method": "Radau"}``
@@ -109,20 +124,47 @@ def receding_horizon(
             raise ModelError(f"parameters must be a function of (t, x), but is {brief(parameters)}")
         if not isinstance(ivp_options, Mapping | None):
             raise ModelError(f"ivp_options must be a dict, but is {brief(ivp_options)}")
+        upsets = Upsets(form, disturbance, seed)
+        state = upsets.start(state) if initial_state is None else state
+        stateful = form.disturbances or form.sensor or terminal_set or controller is not None
+        if form.hold is not None and (stateful or form.hold.delay) and step != form.hold.times[1]:
+            raise ModelError(f"this loop must plan at every sample, so step must be {form.hold.times[1]:g}")
         moving = _moves(problem, clock, forecasts=parameters is None)
+    flags = {"recover": recover, "offset_free": offset_free}
+    options = {name: flag for name, flag in flags.items() if flag is not False}
     planning = Planning(
-        problem=problem, start=start, formulation=formulation, backend=backend, recover=recover, moving=moving
+        problem=problem,
+        start=start,
+        formulation=formulation,
+        backend=backend,
+        moving=moving,
+        options=options if terminal_set is None else options | {"terminal_set": terminal_set},
+        controller=controller,
     )
+    planning.expect(state)
+    simulated = plant is not None or disturbance is not None or form.sensor is not None
     lengths = np.append(np.full(len(times) - 2, step), min(times[-1] - times[-2], step))
     legs: list[Leg] = []
     applied = None
     with progress_bar("closed loop", len(lengths), wanted=progress) as advance:
         for now, length in zip(times.tolist(), lengths.tolist(), strict=False):
             try:
-                plan = planning.plan(now, state, applied, _values(parameters, start, now, state))
+                values = _values(parameters, start, now, state)
+                plan = planning.plan(now, state, upsets.measured(state, applied, length), applied, values)
                 leg = Leg(plan if problem.calendar is None else _dated(plan, problem.calendar, now), length)
-                if plant is not None:
-                    leg = follow(plant, leg, now, state, ivp_options or {})
+                if simulated and (plant is None or disturbance is not None):
+                    known = planning.current.parameters
+                    upsets.form = planning.current.standard_form(
+                        **{k: v for k, v in values.items() if k in known}
+                    )
+                if simulated:
+                    leg = attrs.evolve(
+                        leg, feedback=plan.feedback if form.hold is None and form.disturbances else None
+                    )
+                    true = plant or model_plant(upsets.form, now)
+                    leg = follow(
+                        true, leg, now, state, ivp_options or {}, upsets.push(now, length), upsets.parts
+                    )
             except LqdslError as error:
                 with speaking(problem.calendar):
                     where = f"step {len(legs) + 1} of {len(lengths)}, at {when(now)} from x = {show(state)}"

@@ -9,12 +9,12 @@ import numpy as np
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.conic import Backend
 from lqdsl.control.controller import Controller
-from lqdsl.control.family import continued, remembers
+from lqdsl.control.family import certain, continued, remembers
 from lqdsl.control.start import advice
 from lqdsl.errors import InfeasibleError, ModelError
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Formulation
-from lqdsl.model.data.checks import show, warn
+from lqdsl.model.data.checks import brief, real_array, show, warn
 from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.solution import Solution
 from lqdsl.studies.clock import seen_from
@@ -46,27 +46,58 @@ class Planning:
 
     Attributes:
         moving: Whether the problem is in the run's time, so that each step has one of its own.
+        options: For a ``Controller``, as far as the user has given them.
+        controller: The user's own, or ``None``. One that is no ``Controller`` has only a ``step``.
+        current: The problem of the last plan.
     """
 
     problem: Problem
     start: str
     formulation: Formulation | None
     backend: str | Backend | None
-    recover: bool
     moving: bool
+    options: dict[str, Any]
+    controller: Any
+    current: Problem = attrs.field(init=False)
     _solver: Controller | CompiledProblem = attrs.field(init=False)
     _sizes: Floats | float = attrs.field(init=False, default=0.0)  # the largest of each state so far
     _warned: bool = attrs.field(init=False, default=False)
 
     def __attrs_post_init__(self) -> None:
-        self._solver = self._set_up(self.problem)
+        self.current, hold = self.problem, self.problem.hold
+        if self.moving and (self.controller is not None or self.problem.sensor or (hold and hold.delay)):
+            raise ModelError(
+                "receding_horizon: clock='absolute' sets up anew at each step, which would lose a given controller, "
+                "an observer or the controls in flight. Pass what lies ahead as a forecast"
+            )
+        if self.controller is None:
+            self._solver = self._set_up(self.problem)
+            return
+        if not callable(getattr(self.controller, "step", None)):
+            raise ModelError(
+                f"receding_horizon: controller must have a step, but is {brief(self.controller)}"
+            )
+        if hold is None or self.options or self.formulation is not None or self.backend is not None:
+            raise ModelError(
+                "receding_horizon: a given controller needs a problem with a hold, and has its own options"
+            )
+        own = isinstance(self.controller, Controller)
+        self._solver = self.controller if own else Controller(certain(self.problem), start=self.start)
 
     def _set_up(self, problem: Problem) -> Controller | CompiledProblem:
         if problem.hold is not None and self.formulation is None:
-            return Controller(problem, start=self.start, recover=self.recover, backend=self.backend)
-        if self.recover is not False:
-            raise ModelError("receding_horizon: recover needs a problem with a hold, and no formulation")
+            return Controller(problem, start=self.start, backend=self.backend, **self.options)
+        if self.options or (problem.hold is not None and problem.hold.delay):
+            need = min(self.options, default="a delay")
+            raise ModelError(f"receding_horizon: {need} needs a problem with a hold, and no formulation")
         return problem.compile(self.formulation, backend=self.backend)
+
+    def expect(self, state: Floats) -> None:
+        """Tell an observer of a first state that is not within the sensor's error of the declared one."""
+        sensor, declared = self.problem.standard_form().sensor, self.problem.parameters[self.start].value
+        if sensor is not None and self.controller is None and isinstance(self._solver, Controller):
+            allowed = sensor.start_error * (1 + ROUNDING) + ROUNDING * np.abs(state)
+            self._solver.reset(None if (np.abs(state - np.ravel(declared)) <= allowed).all() else state)
 
     def _seen_from(self, now: float) -> Problem:
         """Each step would repeat a warning about the data, so only the first is passed on."""
@@ -78,19 +109,29 @@ class Planning:
             warn(str(caught[0].message))
         return problem
 
-    def plan(self, now: float, state: Floats, applied: Floats | None, values: dict[str, Any]) -> Solution:
-        """The plan from this state, which goes on from the control last applied.
+    def plan(
+        self, now: float, state: Floats, y: Floats, applied: Floats | None, values: dict[str, Any]
+    ) -> Solution:
+        """The plan from this state, or from its measurement y, which goes on from the control last applied.
 
         From a state that is a rounding error outside a limit, there is a plan too, but with no guarantee.
         """
         problem, solver = self.problem, self._solver
         if self.moving and now:
-            problem = self._seen_from(now)
+            problem = self.current = self._seen_from(now)
             passed = self.problem.parameters.keys() - problem.parameters.keys()
             solver, values = self._set_up(problem), {k: v for k, v in values.items() if k not in passed}
+        if isinstance(solver, Controller) and self.controller not in (None, solver):
+            u = real_array(self.controller.step(y, **values), "the controller's step").ravel()
+            if len(u) != len(problem.system.u):
+                raise ModelError(
+                    f"the controller's step must return shape ({len(problem.system.u)},), not {u.shape}"
+                )
+            return solver._plan_under(state, u, values)
         if isinstance(solver, Controller):
-            solver.applied = applied
-            solver.step(state, **values)
+            if applied is not None and problem.hold is not None and not problem.hold.delay:
+                solver.applied = applied
+            solver.step(y, **values)
             return solver.plan()
 
         def form_from(state: Floats) -> StandardForm:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.errors import ModelError
+from lqdsl.form.standard import StandardForm
 from lqdsl.model.data.checks import brief, naming
 from lqdsl.model.data.signals import Sampler
 from lqdsl.model.declarations.system import System
@@ -51,6 +52,17 @@ def _timed(plant: Plant, dt: Any, model: System) -> Plant | DiscretePlant:
             "continuous dynamics"
         )
     return DiscretePlant(plant) if dt else plant
+
+
+def model_plant(form: StandardForm, began: float) -> Plant | DiscretePlant:
+    """The dynamics of a plan that is made at this time of the run."""
+    n, controls, data = form.n - form.variables, form.m - len(form.rates), form.jumps or form.dynamics
+    own = [*range(n), *range(form.n, form.n + controls), -1]
+
+    def plant(t: float, x: Floats, u: Floats) -> Floats:
+        return np.asarray(data(np.array(t - began))[:n, own] @ np.concatenate([x, u, [1.0]]))
+
+    return plant if form.jumps is None else DiscretePlant(plant)
 
 
 def _linear(system: System) -> Plant:

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices
-from lqdsl.check.controller.motion import balance_of, require_breaks
+from lqdsl.check.controller.motion import require_breaks
 from lqdsl.check.controller.tube import Pulses
 from lqdsl.form.discrete import at_last_sample
-from lqdsl.form.epigraphs import declared_rows
+from lqdsl.form.epigraphs import at_instant, declared_rows
 from lqdsl.form.parametric import at_ends, on_pieces, on_stage
+from lqdsl.form.periods import balance_of
 from lqdsl.form.record import Conditions, Places, Stages, spread
 from lqdsl.form.standard import Integral, PathRows, PointRows, StandardForm
 from lqdsl.numerics import bernstein, chebyshev
@@ -105,17 +106,10 @@ class _Maker:
         stages, variables = self.stages, self.stages.shapes.shape[2]
         times = np.unique(np.append(path.rows.breaks, path.window).clip(*path.window))
         if self.form.jumps is not None:  # the pieces have every sample but the last
-            (row, binding), n = at_last_sample(path, self.form), self.form.n
-            row, bound = row[binding], None if bound is None else bound[binding]
-            parts = (
-                row[None, :, :n],
-                row[:, variables:],
-                "cone" if path.cone else "below",
-                path.labels,
-                path.signs,
-            )
-            if len(row):
-                yield from self.of_point(PointRows(path.name, "Waypoint", stages.times[-1:], *parts), bound)  # type: ignore[arg-type]
+            row, binding = at_last_sample(path, self.form)
+            if len(row := row[binding]):
+                point = attrs.evolve(at_instant(path, stages.times[-1], row, self.form), controls=None)
+                yield from self.of_point(point, None if bound is None else bound[binding])
             return
         rows, places = path.exact(times), require_breaks(self.form, stages.breaks, times) - pieces[0]
         implied, ends, sizes = np.zeros(len(times), bool), at_ends(data), np.abs(data).sum(axis=1)
@@ -128,10 +122,9 @@ class _Maker:
                 inside & whole & (np.abs(same - ends[end, own]) <= ROUNDING / 4 * sizes[own]).all((1, 2))
             )
         for index in np.flatnonzero(~implied):
-            row, sense = rows[index], "cone" if path.cone else "below"
-            parts = (row[None, :, : self.form.n], row[:, variables:], sense, path.labels, path.signs)
-            point = PointRows(path.name, "Waypoint", times[[index]], *parts, row[:, self.form.n : variables])  # type: ignore[arg-type]
-            yield from self.of_point(point, bound, latest=pieces[-1])
+            yield from self.of_point(
+                at_instant(path, times[index], rows[index], self.form), bound, latest=pieces[-1]
+            )
 
     def integral(self, integral: Integral, first: int) -> sparse.csr_array:
         """Its value as a row on y. The bounds on its convex terms are the entries of [s; u] from ``first`` on."""

@@ -29,10 +29,8 @@ class Rollout:
     def __init__(self, stages: Stages, places: Places, policy: Policy) -> None:
         (N, n, _), width, self._stages = stages.flows.shape, stages.width, stages
         rows = np.zeros((N + 1, width, 2 * width))  # on the stage before, and on the stage itself
-        rows[1:, :n, :width], rows[:, n:, width : width + n] = (
-            -stages.flows[..., :-1],
-            -policy.gains[..., :-1],
-        )
+        rows[1:, :n, :width] = -stages.flows[..., :-1]
+        rows[:, n:, width : width + n] = -policy.gains[..., :-1]
         stage, row, column = np.nonzero(rows)
         self.band = np.zeros((2 * width, stages.size), order="F")
         self.band[0] = 1.0
@@ -44,18 +42,21 @@ class Rollout:
         self._chosen = np.arange(stages.size) % width >= n
         self._chosen[:n] = ~np.isin(np.arange(n), self._known)
         drifts = np.pad(stages.flows[..., -1], ((1, 0), (0, width - n))).ravel()
-        entries = (
-            np.append(np.arange(stages.size), self._known),
-            np.append(0 * drifts, sources[kept]).astype(int),
-        )
-        values = np.append(drifts, np.ones(kept.sum()))
+        (driven,) = np.nonzero(drifts)
+        entries = (np.append(driven, self._known), np.append(0 * driven, sources[kept]))
+        values = np.append(drifts[driven], np.ones(kept.sum()))
         self.loads = sparse.csr_array((values, entries), shape=(stages.size, len(places.declared)))
 
     def steer(self, E: sparse.csr_array, J: sparse.csr_array) -> None:
         """Take what θ and v add to the decisions. Whatever they would add to the other entries is left out."""
-        chosen, count = sparse.diags_array(self._chosen * 1.0), E.shape[1]
-        loads = sparse.block_array([[self.loads + chosen @ E, chosen @ J], [sparse.eye_array(count), None]])
-        self._product, self._width = quickest(loads.tocsr()), len(self.band) - 1
+        added, fixed, count = sparse.hstack([E, J], format="csr").tocoo(), self.loads.tocoo(), E.shape[1]
+        rows = np.concatenate([added.row, fixed.row, len(self._chosen) + np.arange(count)])
+        columns = np.concatenate([added.col, fixed.col, np.arange(count)])
+        values = np.concatenate(
+            [np.where(self._chosen[added.row], added.data, 0.0), fixed.data, np.ones(count)]
+        )
+        loads = sparse.csr_array((values, (rows, columns)), shape=(len(self._chosen) + count, added.shape[1]))
+        self._product, self._width = quickest(loads), len(self.band) - 1
 
     def __call__(self, theta: Floats, v: Floats) -> Floats:
         """y = [z; θ]."""
@@ -119,14 +120,16 @@ class Estimator:
     Attributes:
         consistent: Whether every surprise so far was within its bound.
         fade: For the step to come.
+        before: The estimate and the remembered controls of the last step, if it has ``started``.
+        sizes: The largest of those and of the control so far, for the allowance of rounding.
     """
 
     def __init__(self, observer: Observer, stages: Stages, start: Floats) -> None:
-        self._observer, self._start, n = observer, start, stages.states
         own = [*range(stages.remembered.stop), *range(stages.n, stages.n + stages.controls), stages.width]
-        self._flow, self._exact = stages.flows[0, :n][:, own], observer.direct and not observer.errors.any()
-        self._sizes, self._before = np.zeros(len(own)), np.zeros(0)
-        self.consistent, self.fade = True, 1.0
+        self._observer, self._start, self._flow = observer, start, stages.flows[0, : stages.states][:, own]
+        self._exact = observer.direct and not observer.errors.any()
+        self.sizes, self.before = np.zeros(len(own)), np.zeros(stages.remembered.stop)
+        self.started, self.consistent, self.fade = False, True, 1.0
 
     @property
     def trusted(self) -> bool:
@@ -135,36 +138,32 @@ class Estimator:
 
     def estimate(self, y: Floats, memory: Floats, applied: list[float]) -> Floats:
         """x, given the remembered controls and the control that followed the last step."""
-        observer, prior, first = self._observer, self._start, not len(self._before)
-        if not first:
-            np.maximum(
-                self._sizes, np.abs(stage := np.concatenate((self._before, applied, (1.0,)))), out=self._sizes
-            )
-            prior = self._flow.dot(stage)
+        observer, stage = self._observer, np.concatenate((self.before, applied, (1.0,)))
+        np.maximum(self.sizes, np.abs(stage), out=self.sizes)
+        prior = self._flow.dot(stage) if self.started else self._start
         known = np.concatenate((prior, memory, (1.0,)))
         surprise = y - observer.rows.dot(known)
         beyond = np.abs(surprise) - observer.surprises.dot((1.0, self.fade))
-        if beyond.item(beyond.argmax()) > 0 and not (first and observer.direct):
-            terms = np.abs(known) + np.pad(np.abs(self._flow) @ self._sizes, (0, len(memory) + 1))
-            self.consistent &= bool((beyond <= _INTEGRATED * np.abs(observer.rows) @ terms).all())
+        if beyond.item(beyond.argmax()) > 0 and (self.started or not observer.direct):
+            self.consistent &= bool((beyond <= _INTEGRATED * self._terms(known)[1]).all())
         if not observer.direct:
             return np.asarray(prior + observer.gain.dot(surprise))
         known[: len(prior)] = 0.0
         return np.asarray(observer.gain.dot(y - observer.rows.dot(known)))
 
+    def _terms(self, known: Floats) -> tuple[Floats, Floats]:
+        """How large the terms of the state and of the measurement have been."""
+        terms = np.abs(known)
+        terms[: len(self._flow)] += np.abs(self._flow) @ self.sizes
+        return terms[: len(self._flow)], np.abs(self._observer.rows) @ terms
+
     def advance(self, x: Floats, memory: Floats) -> None:
         """The step from this estimate was taken."""
-        self._before, self._faded = np.concatenate((x, memory)), self.fade
+        self.before, self.started = np.concatenate((x, memory)), True
         self.fade *= self._observer.decay
 
     def error(self) -> Floats:
         """A bound on each entry of the error of the last step's estimate."""
-        observer, n = self._observer, len(self._flow)
-        terms = np.abs(self._before[:n]) + np.abs(self._flow) @ self._sizes
-        terms += (
-            np.abs(observer.gain)
-            @ np.abs(observer.rows)
-            @ np.concatenate((terms, np.abs(self._before[n:]), [1]))
-        )
-        bound = observer.errors @ [1.0, self._faded] + ROUNDING * terms
-        return np.where(self.trusted, bound, np.inf)
+        observer, (state, measured) = self._observer, self._terms(np.append(self.before, 1.0))
+        rounding = ROUNDING * (state + np.abs(observer.gain) @ measured)
+        return np.where(self.trusted, observer.errors @ [1.0, self.fade / observer.decay] + rounding, np.inf)

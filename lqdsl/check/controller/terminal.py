@@ -1,6 +1,6 @@
 """The terminal set: the ends of plans from which the feedback keeps every limit for ever, tube included.
 
-A plan goes on towards a steady state that it chooses (Limon and others, 2008), which keeps each limit with some
+A plan goes on towards a steady state that it chooses, which keeps each limit with some
 ``spare``. Its distance ξ from there stays in a box, which counts as further limits. So a limit holds by itself j
 periods on if |row loop^j| box <= spare. Once all do, the box among them, all do at every later period.
 """
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats
 from lqdsl.check.allowance import TRUNCATION
-from lqdsl.check.controller.tube import SampledTube, retreated
+from lqdsl.check.controller.tube import SampledTube
 from lqdsl.form.record import Conditions, Places, Stages, TerminalSet, UnsuitedError, spread
 from lqdsl.numerics.intervals import ragged
 from lqdsl.numerics.zonoids import MAX_SETTLING
@@ -77,7 +77,7 @@ def terminal_set(
         times=stages.times[-1] + stages.times[1] * (ahead % (len(moved) + 1)),
         exact=np.zeros(len(sources), bool),
     )
-    ended = retreated(ended, retreats[sources, ahead], stages.size + np.array([0, places.fade]))
+    ended = ended.retreated(retreats[sources, ahead], places)
     return ended, TerminalSet(steady, tube.loop, box * core, normals, sources, ahead)
 
 
@@ -102,4 +102,6 @@ def repeats(conditions: Conditions, stages: Stages) -> bool:
     if offsets[:, 1:].count_nonzero() or not np.array_equal(own.sizes, np.tile(period.sizes, N)):
         return False
     table = np.hstack([normals, offsets[:, :1].toarray()]).reshape(N, -1, stages.width + 1)
-    return bool((np.abs(table - table[-1]) <= TRUNCATION / 100 * np.abs(table).max(axis=(0, 1))).all())
+    return bool(
+        (np.abs(table - table[-1]) <= TRUNCATION / 100 * np.abs(table).max(axis=(0, 1), initial=0)).all()
+    )

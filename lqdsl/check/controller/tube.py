@@ -8,12 +8,10 @@ to δ, is then a plan again if a row g on [s; u] retreats at stage k by
 with each term at its largest (Chisci, Rossiter and Zappa, 2001). All sets are enclosed from outside.
 """
 
-import attrs
 import numpy as np
-from scipy import sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Indices, Mask
-from lqdsl.check.controller.motion import sensed_lag
+from lqdsl.form.periods import closure, sensor_rows
 from lqdsl.form.record import Conditions, Observer, Places, Stages, UnsuitedError
 from lqdsl.form.standard import StandardForm
 from lqdsl.numerics import bernstein, chebyshev
@@ -72,22 +70,6 @@ class Pulses:
         varying = np.abs(data[:, 1:, :, : len(self._box)]).sum(axis=1)
         total += (varying @ self._box)[:, None]
         return np.asarray(total[..., 0] + np.linalg.norm(total[..., 1:], axis=2))
-
-
-def closure(chosen: Mask, matrix: Floats) -> Mask:
-    """These states, and all that drive them."""
-    while (wider := chosen | matrix[chosen].any(axis=0)).sum() > chosen.sum():
-        chosen = wider
-    return chosen
-
-
-def sensor_rows(form: StandardForm, stages: Stages) -> Floats:
-    """What is measured, on [x; the remembered controls; 1]."""
-    rows = np.eye(form.n, form.n + form.m + 1) if form.sensor is None else form.sensor.rows
-    memory = np.zeros((len(rows), stages.memory, stages.controls))
-    if rows[:, form.n : -1].any():
-        memory[:, sensed_lag(form) - 1] = rows[:, form.n : form.n + stages.controls]
-    return np.hstack([rows[:, : form.n], memory.reshape(len(rows), -1), rows[:, -1:]])
 
 
 class ObserverErrors:
@@ -181,11 +163,4 @@ class SampledTube:
         table = self.margins(normals, len(self.stages.times))
         retreats = np.zeros_like(conditions.retreats)
         retreats[limited] = own.retreats + own.excess(table[np.repeat(own.stages, own.sizes), which.ravel()])
-        return retreated(conditions, retreats, self.stages.size + np.array([0, places.fade]))
-
-
-def retreated(conditions: Conditions, retreats: Floats, columns: Indices) -> Conditions:
-    """With these margins in the two columns of y that hold 1 and ``fade``."""
-    places = (np.repeat(conditions.heads, 2), np.tile(columns, len(retreats)))
-    rows = conditions.rows + sparse.csr_array((retreats.ravel(), places), shape=conditions.rows.shape)
-    return attrs.evolve(conditions, rows=rows, retreats=retreats)
+        return conditions.retreated(retreats, places)
