@@ -9,6 +9,7 @@ MAX_INPUTS = 200
 MAX_POINTS = 1_000_000  # grid points of one constraint
 MAX_PERIODS = 20_000  # of a hold; each takes a cell or more
 MAX_INTEGRALS = 2_000  # integral constraints: over five years of daily caps
+MAX_FORECAST = 4_000  # values of one table of parameters; their lowering grows with the square, to 2 GB
 MAX_PIECES = 5_000  # polynomial pieces that approximate one function of t, beyond the breaks of its tables
 MAX_BREAKS = 100_000  # of the tables in one datum
 MAX_CELL_NUMBERS = 400_000_000  # floats in the cell models of one mesh: 3.2 GB

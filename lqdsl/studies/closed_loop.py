@@ -1,7 +1,7 @@
 """The record of a receding-horizon run."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -17,6 +17,8 @@ from lqdsl.results.catalogue import Signals
 from lqdsl.results.dates import date_texts, dated_frame, write_dated_csv
 from lqdsl.results.display import paragraph
 from lqdsl.results.files import FilePath, write_json
+from lqdsl.results.quantities import clearance
+from lqdsl.results.solution import Solution
 from lqdsl.results.tables import distinct
 from lqdsl.results.text import for_html
 from lqdsl.results.traces import Trace, export_times
@@ -40,6 +42,23 @@ class Excess:
     amount: float
     time: float
     soft: bool
+
+
+def _excesses(plan: Solution, trace: Trace) -> Iterator[tuple[str, Floats, bool]]:
+    """For each of the user's limits and keep-outs: its name, its excess, NaN off its window, and whether it is soft."""
+    times = trace.times
+    for path in plan._internals.paths:
+        if path.name in plan.margins:
+            rows, inside = path.rows(times), (times >= path.window[0]) & (times <= path.window[1])
+            g = np.einsum("tkv,tv->tk", rows[..., :-1], trace.values) + rows[..., -1]
+            beyond = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
+            # Only the largest is read, so the others need not be in the user's units.
+            beyond = np.where(inside, beyond, np.nan)
+            if inside.any():
+                beyond += path.declared(peak := np.nanmax(beyond)) - peak
+            yield path.name, beyond, path.penalty is not None
+    for region in plan._internals.regions:
+        yield region.name, -clearance(region, times, trace.values), False
 
 
 class ClosedLoop:
@@ -106,26 +125,21 @@ class ClosedLoop:
 
     @functools.cached_property
     def excess(self) -> dict[str, Excess]:
-        """The sampled excess over each path constraint, by name. It is a measurement, not a guarantee.
+        """The sampled excess over each path constraint and into each keep-out, by name. It is a measurement.
 
         Each step is held against its own plan's constraints, on that plan's clock and with its parameters.
         A constraint whose window opens after the first step never applies, and is left out.
         """
         worst: dict[str, tuple[float, Excess]] = {}
         for began, leg, trace in zip(self.times, self._legs, self._samples, strict=False):
-            for path in leg.plan._internals.paths:
-                inside = (trace.times >= path.window[0]) & (trace.times <= path.window[1])
-                if not inside.any() or path.name not in leg.plan.margins:
+            for name, beyond, soft in _excesses(leg.plan, trace):
+                if np.isnan(beyond).all():
                     continue
-                times, rows = trace.times[inside], path.rows(trace.times[inside])
-                g = np.einsum("tkv,tv->tk", rows[..., :-1], trace.values[inside]) + rows[..., -1]
-                beyond = g[:, 0] + np.linalg.norm(g[:, 1:], axis=1) if path.cone else g.max(axis=1)
-                peak = float(path.declared(beyond.max()))
-                amount = peak if peak > leg.plan.margins[path.name].allowance else 0.0
-                found = Excess(amount, float(began + times[beyond.argmax()]), path.penalty is not None)
-                known = worst.get(path.name)
-                if known is None or (amount, peak) > (known[1].amount, known[0]):
-                    worst[path.name] = (peak, found)
+                peak = float(np.nanmax(beyond))
+                amount = peak if peak > leg.plan.margins[name].allowance else 0.0
+                found = Excess(amount, float(began + trace.times[np.nanargmax(beyond)]), soft)
+                if name not in worst or (amount, peak) > (worst[name][1].amount, worst[name][0]):
+                    worst[name] = (peak, found)
         return {name: found for name, (_, found) in worst.items()}
 
     def plot(
@@ -147,7 +161,13 @@ class ClosedLoop:
             for name in self.excess
         }
         values = np.vstack([trace.values for trace in self._samples])
+        regions = []
+        for region in self.solutions[0]._internals.regions:
+            parts = [part for index in range(len(region.parts)) if (part := self._joined(region.name, index))]
+            if parts:
+                regions.append((attrs.evolve(region, parts=tuple(parts)), self.excess[region.name].time))
         whole = Trace(np.concatenate(times), values, label, kept, allowances, calendar=self.calendar)
+        whole = attrs.evolve(whole, regions=tuple(regions))
         paths = [path for name in self.excess if (path := self._joined(name)) is not None]
         return draw(
             [whole],
@@ -160,13 +180,22 @@ class ClosedLoop:
             ax=ax,
         )
 
-    def _joined(self, name: str) -> PathRows | None:
-        """A constraint on the closed loop's clock: its part in each step, end to end. ``None`` if those have gaps."""
+    def _joined(self, name: str, relation: int | None = None) -> PathRows | None:
+        """A constraint, or one relation of a keep-out, on the closed loop's clock: its part in each step, end to end.
+
+        ``None`` if those have gaps.
+        """
+
+        def named(plan: Solution) -> list[PathRows]:
+            if relation is None:
+                return [path for path in plan._internals.paths if path.name == name]
+            return [region.parts[relation] for region in plan._internals.regions if region.name == name]
+
         parts = [
             (began, path, np.array([path.window[0], min(path.window[1], leg.length)]))
             for began, leg in zip(self.times, self._legs, strict=False)
-            for path in leg.plan._internals.paths
-            if path.name == name and path.window[0] < leg.length * (1 - _SAME_TIME)
+            for path in named(leg.plan)
+            if path.window[0] < leg.length * (1 - _SAME_TIME)
         ]
         spans = np.array([began + span for began, _, span in parts]).reshape(-1, 2)
         if not parts or (spans[1:, 0] - spans[:-1, 1] > _SAME_TIME * self.times[-1]).any():

@@ -10,6 +10,8 @@ from controller_peers import PLANTS, dense_daqp
 from sampled import BOX, CART, HOME, driven, force, motion, position, regulator, replayed, speed
 
 import lqdsl as lq
+from lqdsl.control.recovery import Elastic
+from lqdsl_backends.piqp import Piqp
 
 PLANE = lq.System(np.eye(4, k=2), np.eye(4, 2, -2))
 PAST_THE_WALL = lq.Cost.integral((position - 1) ** 2 + 0.1 * force**2)
@@ -320,3 +322,78 @@ def test_the_caller_may_overwrite_the_state_and_the_control():
 def test_what_a_controller_refuses(build, cause):
     with pytest.raises(lq.ModelError, match=cause):
         build()
+
+
+def test_an_actuator_beyond_its_limit_comes_back_as_fast_as_its_rate_allows():
+    controller = lq.Controller(regulator(BOX[1], abs(lq.rate(force)) <= 1), recover=True)
+    controller.applied = 1.3
+    steps = [(controller.step([-1, 0])[0], controller.guaranteed) for _ in range(4)]
+    assert [u for u, _ in steps[:3]] == pytest.approx([1.2, 1.1, 1], abs=1e-6)
+    assert (steps[0][1], steps[1][1], steps[3][1]) == (False, False, True)
+
+
+@pytest.mark.usefixtures("prepared_only")
+def test_a_recovering_loop_in_noise_needs_neither_a_full_solve_nor_the_whole_horizon(monkeypatch):
+    plant, rng = PLANTS["quadrotor"], np.random.default_rng(0)
+    controller, x, verdicts = lq.Controller(problem_of(plant), recover=True), plant.start, []
+    monkeypatch.setattr(Elastic, "plan", None)
+    for _ in range(60):
+        u = controller.step(x)
+        assert abs(u).max() <= plant.strongest
+        verdicts.append(controller.guaranteed)
+        x = plant.flow @ np.append(x, u + 0.01 * rng.normal(size=4))
+    assert 5 < verdicts.count(False) < 55
+
+
+@pytest.mark.usefixtures("prepared_only")
+def test_a_state_that_rests_on_a_limit_at_zero_is_guaranteed():
+    tank, goal = lq.System(np.diag([-1 / 18, -1 / 8]), [[0.1, 0.1], [-0.09, 0.09]]), lq.Parameter("goal", 0.0)
+    cost = lq.Cost.integral((tank.x[0] - goal) ** 2 + tank.x[1] ** 2) + lq.Cost(R=1e-4)
+    limits = (abs(tank.u) <= 1, tank.x[0] <= 2, tank.x[1] >= 0)
+    controller = lq.Controller(regulator(*limits, system=tank, cost=cost, horizon=60, hold=2))
+    paths = driven(
+        controller, [0, 0], 60, system=tank, period=2, values=lambda k: {"goal": 3.0 - 4 * (k > 30)}
+    )
+    assert paths[..., 1].min() > -1e-13
+
+
+@pytest.mark.parametrize("none", [1e7, 1e9, 1e15])
+def test_a_huge_bound_stands_for_none(none):
+    ball, cost = lq.norm([force, 0.1 * speed]) <= 2, lq.Cost(Q=1, R=0.1)
+    expected = lq.Controller(regulator(ball, cost=cost)).step([5, -0.5])
+    assert lq.Controller(regulator(ball, abs(CART.x) <= none, cost=cost)).step([5, -0.5]) == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("recover", [False, True])
+def test_a_budget_on_a_state_is_solved_in_full(recover):
+    problem = regulator(lq.IntegralConstraint(speed**2, upper=1), hold=0.5, start=[-3, 0])
+    controller = lq.Controller(problem, recover=recover)
+    assert controller.step([-3, 0]) == pytest.approx(problem.solve().u(0), rel=1e-4)
+    assert controller.guaranteed
+    assert "a full solve" in repr(controller)
+
+
+def test_a_backends_limit_ends_a_step_at_once():
+    problem, hurried = regulator(*BOX), Piqp(max_iterations=1)
+    with pytest.raises(lq.SolverError, match="stopped at its limit"):
+        lq.Controller(problem, backend=hurried).step([-6, 0.95])
+    controller = lq.Controller(problem, backend=hurried, recover=True)
+    assert abs(controller.step([-6, 0.95])[0]) <= 1
+    assert not controller.guaranteed
+
+
+def test_a_long_forecast_is_swept_and_a_longer_one_refused():
+    def tracking(periods):
+        course = lq.table(np.arange(periods) / 10, lq.Parameter("course", np.zeros(periods)))
+        return regulator(
+            BOX[1], cost=lq.Cost.integral((position - course) ** 2 + force**2), horizon=periods / 10
+        )
+
+    course, (short, long) = np.sin(np.arange(450) / 10), (lq.Controller(tracking(n)) for n in (300, 450))
+    assert (short._later.planner.feedback.tabulated, long._later.planner.feedback.tabulated) == (True, False)
+    for x in ([0.1, 0.9], [-2, 0]):
+        assert long.step(x, course=course) == pytest.approx(short.step(x, course=course[:300]), abs=1e-6)
+    with pytest.raises(lq.ModelError, match="4001 values, above the limit of 4000"):
+        tracking(4001)

@@ -52,6 +52,19 @@ def test_a_plan_without_a_hold_is_followed_with_its_feedback():
     assert not any(excess.amount for excess in loop.excess.values())
 
 
+def test_a_loop_reports_how_far_it_went_into_a_keep_out():
+    class Coast:
+        def step(self, y):
+            return [0.0]
+
+    post = lq.KeepOut(abs(CART.x[0] + 3.7) <= 0.1, CART.x[1] >= 0, name="post")
+    loop = lq.receding_horizon(
+        regulator(post, start=[-4, 0.6], horizon=0.3), duration=0.7, controller=Coast()
+    )
+    assert (loop.excess["post"].amount, loop.excess["post"].time) == pytest.approx([0.1, 0.5], abs=1e-3)
+    assert loop.plot("speed", against="position") is not None
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "cause"),
     [

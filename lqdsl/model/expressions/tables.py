@@ -11,6 +11,7 @@ import numpy as np
 from lqdsl.arrays import Floats, assign
 from lqdsl.errors import ModelError
 from lqdsl.form.dates import is_stamp
+from lqdsl.limits import MAX_FORECAST
 from lqdsl.model.data.axes import UNNAMED, Axis, axis_of, refuse_missing
 from lqdsl.model.data.checks import brief, naming, real_array, shorten, warn
 from lqdsl.model.data.clocks import Clock, read_clock
@@ -86,7 +87,13 @@ def table(
 
 def _forecast(clock: Clock, values: Any, *, linear: bool) -> Any:
     """A table whose values are affine in parameters: one vector, or a list with a number or a vector for each time."""
-    factor = None
+    factor, count = None, clock.stamps.size
+    if isinstance(values, Parameter) and values.value.ndim < 3:
+        count = max(count, values.value.size)
+    if count > MAX_FORECAST:
+        raise ModelError(
+            f"the forecast has {count} values, above the limit of {MAX_FORECAST}; use fewer times"
+        )
     if isinstance(values, Parameter) and values.value.ndim and not values._slot.labels:
         if len(values.value) != clock.stamps.size:
             raise ModelError(
