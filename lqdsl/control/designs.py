@@ -95,33 +95,43 @@ class Designs:
         return tube.errors, tube
 
     def _best_tube(self, errors: ObserverErrors) -> SampledTube:
-        """It steers every state that the observer tracks or, if it cannot, those that the limits need."""
-        stages, scored = self.record.stages, list[tuple[float, SampledTube]]()
-        whole = np.arange(stages.n) < stages.remembered.stop
-        whole[: stages.states] = errors.tracked
-        for core in (whole, closure(self._limited, stages.flows[0, :, : stages.n])):
+        """It steers the states that the limits need and, if it can, the unstable ones. The others may drift."""
+        stages, form, scored = self.record.stages, self.form, list[tuple[float, SampledTube]]()
+        A, B, given = stages.flows[0, :, : stages.n], stages.flows[0, :, stages.n : -1], self._given()
+        needed = closure(self._limited | given.any(axis=0), A)
+        values, vectors = np.linalg.eig(A * self.sizes[: stages.n] / self.sizes[: stages.n, None])
+        unstable = (np.abs(vectors[:, np.abs(values) > 1 / _MARGINAL]) > 1e-9).any(axis=1)
+        wanted = closure(needed | unstable, A)
+        for core in [needed] if (wanted == needed).all() else [wanted, needed]:
             for K, handicap in self._feedbacks(core):
                 with contextlib.suppress(UnsuitedError):
                     tube = SampledTube(stages, errors, K, core)
                     scored.append((self._score(tube) + handicap, tube))
             if scored:
                 return min(scored, key=lambda pair: pair[0])[1]
-        how = "the given feedback" if self.form.feedback is not None else "any feedback"
-        K = (
-            np.zeros((stages.controls, stages.n))
-            if self.form.feedback is None
-            else next(self._feedbacks(core))[0]
+        loop, sizes = (A - B @ given) * needed * needed[:, None], self.sizes[: stages.n]
+        if form.feedback is not None:
+            names = self._lasting(loop, np.eye(stages.n), sizes)
+            raise ModelError(
+                f"under the given feedback, an error in {names} grows without bound, or hardly settles"
+            )
+        stuck = unseen(loop.T, B.T[B.any(axis=0)], 1 / sizes) / sizes[:, None]
+        raise ModelError(
+            f"the inputs cannot steer {self._lasting(loop.T, stuck, 1 / sizes)}, which a limit depends on and which "
+            "does not settle by itself. Declare a constant as a drift or as a Disturbance"
         )
-        loop = stages.flows[0, :, :-1] @ np.vstack([np.eye(stages.n), -K])
-        names = self._lasting(loop * core * core[:, None], np.eye(stages.n))
-        raise ModelError(f"under {how}, an error in {names} grows without bound, or hardly settles")
+
+    def _given(self) -> Floats:
+        """The user's feedback on s, or zeros."""
+        K = np.zeros((self.record.stages.controls, self.record.stages.n))
+        if self.form.feedback is not None:
+            K[:, : self.form.n] = self.form.feedback[: len(K)]
+        return K
 
     def _feedbacks(self, core: Mask) -> Iterator[tuple[Floats, float]]:
         """Candidates, each with a handicap: the limits' own weights give about the largest terminal set."""
         stages, form, n = self.record.stages, self.form, self.record.stages.n
-        K = np.zeros((stages.controls, n))
-        if form.feedback is not None:
-            K[:, : form.n] = form.feedback[: stages.controls]
+        K = self._given()
         if form.feedback is not None or not core.any():
             yield K, 0.0
             return
@@ -130,12 +140,9 @@ class Designs:
         states, inputs = (rows[own].T @ rows[own] for own in (on_state, ~on_state))
         typical = np.diag(self.sizes**-2.0)
         # An input without a limit of its own is weighted by its typical size.
-        unlimited = ~inputs.diagonal()[stages.states :].astype(bool)
-        unlimited = np.logical_and.reduce(
-            np.append(unlimited[: stages.memory * stages.controls], unlimited[-stages.controls :]).reshape(
-                -1, stages.controls
-            )
-        )
+        unlimited = ~inputs.diagonal()[np.r_[stages.remembered, n : stages.width]].reshape(
+            -1, stages.controls
+        ).any(axis=0)
         inputs[n:, n:] += typical[n:, n:] * np.where(unlimited, 1.0, 1e-6)
         typical[form.n :] = 0.0
         for limits, sizes in itertools.product(_LIMIT_WEIGHTS, _SIZE_WEIGHTS):
@@ -166,12 +173,11 @@ class Designs:
             if found:
                 return
         assert form.sensor is not None
+        own, sizes = tracked * tracked[:, None], self.sizes[:n]
         if form.sensor.gain is not None:
-            names = self._lasting((A - A @ form.sensor.gain @ C) * tracked * tracked[:, None], np.eye(n))
+            names = self._lasting((A - A @ form.sensor.gain @ C) * own, np.eye(n), sizes)
             raise ModelError(f"under the Sensor's gain, the error of the estimate of {names} does not settle")
-        names = self._lasting(
-            A * tracked * tracked[:, None], self.sizes[:n, None] * unseen(A, C, self.sizes[:n])
-        )
+        names = self._lasting(A * own, sizes[:, None] * unseen(A, C, sizes), sizes)
         raise ModelError(
             f"the Sensor cannot see {names}, which a limit depends on and which does not settle by itself. "
             "Measure it too, or drop that limit"
@@ -212,9 +218,9 @@ class Designs:
                 L[tracked] = found
                 yield L
 
-    def _lasting(self, loop: Floats, subspace: Floats) -> str:
+    def _lasting(self, loop: Floats, subspace: Floats, units: Floats) -> str:
         """The states that take part in the slowest modes of the loop within an invariant subspace."""
-        n, sizes = self.form.n, self.sizes[: len(loop), None]
+        n, sizes = self.form.n, units[:, None]
         if not subspace.size:
             subspace = np.eye(len(loop))
         basis = linalg.orth(subspace / sizes)

@@ -79,6 +79,12 @@ def test_a_delayed_loop_keeps_its_limits_and_plans_for_the_controls_in_flight(de
     assert (highest <= [0.005, 1]).all()
 
 
+def test_a_delay_just_past_a_whole_period_changes_little():
+    whole, past = (lq.Controller(sensed(None, *BOX, hold=lq.Hold(0.1, delay=d))) for d in (0.1, 0.1 + 1e-10))
+    assert past.step([-3, 0.95]) == pytest.approx(whole.step([-3, 0.95]), abs=1e-2)
+    assert past.recursively_feasible
+
+
 def test_a_delayed_first_plan_is_the_held_optimum():
     problem = regulator(*BOX, abs(lq.rate(force)) <= 4, hold=lq.Hold(0.1, delay=0.13), start=[-3, 0.2])
     controller = lq.Controller(problem)

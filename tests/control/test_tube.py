@@ -88,6 +88,15 @@ def test_a_short_horizon_still_brakes_for_a_goal_behind_the_wall():
         driven(lq.Controller(problem), [0, 0], 150, values=values)
 
 
+def test_a_state_that_no_limit_needs_may_drift_unless_it_is_unstable():
+    assert lq.Controller(windy(BOX[1], horizon=0.5)).step([-20, 5]).shape == (1,)
+    rod = lq.System(1, 1)
+    controller = lq.Controller(
+        regulator(abs(rod.u) <= 1, system=rod, cost=lq.Cost(R=1), horizon=0.5), terminal_set=True
+    )
+    assert driven(controller, [0.5], 60, system=rod)[..., 0].max() < 1  # beyond 1 it would be lost
+
+
 def test_whatever_ends_in_the_terminal_set_keeps_the_limits_for_ever():
     controller = lq.Controller(regulator(*BOX, position <= 0.5, horizon=0.3), terminal_set=True)
     record, rng = controller._record, np.random.default_rng(0)
@@ -232,6 +241,8 @@ def test_a_copy_goes_on_where_the_original_is():
 
 
 level, pinned = lq.Variable("level"), lq.System(CART.A, [[0, 0], [1, 1]])
+biased = lq.System(np.eye(3, k=1), [0, 1, 0], states=["position", "speed", "bias"])
+GUST = [lq.Disturbance([0, 1, 0], 0.05)]
 swing = lq.System(lambda t: [[0, 1], [-np.sin(t), 0]], [0, 1])
 
 
@@ -246,6 +257,10 @@ swing = lq.System(lambda t: [[0, 1], [-np.sin(t), 0]], [0, 1])
         (lambda: windy(pinned.u[1] == 0.1, system=pinned, cost=lq.Cost(Q=1, R=1)), "is an equality"),
         (lambda: windy(system=swing, cost=lq.Cost(Q=1, R=1)), "dynamics that vary"),
         (lambda: windy(disturbances=[lq.Disturbance([0, 1], 1 + lq.t, name="gust")]), "'gust', which varies"),
+        (
+            lambda: windy(abs(biased.x[1]) <= 1, system=biased, cost=lq.Cost(Q=1, R=1), disturbances=GUST),
+            "steer bias,",
+        ),
         (lambda: windy(speed >= 0.5, speed <= 1, position <= 9), "no steady state"),
     ],
 )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lqdsl.arrays import Floats, Indices
+from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.check.allowance import TRUNCATION
 from lqdsl.form.parametric import at_ends
 from lqdsl.form.periods import balance_of, held_inputs, sizes_of
@@ -66,7 +66,9 @@ def _require_solution(form: StandardForm, breaks: Floats, periods: Indices, shap
     defects[long] = np.minimum(defects[long], np.abs(damped).sum(axis=1))
     first = np.diff(periods, prepend=-1) > 0
     defects += np.abs(starts - np.where(first[:, None, None], np.eye(*ends.shape[1:]), np.roll(ends, 1, 0)))
-    missed = np.add.reduceat((defects / units).max(axis=1), np.flatnonzero(first))
+    # A rounded time moves a state along its way.
+    defects -= ROUNDING / 32 * form.horizon * np.abs(slopes).sum(axis=1)
+    missed = np.add.reduceat((defects / units).max(axis=1, initial=0.0), np.flatnonzero(first))
     sizes = np.maximum.reduceat((np.abs(states).sum(axis=1) / units).max(axis=1), np.flatnonzero(first))
     if not (missed <= TRUNCATION / 8 * sizes).all():
         raise UnsuitedError("its flow over one period is not found to rounding")

@@ -13,7 +13,7 @@ from lqdsl.numerics.products import quickest
 
 _UNDERFLOW = 1e-300  # a loop at rest decays to numbers that have no digits left
 _PARTS = 32  # of a piece: the hull of their coefficients is a thousand times nearer to the curve
-_INTEGRATED = 1e-9  # of a measurement's terms: as much as an integrator of the plant leaves
+_INTEGRATED = 1e-7  # of a measurement's terms: as much as an integrator of the plant leaves
 
 
 class Rollout:
