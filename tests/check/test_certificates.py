@@ -84,6 +84,12 @@ def test_a_costate_must_meet_the_multipliers_at_both_ends(changes):
     assert value(judge(end=X >= 1), straight(**changes)) is None
 
 
+def test_the_defect_that_a_costate_is_allowed_is_paid_for():
+    """Far from the optimum, the small slope that is left would raise the bound by 1e-7."""
+    far = certificate(lambda t: [-1e6 * t, 1], lambda t: [-2], start=2, end=2 + 1e-13)
+    assert 0.999 < value(judge(end=X >= 1), far) < 1
+
+
 def test_a_costate_that_has_died_out_may_be_dropped_only_if_the_start_is_fixed():
     """From a free start, x' = -x + u reaches 1 at t = 40 at no cost."""
     plant, breaks = first_order(-40), np.linspace(0, 1, 41)

@@ -7,6 +7,7 @@ from by_hand import checked, drawn, said
 from small_problems import EFFORT, first_order, integrators, posed
 
 import lqdsl as lq
+from lqdsl.check.dual import DualBound
 from lqdsl.check.judge import Judge
 from lqdsl.form.evidence import Evidence
 from lqdsl.form.trajectory import Trajectory
@@ -23,9 +24,25 @@ def declared(*constraints, cost=EFFORT, stops=(), **options):
     return lq.Problem(LINE, horizon=1, cost=cost, waypoints=stops, constraints=constraints, **options)
 
 
-def test_a_trajectory_is_cut_at_every_window():
+def test_a_trajectory_is_cut_at_every_window_and_every_jump_of_the_data():
     brief = lq.PathConstraint(X <= 0.3, during=(0.31, 0.32), name="brief")
-    assert checked(declared(brief), drawn([0, 1], ramp)).margins["brief"].slack == pytest.approx(-0.02)
+    stepped = lq.Cost(R=lq.phases({0: 1, 0.9: 11}))
+    judge = Judge(declared(brief, cost=stepped).standard_form())
+    report = judge.report(Trajectory(drawn([0, 1], ramp), 1), np.array([0.0, 1]))
+    assert (report.margins["brief"].slack, report.cost) == pytest.approx((-0.02, 2))
+
+
+@pytest.mark.parametrize("knots", [[], [0.5, 1], [0, 0.25, 1], [1, 0.5, 0], [0, 0.5, 1, 2]])
+def test_no_choice_of_cells_hides_a_fault(knots):
+    curve = drawn([0, 0.5, 1], lambda t: [max(t, 0.5), 1])
+    assert [fault.kind for fault in checked(declared(), curve, knots).faults] == ["dynamics"]
+
+
+def test_a_cost_below_the_bound_shows_in_the_gap():
+    judge, curve = Judge(declared().standard_form()), drawn([0, 1], ramp)
+    report = judge.report(Trajectory(curve, 1), curve.breaks)
+    bound, gap = judge.bracket(report, DualBound(1.001, 0.0, np.zeros(1)))
+    assert (bound, gap.value) == pytest.approx((0.999, 1e-3))
 
 
 @pytest.mark.parametrize(
