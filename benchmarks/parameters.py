@@ -47,7 +47,7 @@ def prices():
         plain = lq.Controller(battery(price))
         steps = (partial(priced.step, x, price=price), partial(plain.step, x))
         assert np.allclose(*(step() for step in steps), atol=1e-6)
-        times.append([timed(step, 100)[0] for step in steps])
+        times += [[timed(step, 20)[0] for step in steps] for _ in range(10)]
     ours, plain = np.median(times, axis=0)
     print(f"with prices {1e6 * ours:.0f} µs, plain {1e6 * plain:.0f} µs")
     verdict("a step with prices, against a plain one", ours / plain, 1.5, at_least=False)

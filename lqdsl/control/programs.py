@@ -21,6 +21,7 @@ from lqdsl.errors import LqdslError, SolverError
 from lqdsl.form.record import Conditions, spread
 from lqdsl.numerics.products import quickest
 
+_TWO_FACTORS = 50_000  # entries of a table that take as long as the call of a sparse product
 MARGIN = 2e-11  # of a row's terms, by which the solver aims inside it; twice that at the horizon's end
 
 _OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
@@ -46,6 +47,7 @@ class ImposedRows:
         scaled: Their rows in those units, on y.
         matrix: The part of that on z.
         aimed: b less its margins, on [θ; |θ|]; ``None`` if that table would be too large.
+        through: For a long θ, such as a forecast, the same in two quicker factors: y on θ, and then b on [y; |y|].
         ramp: Each row's margin, as a share of its terms. It grows with time, so the next plan finds room.
     """
 
@@ -57,6 +59,7 @@ class ImposedRows:
     scaled: sparse.csr_array
     matrix: sparse.csr_array
     aimed: Floats | None
+    through: tuple[Floats, sparse.csr_array] | None
     ramp: Floats
     cones: Cones
 
@@ -77,16 +80,25 @@ class ImposedRows:
         matrix, ramp, aimed = scaled[:, : stages.size], np.zeros(scaled.shape[0]), None
         ramp[own.heads] = MARGIN * (1 + own.times / stages.times[-1]) * (~own.equal & np.isinf(own.penalties))
         cones = Cones(int((kinds == 0).sum()), int((kinds == 1).sum()), own.sizes[own.sizes > 1])
-        if feedback.tabulated and len(ramp) * feedback.E.shape[1] <= _CONDENSED_ENTRIES // 8:
+        through, length = None, feedback.E.shape[1]
+        if feedback.tabulated and (2 * len(ramp) - stages.size) * length > _TWO_FACTORS + 10 * scaled.nnz:
+            plans = np.vstack([feedback.solve(feedback.E.toarray()), np.eye(length)])
+            through = plans, -sparse.hstack([scaled, sparse.diags_array(ramp) @ abs(scaled)], format="csr")
+        elif feedback.tabulated and len(ramp) * length <= _CONDENSED_ENTRIES // 8:
             free = -(matrix @ feedback.solve(feedback.E.toarray()) + scaled[:, stages.size :].toarray())
             aimed = np.asfortranarray(np.hstack([free, -ramp[:, None] * np.abs(free)]))
-        return cls(own, imposed, chosen, units[chosen], reaches[chosen], scaled, matrix, aimed, ramp, cones)
+        return cls(
+            own, imposed, chosen, units[chosen], reaches[chosen], scaled, matrix, aimed, through, ramp, cones
+        )
 
     def slacks(self, feedback: Feedback, theta: Floats, aim: float) -> Floats:
         """b, less this multiple of its margins."""
         if self.aimed is not None:
             sizes = abs(theta)
             return self.aimed.dot(np.concatenate((theta, sizes if aim == 1.0 else aim * sizes)))  # type: ignore[no-any-return]
+        if self.through is not None:
+            y = self.through[0].dot(theta)
+            return self.through[1] @ np.concatenate((y, aim * abs(y)))  # type: ignore[no-any-return]
         y = feedback.plan(theta, None)
         return np.asarray(-(self.scaled @ y) - aim * self.ramp * (abs(self.scaled) @ np.abs(y)))
 
