@@ -15,6 +15,7 @@ nav:
       - declaring.md
       - costs.md
       - schedules.md
+      - models.md
       - results.md
       - formulations.md
       - guarantees.md

@@ -227,3 +227,14 @@ def test_the_tariff_has_the_bill_of_a_linear_program_over_its_hours(run):
     )
     assert solution.guaranteed
     assert solution.cost == pytest.approx(best.fun + 0.08 * demand.sum(), rel=2e-6)
+
+
+def test_the_lane_change_keeps_to_the_road_and_nearly_to_its_grip(run):
+    example = run("lane_change")
+    loop, t = example["loop"], np.linspace(0, 8, 1601)
+    (offset, _, slip, yaw_rate), (steering,) = loop.x(t).T, loop.u(t).T
+    sideways = 80_000 / 1500 * (steering - (2 * slip - 0.3 * yaw_rate) / example["speed_at"](t))
+    assert all(plan.guaranteed for plan in loop.solutions)
+    assert "model that was given" in loop.solutions[5].assumptions[0]
+    assert (offset[880], np.abs(sideways).max()) == pytest.approx((3.5, 3), rel=0.01)
+    assert -0.3 <= offset.min() <= offset.max() <= 3.8
