@@ -1,7 +1,8 @@
 """A robust ``lq.Controller`` beside tube MPC written by hand: ``python benchmarks/tubes.py [PLANT ...]``.
 
 Each loop meets the same hostile plant. A step's time is the least over the repeats of the loop, which the
-contenders take in turns. The last one measures the positions alone, and acts a period and a half late.
+contenders take in turns. The last two measure the positions alone, and act late by one period, and by one and a
+half, which splits each period in two.
 """
 
 import os
@@ -20,7 +21,7 @@ from tube_peer import ERRORS, PARTS, fly, tube_mpc
 
 import lqdsl as lq
 
-REPEATS, LATE = 5, 3 * PARTS // 2
+REPEATS = 5
 
 
 def ours(plant, E, noise, seen=slice(None), late=0):
@@ -41,7 +42,8 @@ def compare(name):
     contenders = {
         "lq.Controller": (ours, {}),
         "by hand, DAQP": (tube_mpc, {}),
-        "with observer and delay": (ours, {"seen": slice(plant.n // 2), "late": LATE}),
+        "observer, delay of 1": (ours, {"seen": slice(plant.n // 2), "late": PARTS}),
+        "observer, delay of 1.5": (ours, {"seen": slice(plant.n // 2), "late": 3 * PARTS // 2}),
     }
 
     def run(build, options):
@@ -56,14 +58,13 @@ def compare(name):
         setup, *steps = 1e3 * np.min([each[who][0] for each in runs], axis=0)
         figures[who] = (setup, np.median(steps), max(steps), *runs[0][who][1:])
         print("  {:24}{:10.0f}{:11.3f}{:12.3f}{:10.1e}{:12.4f}".format(who, *figures[who]))
-    own, peer, observing = figures.values()
+    own, peer, *observing = figures.values()
     verdict("median against the peer", own[1] / peer[1], 2 if name == "cart" else 0.5, at_least=False)
     verdict("cost above the peer's, %", 100 * (own[4] / peer[4] - 1), 1, at_least=False)
     verdict("set-up, s", own[0] / 1e3, 5, at_least=False)
-    verdict("excess", max(own[3], observing[3]), 0, at_least=False)
-    verdict(
-        "median with an observer and a delay, against without", observing[1] / own[1], 1.5, at_least=False
-    )
+    verdict("excess", max(each[3] for each in (own, *observing)), 0, at_least=False)
+    for who, each in zip(list(contenders)[2:], observing, strict=True):
+        verdict(f"median with {who}, against without", each[1] / own[1], 1.5, at_least=False)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from lqdsl.errors import ModelError
 from lqdsl.form.periods import closure, sensor_rows
 from lqdsl.form.record import Conditions, ControllerRecord, UnsuitedError
 from lqdsl.form.standard import StandardForm
+from lqdsl.numerics.zonoids import MAX_SETTLING
 
 _LIMIT_WEIGHTS = (1.0, 0.1, 10.0, 100.0)  # of the states' limits against the inputs', in the regulator's cost
 _SIZE_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0)  # of all states, against their typical sizes
@@ -80,8 +81,10 @@ class Designs:
         return np.asarray((self.limits.excess(worst) + self.limits.retreats[:, 0]) / self.rooms)
 
     def _score(self, tube: SampledTube) -> float:
-        shares, slowest = self.shares(tube), max(radius(tube.loop), 1e-3)
-        return float(shares.max() + shares.mean() + 10 * (shares.max() > 0.95) + 5 / -np.log(slowest) / _LONG)
+        """What does not fit comes after all that does, and what is too slow for a terminal set comes last."""
+        shares, periods = self.shares(tube), 5 / -np.log(max(radius(tube.loop), 1e-3))
+        faults = 10 * (shares.max() > 0.95) + 100 * (periods > MAX_SETTLING / 3)
+        return float(shares.max() + shares.mean() + periods / _LONG + faults)
 
     def best(self) -> tuple[ObserverErrors, SampledTube | None]:
         """The observer and, if there is a limit to keep, the tube."""

@@ -128,8 +128,10 @@ def _with_terminal_set(
 ) -> ControllerRecord:
     stages, sizes, core, n = record.stages, designs.sizes, tube.core, record.stages.n
     (normals, offsets), order = period.tables(stages), np.searchsorted(designs.limits.limits, period.limits)
+    # A limit with a parameter may later be much wider or narrower than it is declared.
+    fixed = np.add.reduceat(abs(offsets[:, 1:]).sum(axis=1), period.heads) == 0
     # The limits at the knots, in units of their rooms, along the way to the steady state.
-    knots, bounded = (np.repeat(mask, period.sizes) for mask in (period.exact, designs.bounded[order]))
+    knots, bounded = (np.repeat(mask, period.sizes) for mask in (period.exact, designs.bounded[order] & fixed))
     rows = (normals / np.repeat(designs.rooms[order], period.sizes)[:, None])[knots] @ tube.lift @ tube.powers
     # With the steady state well inside, each bounded row stays within ±1, and ξ is a combination of them. Wide
     # rows stand in for those that are missing.
@@ -148,10 +150,9 @@ def _with_terminal_set(
     assert root is not None
     reaches = period.excess(np.linalg.norm(normals @ tube.lift @ root, axis=1))
     # A limit that all steady states meet alike loses nothing by a wide spare, and needs fewer rows with it.
-    varies = np.add.reduceat(
-        np.abs(normals @ steady[:, :-1]).sum(axis=1) + abs(offsets[:, 1:]).sum(axis=1), period.heads
-    )
-    spare = np.where((varies == 0) & (left > 0), 0.9 * left, np.minimum(_SPARE * rooms[order], reaches / 3))
+    alike = np.add.reduceat(np.abs(normals @ steady[:, :-1]).sum(axis=1), period.heads) == 0
+    spare = np.minimum(_SPARE * rooms[order], reaches / 3) * np.where(fixed, 1.0, _SPARE)
+    spare = np.where(alike & fixed & (left > 0), 0.9 * left, spare)
 
     ended, terminal = terminal_set(tube, period, record.places, steady, box, spare)
     policies = [_ending(designs, each, tube, steady, effort) for each in (record.policy, record.first_policy)]
