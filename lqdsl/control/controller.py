@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import logging
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
@@ -21,7 +20,7 @@ from lqdsl.control.history import History
 from lqdsl.control.start import require_problem, state_places
 from lqdsl.control.steps import StepOptions, Stepper
 from lqdsl.control.values import LARGEST, StepValues
-from lqdsl.errors import LqdslError, ModelError
+from lqdsl.errors import LqdslError, ModelError, fall_back
 from lqdsl.form.record import ControllerRecord, UnsuitedError
 from lqdsl.form.standard import StandardForm
 from lqdsl.formulations import Certified
@@ -31,8 +30,6 @@ from lqdsl.model.lowering.binding import Template
 from lqdsl.problem import CompiledProblem, Problem
 from lqdsl.results.files import FilePath
 from lqdsl.results.solution import Solution
-
-log = logging.getLogger("lqdsl")
 
 _ROUNDS = 12  # of the full solve that a step falls back on
 
@@ -123,7 +120,7 @@ class Controller:
             needs = {"a tube or a terminal set": options.robust, **needs}
             if need := next((name for name, wanted in needs.items() if wanted), None):
                 raise ModelError(f"{need} cannot serve this problem: {reason}") from None
-            log.info("%s; trying: a full solve at each step", reason, extra={"attempt": "a full solve"})
+            fall_back("a full solve at each step", reason)
         kind = AvoidingStepper if form.regions else Stepper
         first = later = kind(template, record, options, continuing=True)
         if remembers(form) and (record is None or record.first_policy is not record.policy):

@@ -1,7 +1,6 @@
 """A plan for a state from which no plan meets every condition. It supports no claim."""
 
 import functools
-import logging
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +12,8 @@ from lqdsl.conic.discovery import candidates
 from lqdsl.conic.prepared import prepare
 from lqdsl.control.planner import WIDER, Planner
 from lqdsl.control.programs import StepProgram
-from lqdsl.errors import SolverError
+from lqdsl.errors import SolverError, fall_back, or_else
 from lqdsl.form.standard import StandardForm
-
-log = logging.getLogger("lqdsl")
 
 _INPUTS_FIRST = 1e3  # the price of an input's excess against a state's, where both must yield
 _EARLY = 3  # periods, within which a loop that noise has pushed over a limit is back inside
@@ -152,17 +149,12 @@ class Recovery:
 
     def last_resort(self, theta: Floats) -> Floats:
         """Where ``nearest`` finds none, as from an actuator beyond its limit or after a solver's failure."""
-        log.info(
-            "no plan keeps the inputs' limits; trying: those of their rates", extra={"attempt": "the rates"}
-        )
-        try:
-            if self._remembers and (y := self._of_inputs.plan(theta)) is not None:
-                return y
-        except SolverError as error:
-            log.info("%s", error)
-        log.info(
-            "no program was solved; trying: the feedback, clipped", extra={"attempt": "a clipped feedback"}
-        )
+        with or_else("a clipped feedback", SolverError):
+            if self._remembers:
+                fall_back("the limits on rates alone", "no plan keeps the inputs' limits")
+                if (y := self._of_inputs.plan(theta)) is not None:
+                    return y
+            fall_back("a clipped feedback", "no program of the least violation was solved")
         return self._clipped(theta)
 
     def _clipped(self, theta: Floats) -> Floats:

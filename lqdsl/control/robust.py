@@ -131,7 +131,9 @@ def _with_terminal_set(
     # A limit with a parameter may later be much wider or narrower than it is declared.
     fixed = np.add.reduceat(abs(offsets[:, 1:]).sum(axis=1), period.heads) == 0
     # The limits at the knots, in units of their rooms, along the way to the steady state.
-    knots, bounded = (np.repeat(mask, period.sizes) for mask in (period.exact, designs.bounded[order] & fixed))
+    knots, bounded = (
+        np.repeat(mask, period.sizes) for mask in (period.exact, designs.bounded[order] & fixed)
+    )
     rows = (normals / np.repeat(designs.rooms[order], period.sizes)[:, None])[knots] @ tube.lift @ tube.powers
     # With the steady state well inside, each bounded row stays within ±1, and ξ is a combination of them. Wide
     # rows stand in for those that are missing.

@@ -1,7 +1,6 @@
 """One step's plan, from the prepared program or, where that gives no safe one, from what there is to fall back on."""
 
 import functools
-import logging
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -16,7 +15,7 @@ from lqdsl.control.family import form_at, refuse_crossed_bounds, with_rates
 from lqdsl.control.planner import Planner
 from lqdsl.control.plans import solution_of
 from lqdsl.control.recovery import Recovery
-from lqdsl.errors import InfeasibleError, SolverError
+from lqdsl.errors import InfeasibleError, SolverError, fall_back, or_else
 from lqdsl.form.record import ControllerRecord, Places
 from lqdsl.form.standard import StandardForm
 from lqdsl.model.data.checks import naming
@@ -24,8 +23,7 @@ from lqdsl.model.lowering.binding import Template
 from lqdsl.results.findings import Statistics
 from lqdsl.results.solution import Solution
 
-log = logging.getLogger("lqdsl")
-
+_UNSAFE = "the prepared program gave no safe plan"
 _SLIGHT = 1e-7  # of a limit's range: a state this little outside is a matter of rounding, and gets a control
 
 # Solves a bound form in full. Its flag says whether to spend time on the remedies of an infeasibility.
@@ -84,7 +82,7 @@ class Stepper:
                 and last is not None
                 and (shifted := self.planner.shifted(theta, last)) is not None
             ):
-                _note("the last plan, moved on")
+                fall_back("the last plan, moved on", _UNSAFE)
                 return shifted, True
             if failure is not None and not self._options.recover:
                 raise failure
@@ -119,16 +117,15 @@ class Stepper:
 
     def _recovered(self, theta: Floats, y: Floats | None, failure: SolverError | None) -> Solution | Floats:
         """Always a plan, and no full solve but for a problem that the record has only in part."""
-        try:
-            if self.in_full:
+        if self.in_full:
+            with or_else("the least violation", InfeasibleError, SolverError):
                 return self._solved(theta)
-        except (InfeasibleError, SolverError) as error:
-            log.info("%s", error)
-        try:
-            found = self._recovery.nearest(theta, y) if failure is None else None
-        except SolverError as error:
-            found = log.info("%s", error)  # type: ignore[func-returns-value]
-        return self._recovery.last_resort(theta) if found is None else found
+        with or_else("a last resort", SolverError):
+            if failure is not None:
+                raise failure
+            if (found := self._recovery.nearest(theta, y)) is not None:
+                return found
+        return self._recovery.last_resort(theta)
 
     def _with_care(self, theta: Floats, y: Floats | None) -> Solution | Floats:
         """A plan that is verified in full, or a y that misses by rounding and is not guaranteed."""
@@ -149,7 +146,7 @@ class Stepper:
             return found
         if self._options.robust:
             raise self._refusal(planner, theta)
-        _note("a full solve")
+        fall_back("a full solve", _UNSAFE)
         try:
             return self._solved(theta)
         except (InfeasibleError, SolverError) as error:
@@ -161,10 +158,8 @@ class Stepper:
 
     def _refusal(self, planner: Planner, theta: Floats) -> Exception:
         """Why a robust step has no plan. If the model itself has none, the full solve says so, with the conflict."""
-        try:
+        with or_else("the prepared program's own reason", SolverError):
             self._solved(theta)
-        except SolverError as error:
-            log.info("%s", error)
         record, nearest = planner.record, self._recovery.nearest(theta, None)
         wanted = [] if record.observer is None else ["keeps the tube's margins"]
         wanted += [] if record.terminal is None else ["ends in the terminal set"]
@@ -186,7 +181,3 @@ class Stepper:
             if not isinstance(error.solution, Solution):
                 raise
             return error.solution  # safe, though short of the tolerance
-
-
-def _note(attempt: str) -> None:
-    log.info("the prepared program gave no safe plan; trying: %s", attempt, extra={"attempt": attempt})

@@ -6,24 +6,23 @@ from lqdsl.arrays import Floats
 from lqdsl.numerics import chebyshev
 
 
-def series_along(rows: Floats, shapes: Floats) -> Floats:
-    """The Chebyshev series of ``rows(t) @ shapes(t)`` on each piece, exactly.
+def series_along(rows: Floats, shapes: Floats, degree: int | None = None) -> Floats:
+    """The Chebyshev series of ``rows(t) @ shapes(t)`` on each piece.
 
     Args:
         rows: Series of shape (pieces or 1, terms, k, width).
         shapes: Series of shape (pieces, terms, width, columns).
+        degree: At which to interpolate it if the rows vary. By default it is exact.
     """
-    (used,) = np.nonzero(rows.any(axis=(0, 2, 3)))
-    own = shapes.shape[1]
-    if not used.any():
+    if not (own := int(np.flatnonzero(rows.any(axis=(0, 2, 3))).max(initial=0))):
         return rows[:, :1] @ shapes
-    series = np.zeros((len(shapes), own + used[-1], rows.shape[2], shapes.shape[3]))
-    for j in used.tolist():  # T_j T_k = (T_(j+k) + T_|j-k|) / 2
-        half = rows[:, j, None] @ shapes / 2
-        for k in range(own):
-            series[:, j + k] += half[:, k]
-            series[:, abs(j - k)] += half[:, k]
-    return series
+    degree = degree or own + shapes.shape[1] - 1
+
+    def mapped(matrix: Floats, series: Floats) -> Floats:
+        return (matrix @ series.reshape(*series.shape[:2], -1)).reshape(len(series), -1, *series.shape[2:])
+
+    left, right = (mapped(chebyshev.at_lobatto(degree, part.shape[1] - 1), part) for part in (rows, shapes))
+    return mapped(chebyshev.lobatto(degree)[1], left @ right)
 
 
 def coefficients(series: Floats, degree: int) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lqdsl.arrays import BATCH, ROUNDING, Floats, Indices, Mask
 from lqdsl.kernel.cells import moment_weights
-from lqdsl.numerics import chebyshev
+from lqdsl.numerics import bernstein, chebyshev
 from lqdsl.numerics.intervals import ragged
 from lqdsl.transcription import frames
 from lqdsl.transcription.layout import Layout
@@ -93,22 +93,17 @@ def _series(layout: Layout, pieces: Indices, limits: Indices, degree: int) -> Fl
 def _plain_series(layout: Layout, pieces: Indices, rows: Indices, degree: int) -> Floats:
     mesh, constraints = layout.mesh, layout.instance.constraints
     shapes, coefficients = mesh.models.shapes, constraints.coefficients
-    (_, terms, width, columns), lengths = shapes.shape, mesh.breaks[1:] - mesh.breaks[:-1]
+    (_, _, width, columns), lengths = shapes.shape, mesh.breaks[1:] - mesh.breaks[:-1]
     keys = mesh.piece_panels[pieces] if coefficients.is_constant else pieces
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     series = np.zeros((len(pieces), degree + 1, columns))
     step = max(1, BATCH // ((degree + 1) * columns * (constraints.rows + width)))
     for start in range(0, len(first), step):
         distinct = pieces[first[start : start + step]]
-        own = shapes[mesh.piece_panels[distinct]]
-        if coefficients.is_constant:
-            found = coefficients.coefficients[0, 0] @ own
-        else:
-            nodes, to_series = chebyshev.lobatto(degree)
-            values = chebyshev.at_lobatto(degree, terms - 1) @ own.reshape(len(own), terms, -1)
-            matrices = coefficients.on(mesh.breaks[distinct], lengths[distinct], nodes)
-            found = matrices @ values.reshape(len(own), -1, width, columns)
-            found = (to_series @ found.reshape(len(own), degree + 1, -1)).reshape(found.shape)
+        own = coefficients.coefficients
+        if not coefficients.is_constant:
+            own = coefficients.series(mesh.breaks[distinct], lengths[distinct], coefficients.degree)
+        found = bernstein.series_along(own, shapes[mesh.piece_panels[distinct]], degree)
         (served,) = np.nonzero((which >= start) & (which < start + step))
         series[served, : found.shape[1]] = found[which[served] - start, :, rows[served]]
     if constraints.offsets.is_constant:
@@ -172,7 +167,7 @@ def coefficient_rows(layout: Layout, chosen: Mask) -> Rows:
     """The chosen Bernstein coefficients, (pieces, degree + 1, limits)."""
     mesh, degree = layout.mesh, layout.mesh.basis.degree
     pieces, limits = np.nonzero(chosen.any(axis=1))
-    table = chebyshev.to_bernstein(degree) @ _series(layout, pieces, limits, degree)
+    table = bernstein.coefficients(_series(layout, pieces, limits, degree), degree)
     pairs, orders = np.nonzero(chosen[pieces, :, limits])
     sources = Sources(mesh.piece_cells[pieces[pairs]], limits[pairs], orders, pieces[pairs])
     shares = (mesh.breaks[1:] - mesh.breaks[:-1])[sources.pieces] / (degree + 1)

@@ -163,7 +163,9 @@ def test_a_limit_that_can_change_keeps_its_margin_but_voids_recursive_feasibilit
 def test_a_bound_may_be_far_from_its_declared_value():
     problem = regulator(abs(speed) <= lq.Parameter("top", 1.0), BOX[1])
     for top in (0.02, 1.5):
-        path = driven(lq.Controller(problem, terminal_set=True), [-20, 0], 25, values=lambda _, top=top: {"top": top})
+        path = driven(
+            lq.Controller(problem, terminal_set=True), [-20, 0], 25, values=lambda _, top=top: {"top": top}
+        )
         assert path[..., 1].max() == pytest.approx(top)
 
 
