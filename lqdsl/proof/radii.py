@@ -4,8 +4,10 @@ The radii bound |δx_i(0)|, then sup |δx_i|, then the L2 norm of δu_j. Each ru
 true distances d obey d <= F(d). F is increasing and F(θs) <= θF(s) for θ >= 1, so F(s) < s proves d <= s.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Iterable
 
 from flint import arb, arb_mat
 
@@ -61,24 +63,27 @@ class Radii:
         self.main = main = DualExpansion(problem, argument.lagrangian, costs)
         self.n, self.count, self.root_T = main.n, main.n + main.m, arb(problem.horizon).sqrt()
         self.first, self.fences, width = along(main.curve, 0, 0), [], self.count + 1
+        self.range = self._range(main.curve) if argument.fences or costs is None else []
         for each in argument.fences:
-            shift = (along(each.curve, 0, 0)[each.state] - self.first[each.state])[0]
-            self.fences.append(
-                (each.state, DualExpansion(problem, each, costs), shift, self._from(each.curve))
-            )
+            apart = list(map(arb.__sub__, self._range(each.curve), self.range))
+            fence = DualExpansion(problem, each, costs)
+            self.fences.append((each.state, fence, apart[each.state], self._norms(apart)))
         terms = [term for piece in problem.dynamics.pieces for term in piece]
         self.still = [i for i in range(self.n) if not any(any(t[i * width :][: self.count]) for t in terms)]
         self.pinned, self.caps = self._pinned(), self._caps(argument.caps)
         self.reaches = self._check_storage(self.storage) if self.storage else []
 
-    def _from(self, other: Record) -> list[arb]:
-        """The distances of the main curve from another, or from zero."""
-        curve, sizes, n = self.main.curve, [arb(0)] * self.count, self.n
-        for a, b in [*intervals(self.problem.window, curve.breaks, (other or curve).breaks), (0, 0)]:
-            z = along(other, a, b)[:-1] if other else [ZERO] * self.count
-            gaps = [balls.size(p - q) for p, q in zip(along(curve, a, b), z, strict=False)]
-            sizes = list(map(arb.max, sizes, gaps))
-        return [*gaps[:n], *sizes[:n], *(size * self.root_T for size in sizes[n:])]
+    def _range(self, curve: Record) -> list[arb]:
+        """Balls around the curve's initial states, and around all that each state and input comes to."""
+        start = [p[0] for p in along(curve, 0, 0)[:-1]]
+        values = start
+        for a, b in intervals(self.problem.window, curve.breaks):
+            pairs = zip(values, along(curve, a, b), strict=False)
+            values = [functools.reduce(arb.union, balls.hull(p), old) for old, p in pairs]
+        return start[: self.n] + values
+
+    def _norms(self, distances: Iterable[arb]) -> list[arb]:
+        return [abs(each) * (1 if j < 2 * self.n else self.root_T) for j, each in enumerate(distances)]
 
     def _pinned(self) -> list[float]:
         """The initial states that the equalities at t = 0 fix: one by one, or all together."""
@@ -181,7 +186,7 @@ class Radii:
 
     def largest_refuted(self, loose: dict[int, str]) -> float:
         """The largest power of ten M for which the bound is positive if those are at most M in magnitude; or 0."""
-        low, high, sizes = -301, 301, self._from(None)
+        low, high, sizes = -301, 301, self._norms(self.range)
         while high - low > 1:
             M = arb(10.0 ** (middle := (low + high) // 2))
             assumed = {j: up(sizes[j] + M * (1 if j < self.n else self.root_T)) for j in loose}

@@ -36,7 +36,7 @@ _STEEP = 5.0  # a storage function that grows by more than e to this is helped b
 
 
 def _explicit(
-    statement: Statement, form: StandardForm, given: Certificate, weight: float
+    statement: Statement, form: StandardForm, given: Certificate, weight: float, *, rough: bool = False
 ) -> tuple[Explicit, Lagrangian]:
     """The multipliers, and a Lagrangian in the form's own columns that shows their scales."""
     forms = [form if given.origin is None else Shift(given.origin).form(form)]
@@ -44,7 +44,7 @@ def _explicit(
         forms = [hard_part(forms[0], {*given.paths, *given.points})]
     for pivot in given.pivots:
         forms.append(Elimination(forms[-1], pivot).form())
-    absorption = Absorption(Tables(forms[-1]), given, weight)
+    absorption = Absorption(Tables(forms[-1]), given, weight, rough=rough)
     found, lagrangian = absorption.explicit(statement), absorption.lagrangian
     for before, pivot in reversed(list(zip(forms, given.pivots, strict=False))):
         found = without_pivot(before, pivot, found)
@@ -82,7 +82,7 @@ def _fence(statement: Statement, form: StandardForm, state: int, price: float, h
     judge = Judge(attrs.evolve(form, point_costs=(priced, *form.point_costs)))
     try:
         if (bound := attempt(judge, how._plan(judge), None).evidence.bound) is not None:
-            return {"state": state} | _explicit(statement, judge.form, bound, 1.0)[0].written(
+            return {"state": state} | _explicit(statement, judge.form, bound, 1.0, rough=True)[0].written(
                 statement, _ROUGH
             )
         reason = "its solve gave no bound"

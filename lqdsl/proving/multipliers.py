@@ -104,9 +104,11 @@ def _padded(series: Floats, terms: int) -> Floats:
 
 
 class Absorption:
-    """One certificate of the form in ``tables``, for this weight on the cost."""
+    """One certificate of the form in ``tables``, for this weight on the cost. A ``rough`` one gives up some of
+    its value to keep its pieces few.
+    """
 
-    def __init__(self, tables: Tables, certificate: Certificate, weight: float) -> None:
+    def __init__(self, tables: Tables, certificate: Certificate, weight: float, *, rough: bool) -> None:
         self.lagrangian = lagrangian = Lagrangian(tables, certificate, weight)
         self._tables, self._form, curve, n = tables, tables.form, lagrangian.curve, tables.form.n
         constraints, box, density = tables.constraints, tables.box, lagrangian.multipliers.density
@@ -128,7 +130,7 @@ class Absorption:
         self._inputs, self._signs = box.sides % tables.form.m, np.where(box.sides < tables.form.m, -1.0, 1.0)
         self._masses: dict[str, list[tuple[float, int, Floats]]] = {}
         self._given_masses()
-        moved = self._pointwise() if tables.form.hold is None else self._by_samples()
+        moved = self._pointwise(rough) if tables.form.hold is None else self._by_samples()
         self._states = Piecewise(self._breaks, self._y[..., :n]) if moved else curve.columns(slice(n))
 
     def _cut(self, functions: Floats) -> None:
@@ -172,7 +174,7 @@ class Absorption:
         crossed = (chosen @ same == 2) & (np.where(chosen, slack, 0.0) @ same < 0)
         return np.asarray(chosen * crossed * (not self.lagrangian.weight) * (1e3 * np.abs(r).max() or 1.0))
 
-    def _pointwise(self) -> bool:
+    def _pointwise(self, rough: bool) -> bool:
         """Returns whether the states have moved too."""
         box, n, terms = self._tables.box, self._form.n, self._r.shape[1]
         if len(box.limits):
@@ -181,10 +183,15 @@ class Absorption:
             apart = (
                 self._slack[..., first] - self._slack[..., second] * self._signs[first] * self._signs[second]
             )
-            self._cut(np.concatenate([self._pressure(), both * apart], axis=2))
+            if not rough:
+                self._cut(np.concatenate([self._pressure(), both * apart], axis=2))
             mean = chebyshev.gauss(terms)[1] @ chebyshev.at_gauss(terms, terms - 1)
             slack, pressure = np.where(self._inside, mean @ self._slack, np.inf), self._pressure()
             pressure *= ((chosen := self._tightest(slack)) * (mean @ pressure > 0))[:, None]
+            if rough:  # where that changes sign, the weight takes all, or else both bounds are raised alike
+                lack, weighted = -hulls(pressure)[0].min(axis=0).clip(max=0.0), self._D[:, self._inputs] > 0
+                pressure *= ~(weighted & (lack > 0))[:, None]
+                pressure[:, 0] += chosen * ((lack * ~weighted) @ (self._inputs == self._inputs[:, None]))
             pressure[:, 0] += self._crossed(slack, chosen, self._r)
             self._density += pressure @ box.combinations.T
             self._r += (pressure * self._signs) @ np.eye(self._form.m)[self._inputs]
