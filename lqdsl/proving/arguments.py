@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import logging
 from collections.abc import Iterator
 
 import attrs
@@ -13,7 +12,7 @@ from lqdsl.check.flatness import has_flat_start
 from lqdsl.check.judge import Judge
 from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.tables import Tables
-from lqdsl.errors import LqdslError
+from lqdsl.errors import LqdslError, SolverError, or_else
 from lqdsl.form.evidence import Certificate
 from lqdsl.form.feasibility import Elimination, hard_part
 from lqdsl.form.rewriting import Shift
@@ -25,7 +24,6 @@ from lqdsl.proving.multipliers import Absorption, Explicit, from_origin
 from lqdsl.proving.rays import without_pivot
 from lqdsl.proving.statement import Json, Statement
 
-_log = logging.getLogger("lqdsl")
 # A fence may be far off, since it multiplies only rounding. Each trial has a price on the state, as a share of the
 # cost over its range, and a solve. Too high a price leaves no least cost.
 _FIRST, _CAREFUL = Certified(tol=0.5, max_rounds=2, time_limit=20), Certified(tol=1e-2, time_limit=20)
@@ -80,24 +78,22 @@ def _fence(statement: Statement, form: StandardForm, state: int, price: float, h
     """A bound on the cost with a price on one initial state. It shows that state to be bounded on the other side."""
     priced = PointCost(0.0, np.zeros((0, form.n + 1)), np.zeros((0, 0)), price * np.eye(form.n + 1)[state])
     judge = Judge(attrs.evolve(form, point_costs=(priced, *form.point_costs)))
-    try:
-        if (bound := attempt(judge, how._plan(judge), None).evidence.bound) is not None:
-            return {"state": state} | _explicit(statement, judge.form, bound, 1.0, rough=True)[0].written(
-                statement, _ROUGH
-            )
-        reason = "its solve gave no bound"
-    except LqdslError as error:
-        reason = str(error)
-    _log.info("proof: no fence for %r at the price %.3g: %s", form.states[state], price, reason)
+    with or_else("a fence at a lower price, or none", LqdslError):
+        if (bound := attempt(judge, how._plan(judge), None).evidence.bound) is None:
+            raise SolverError(f"with a price on {form.states[state]!r} at the start, the solve gave no bound")
+        found = _explicit(statement, judge.form, bound, 1.0, rough=how is _FIRST)[0]
+        return {"state": state} | found.written(statement, _ROUGH)
     return None
 
 
-def _fences(statement: Statement, lagrangian: Lagrangian, sides: list[tuple[int, int]]) -> Iterator[Json]:
+def _fences(
+    statement: Statement, lagrangian: Lagrangian, sides: list[tuple[int, int]], careful: bool
+) -> Iterator[Json]:
     """For each state and side, until one has none. Where the weights confine the start, the limits may go."""
     form = attrs.evolve(statement.form, regions=(), disturbances=(), feedback=None, free=None)
     equalities = tuple(each for each in form.integrals if each.limit.sense == "equal")
-    trials = [(form, tilt, how) for tilt, how in _TRIALS]
-    if form.paths and not form.singular_times and not has_flat_start(lagrangian.tables):
+    trials = [(form, tilt, how) for tilt, how in _TRIALS[careful:]]
+    if form.paths and not (careful or form.singular_times or has_flat_start(lagrangian.tables)):
         trials.insert(0, (attrs.evolve(form, paths=(), integrals=equalities), *_TRIALS[0]))
     sizes, cost = confinement.scales(lagrangian)
     for state, sign in sides:
@@ -110,7 +106,7 @@ def _fences(statement: Statement, lagrangian: Lagrangian, sides: list[tuple[int,
 
 
 def argument(
-    statement: Statement, solved: StandardForm, given: Certificate, weight: float
+    statement: Statement, solved: StandardForm, given: Certificate, weight: float, *, careful: bool = False
 ) -> tuple[Json, Lagrangian]:
     """For this weight on the cost: 1 for a bound, and 0 for a ray. A tube has moved the limits of ``solved``."""
     form, n = statement.form, statement.form.n
@@ -134,5 +130,5 @@ def argument(
         "lagrangian": found.written(statement),
         "storage": storage,
         "caps": [cap for side in itertools.product(columns, (-1, 1)) for cap in on(*side)],
-        "fences": list(_fences(statement, lagrangian, loose)) if loose and weight else [],
+        "fences": list(_fences(statement, lagrangian, loose, careful)) if loose and weight else [],
     }, lagrangian

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import logging
 import math
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ import numpy as np
 from lqdsl.check.judge import Judge
 from lqdsl.check.outer import OuterJudge
 from lqdsl.check.safety import Report
-from lqdsl.errors import LqdslError, ModelError, StorageError
+from lqdsl.errors import LqdslError, ModelError, StorageError, fall_back, or_else
 from lqdsl.form.evidence import Certificate, Choices, Evidence, Grounds
 from lqdsl.formulations import Certified
 from lqdsl.formulations.conclusion import attempt
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 
 # A proof may fall short of the solve's figures by this share of the gap, and by that one of the cost's terms.
 _OF_GAP, _OF_TERMS = 5e-3, 5e-12
-_log = logging.getLogger("lqdsl")
+_NUMERICAL = (np.linalg.LinAlgError, ValueError)  # the second is also for numbers that are not finite
 _SECONDS = 10.0  # for the one solve that a free horizon takes
 _FAR = (
     1e3  # times their scale: how large the unbounded inputs must be for an infeasibility to count as proved
@@ -79,11 +78,9 @@ def _trajectory(statement: Statement, report: Report, slack: float) -> Json:
 def _of_this_horizon(judge: Judge, given: Evidence) -> Certificate | None:
     """The search's multipliers are about other problems, so the chosen horizon is solved for a bound of its own."""
     fixed = Judge(attrs.evolve(judge.form, free=None))
-    try:
+    with or_else("a certificate without multipliers", LqdslError):
         return attempt(fixed, Certified(time_limit=_SECONDS)._plan(fixed, given.knots), None).evidence.bound
-    except LqdslError as error:
-        _log.info("proof: no lower bound for the chosen horizon: %s", error)
-        return None
+    return None
 
 
 def _stated(grounds: Grounds) -> tuple[Statement, Judge, Judge]:
@@ -114,6 +111,86 @@ def _planes(statement: Statement, given: Evidence) -> list[list[Any]]:
     return found
 
 
+class _File:
+    """A certificate in the making. Each part of its evidence is kept as text."""
+
+    def __init__(self, grounds: Grounds) -> None:
+        self._verdict, self._given = checker(), grounds.evidence
+        self.statement, self._safe, self._relaxed = _stated(grounds)
+        self.claims: Json = {"infeasible": False, "cost": None, "lower_bound": None, "up_to": None}
+        self._problem = _text(self.statement.problem)
+        self._parts = dict.fromkeys(("trajectory", "regulator", "bound", "ray"), "null")
+        self._parts |= {"instants": "[]", "planes": "[]"}
+        self._stated = not self.statement.problem["other_features"]
+
+    def _add(self, **parts: Any) -> None:
+        self._parts |= {key: _text(part) for key, part in parts.items()}
+
+    @property
+    def content(self) -> bytes:
+        reading = self._verdict.reading
+        head = json.dumps({"format": reading.FORMAT, "version": reading.VERSION, "claims": self.claims})
+        evidence = ",\n".join(f'"{key}":{text}' for key, text in self._parts.items())
+        return f'{head[:-1]},\n"problem":{self._problem},\n"evidence":{{{evidence}}}}}\n'.encode()
+
+    def refute(self) -> Any:
+        """Add a ray and claim infeasibility. Returns the checker's examination."""
+        least, self.claims["infeasible"] = math.inf, True
+        with or_else("a certificate without a ray", *_NUMERICAL):
+            if self._stated and (ray := self._given.ray or outright(self._relaxed)) is not None:
+                written, lagrangian = argument(self.statement, self._relaxed.form, ray, 0.0)
+                least = _FAR * confinement.scales(lagrangian)[0][self.statement.form.n :].min()
+                self._add(ray=written)
+        found = self._verdict.Examination(self.content)
+        self.claims["up_to"] = found.up_to if least <= found.up_to < math.inf else None
+        return found
+
+    def support(self, cost: float, bound: float | None) -> Any:
+        """Likewise for a solution. It claims these figures, or the proved ones where they differ by next to nothing."""
+        statement, form, given = self.statement, self.statement.form, self._given
+        assert given.trajectory is not None
+        report, gap = (
+            self._safe.report(given.trajectory, given.knots),
+            None if bound is None else abs(cost - bound),
+        )
+        slack = _OF_TERMS * report.terms + _OF_GAP * (1e-6 * abs(cost) if gap is None else gap)
+        if self._stated:
+            with or_else("a certificate with less evidence", *_NUMERICAL):
+                self._add(**_trajectory(statement, report, slack), planes=_planes(statement, given))
+                self._add(regulator=form.tail and confinement.regulator(form, form.tail))
+        multipliers = self._multipliers(bound)
+        for careful in (False, True):
+            fenced = False
+            with or_else("a certificate without multipliers", *_NUMERICAL):
+                if multipliers is not None:
+                    written = argument(statement, self._relaxed.form, multipliers, 1.0, careful=careful)[0]
+                    fenced = bool(written["fences"])
+                    self._add(bound=written)
+            found = self._verdict.Examination(self.content)
+            if careful or not fenced or bound is None or found.lower_bound >= bound - slack:
+                break
+            fall_back("closer fences", "the proved bound falls short")
+        if math.isfinite(cost):
+            self.claims["cost"] = found.cost if cost < found.cost <= cost + slack else cost
+        if bound is not None:
+            self.claims["lower_bound"] = (
+                found.lower_bound if bound - slack <= found.lower_bound < bound else bound
+            )
+        return found
+
+    def _multipliers(self, bound: float | None) -> Certificate | None:
+        """``None`` where the checker needs none, or has no use for them."""
+        form = self.statement.form
+        idle = bound is not None and (form.free is not None or (form.never_negative and bound <= 0))
+        if idle or not self._stated or self.statement.problem["other_costs"]:
+            return None
+        return self._given.bound if form.free is None else _of_this_horizon(self._relaxed, self._given)
+
+
+def _text(part: Any) -> str:
+    return json.dumps(part, separators=(",", ":"), allow_nan=False)
+
+
 def prove(
     grounds: Grounds | None, figures: tuple[float, float | None] | None, path: FilePath | None
 ) -> "Proof":
@@ -124,63 +201,18 @@ def prove(
             "before, and keep that file. An InfeasibleError has none if it is about a range of horizons, a "
             "controller's step or a formulation's tightening; solve one fixed problem with Certified instead"
         )
-    verdict, given, path = checker(), grounds.evidence, None if path is None else checked_path(path)
-    with np.errstate(all="ignore"):
-        statement, safe, relaxed = _stated(grounds)
-        evidence: Json = dict.fromkeys(("trajectory", "regulator", "bound", "ray")) | {
-            "instants": [],
-            "planes": [],
-        }
-        form, least, slack = statement.form, math.inf, 0.0
-        if statement.problem["other_features"]:
-            _log.info("proof: no evidence is written, since the format cannot state the problem")
-        elif figures is None:
-            if (ray := given.ray or outright(relaxed)) is not None:
-                evidence["ray"], lagrangian = argument(statement, relaxed.form, ray, 0.0)
-                least = _FAR * confinement.scales(lagrangian)[0][form.n :].min()
-        else:
-            assert given.trajectory is not None
-            (cost, bound), report = figures, safe.report(given.trajectory, given.knots)
-            slack = _OF_TERMS * report.terms + _OF_GAP * (
-                1e-6 * abs(cost) if bound is None else abs(cost - bound)
-            )
-            evidence |= _trajectory(statement, report, slack) | {"planes": _planes(statement, given)}
-            if form.tail is not None:
-                evidence["regulator"] = confinement.regulator(form, form.tail)
-            multipliers = given.bound
-            if form.free is not None:  # a bound for all horizons comes only with a cost of the time alone
-                multipliers = _of_this_horizon(relaxed, given) if bound is None else None
-            idle = form.never_negative and bound is not None and bound <= 0
-            if multipliers is not None and not (idle or statement.problem["other_costs"]):
-                evidence["bound"] = argument(statement, relaxed.form, multipliers, 1.0)[0]
-    claims: Json = {"infeasible": figures is None, "cost": None, "lower_bound": None, "up_to": None}
-    head = {"format": verdict.reading.FORMAT, "version": verdict.reading.VERSION, "claims": claims}
-    body = json.dumps({"problem": statement.problem, "evidence": evidence}, separators=(",", ":"))
-
-    def content() -> bytes:
-        return f"{json.dumps(head)[:-1]},\n{body[1:]}\n".encode()
-
+    verdict, path = checker(), None if path is None else checked_path(path)
     try:
-        found = verdict.Examination(content())
+        with np.errstate(all="ignore"):
+            file = _File(grounds)
+            found = file.refute() if figures is None else file.support(*figures)
     except verdict.reading.UnreadableError as error:
         raise StorageError(f"the certificate is beyond what the checker reads: {error}") from None
-    if figures is None:
-        claims["up_to"] = found.up_to if least <= found.up_to < math.inf else None
-    else:
-        claims |= _claimed(found, *figures, slack)
     if path is not None:
         with replacing(path) as stream:
-            stream.write(content())
-    proof: Proof = found.proof(SimpleNamespace(**claims))
-    if form.free is not None and figures is not None and figures[1] is not None:
-        return dataclasses.replace(
-            proof, lower_bound=min(proof.lower_bound, figures[1])
-        )  # as for all horizons
-    return proof
-
-
-def _claimed(found: Any, cost: float, bound: float | None, slack: float) -> Json:
-    """The solve's figures, or the proved ones where they differ by next to nothing."""
-    if bound is not None and bound - slack <= found.lower_bound < bound:
-        bound = found.lower_bound
-    return {"cost": found.cost if cost < found.cost <= cost + slack else cost, "lower_bound": bound}
+            stream.write(file.content)
+    proof: Proof = found.proof(SimpleNamespace(**file.claims))
+    if grounds.form.free is None or figures is None or figures[1] is None:
+        return proof
+    # The solution's bound is for all horizons, and the chosen one's may be above the least cost of them all.
+    return dataclasses.replace(proof, lower_bound=min(proof.lower_bound, figures[1]))

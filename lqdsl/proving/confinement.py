@@ -124,7 +124,7 @@ def storage(
     A, B, R = F[..., :n][block], F[..., kept, n:], np.where(weak, _TAU, weights(lagrangian) / 8)
     spread, found = (B / R) @ B.mT, []
     for P in _candidates(A, spread, Q, shares):
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError):  # this candidate is not definite
             inverse = np.linalg.inv(np.linalg.cholesky(P))
             rates = np.linalg.eigvalsh(inverse @ (A.mT @ P + P @ A + P @ spread @ P - Q) @ inverse.T)
             growth = (0.525 * rates[..., -1].clip(0.0) + 0.1 + 1e-11 * np.abs(rates[..., 0])).max(axis=1)
