@@ -52,8 +52,8 @@ class LimitTables:
         bounds, retreats, out.numbers["TERM_ROUNDING"] = rounding.bounds_of(self.rows, self._unit)
         normals, sides = self._add_rows(bounds, reaches[1])
         entries, gains, bends = self._chords(normals)
-        self._add_periods(self._add_margins(normals, bends), retreats, reaches)
-        self._add_runs(entries, gains, sides)
+        self._add_periods(self._add_margins(normals, bends), retreats, reaches[1])
+        self._add_runs(entries, gains, sides, retreats, reaches)
         self._add_clips()
         out.array("LEAST_SIZES", sizes)
 
@@ -154,23 +154,25 @@ class LimitTables:
                 "from a point nearer to their limits"
             )
 
-    def _add_periods(self, shares: Floats, retreats: Floats, reaches: list[Floats]) -> None:
+    def _add_periods(self, shares: Floats, retreats: Floats, reaches: Floats) -> None:
         layout, out, (_, periods, slots) = self.layout, self._out, self.layout.firsts[-1]
-        retreats, own = _largest(retreats[layout.chosen], layout.slot, slots), reaches[1][layout.chosen]
+        retreats, own = _largest(retreats[layout.chosen], layout.slot, slots), reaches[layout.chosen]
         own = np.maximum(own, 1e-6 * layout.per_limit(own, 1 / LARGEST)[layout.limit])
         out.structs(
             "PERIODS",
             "period_table",
             share=_largest(shares, layout.period, periods),
-            retreat=_largest(retreats.clip(0).sum(axis=1)[layout.slot], layout.period, periods),
             weight=1 / _largest(own, layout.period, periods),
-            fixed=np.array([tuning.fixed_counts(layout, each) for each in reaches], np.uint16).T,
         )
         out.counts.update(TUBE=bool(retreats.any()), FADING=bool(retreats[:, 1].any()))
+        most = _largest(retreats.clip(0).sum(axis=1)[layout.slot], layout.period, periods)
+        out.array("PERIOD_RETREATS", most, used=bool(retreats.any()))
         out.array("RETREATS", retreats[:, 0], used=bool(retreats.any()))
         out.array("FADING_RETREATS", retreats[:, 1], used=bool(retreats[:, 1].any()))
 
-    def _add_runs(self, entries: Indices, gains: Floats, sides: Floats) -> None:
+    def _add_runs(
+        self, entries: Indices, gains: Floats, sides: Floats, retreats: Floats, reaches: list[Floats]
+    ) -> None:
         layout, out, heads, (stages, rows) = self.layout, self._out, self.layout.heads, self.layout.shapes.T
         shifted = np.bincount(layout.run, np.diff(self.rows.terms.indptr)[layout.chosen], len(heads)) > 0
         shifts, firsts = (
@@ -190,12 +192,14 @@ class LimitTables:
             period=layout.firsts[:-1, 1],
             slot=layout.firsts[:-1, 2],
             shift=np.where(shifted, shifts[:-1], -1),
+            fixed=np.array([tuning.fixed_counts(layout, each) for each in reaches], np.intp).T,
             limit=layout.limit[heads],
             kind=layout.kind[heads],
             entry=entries,
             ahead=self._record.stages.width * (rows > 1),
             gain=gains,
             bounds=-_largest(-sides[layout.row], layout.run, len(heads)),
+            retreat=_largest(retreats[layout.chosen].clip(0).sum(axis=1), layout.run, len(heads)),
         )
         out.counts["RUN_COUNT"] = len(heads)
         out.public.update(

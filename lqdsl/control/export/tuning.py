@@ -98,17 +98,12 @@ def reaches_of(rows: StageRows, responses: Floats) -> Floats:
 
 
 def fixed_counts(layout: TableLayout, reaches: Floats) -> list[int]:
-    """For each period, how many of its first rows no move can shift."""
-    largest = layout.per_limit(reaches[layout.chosen])
-    counts = []
-    for run, head in zip(layout.runs, layout.heads, strict=True):
-        counts += (
-            (reaches[run.sides[0]] <= FIXED * largest[layout.limit[head]])
-            .cumprod(axis=1)
-            .sum(axis=1)
-            .tolist()
-        )
-    return counts
+    """For each run, how many of its first slots no move can shift."""
+    least = FIXED * layout.per_limit(reaches[layout.chosen])[layout.limit[layout.heads]]
+    return [
+        int((reaches[run.sides[0]] <= own).cumprod().sum())
+        for run, own in zip(layout.runs, least, strict=True)
+    ]
 
 
 def single_entries(normals: Floats, sizes: Floats) -> Indices:

@@ -71,6 +71,11 @@ static void find_shifts(mpc_workspace *work)
 
 static inline const period_table *period_at(const run_table *run, int k) { return &PERIODS[run->period + k - run->first]; }
 
+static inline int is_fixed(const mpc_workspace *work, const run_table *run, int k, int j)
+{
+    return (k - run->first) * run->rows + j < run->fixed[work->choosing];
+}
+
 static inline real row_value(const run_table *run, int k, int j, const real *z)
 {
     return dot_stage(NORMALS[ROWS[run->row + j].normal], z + k * WIDTH);
@@ -110,6 +115,23 @@ static inline void note_miss(findings *found, int r, int k, int j, int side, rea
     found->missed = 1;
 }
 
+/* Whether a limit on one entry is this far inside its bounds, from the start of stage `first` to that of stage `end`.
+ * Its values at the samples show that for most periods, and for most whole runs. */
+static inline int well_inside(const mpc_workspace *work, int r, int first, int end, real distance)
+{
+    const run_table *run = &RUNS[r];
+    if (run->entry < 0) return 0;
+    const real *z = work->plan + first * WIDTH + run->entry;
+    real highest = run->gain * z[(end - first - 1) * WIDTH + run->ahead], lowest = highest;
+    for (int k = first; k < end; k++, z += WIDTH) {
+        highest = larger(run->gain * *z, highest);
+        lowest = smaller(run->gain * *z, lowest);
+    }
+    if (TERM_COUNT && run->shift >= 0) highest += work->largest_shift[2 * r], lowest -= work->largest_shift[2 * r + 1];
+    distance += work->bend[run->limit];
+    return highest + distance <= run->bounds[0] && distance - lowest <= run->bounds[1];
+}
+
 /* Test the hard limits up to a kind, in the first stages, with `caution` >= 1 times the margins for rounding. */
 static findings scan(const mpc_workspace *work, int kind, int stages, real caution)
 {
@@ -118,31 +140,24 @@ static findings scan(const mpc_workspace *work, int kind, int stages, real cauti
     findings found = {0, 0, {0, 0, 0, 0}, 0};
     for (int r = 0; r < RUN_COUNT; r++) {
         const run_table *run = &RUNS[r];
-        const int end = run->kind > kind ? 0 : run->end < stages ? run->end : stages;
-        const int shifted = TERM_COUNT && run->shift >= 0;
+        const int end = run->end < stages ? run->end : stages;
         const real rounding = work->rounding[run->limit];
-        const real near = work->bend[run->limit] + caution * rounding + cushion(work, run, end, 0);
-        const real upper = run->bounds[0] - near - (shifted ? work->largest_shift[2 * r] : 0);
-        const real lower = near + (shifted ? work->largest_shift[2 * r + 1] : 0) - run->bounds[1];
+        if (run->kind > kind || end <= run->first) continue;
+        if (well_inside(work, r, run->first, end, caution * rounding + cushion(work, run, end, 0) + run->retreat)) continue;
         for (int k = run->first; k < end; k++) {
             const period_table *period = period_at(run, k);
-            if (run->entry >= 0) { /* most periods are far from their bounds, and the two ends show that */
-                const real *z = work->plan + k * WIDTH + run->entry, retreat = TUBE ? period->retreat : 0;
-                const real a = run->gain * z[0], b = run->gain * z[run->ahead];
-                if (a + retreat <= upper && b + retreat <= upper && a - retreat >= lower && b - retreat >= lower) continue;
-            }
             const real margin = period->share * rounding, most = caution * margin + cushion(work, run, k, 1);
+            if (well_inside(work, r, k, k + 1, most + (TUBE ? PERIOD_RETREATS[period - PERIODS] : 0))) continue;
             for (int j = 0; j < run->rows; j++) {
                 const real value = row_value(run, k, j, work->plan);
-                for (int side = 0; side < 2; side++) {
-                    real beyond = excess(work, run, k, j, side, value);
-                    if (beyond + most <= 0) continue;
-                    if (j < period->fixed[work->choosing]) {
-                        found.starts_outside |= !(beyond + (k ? settled : 1) * margin <= 0);
-                    } else {
-                        beyond += caution * margin + cushion(work, run, k, ROWS[run->row + j].phase);
-                        if (!(beyond <= 0)) note_miss(&found, r, k, j, side, beyond * period->weight);
-                    }
+                const real upper = excess(work, run, k, j, 0, value), lower = excess(work, run, k, j, 1, value);
+                if (upper + most <= 0 && lower + most <= 0) continue;
+                const real beyond = larger(upper, lower);
+                if (is_fixed(work, run, k, j)) {
+                    found.starts_outside |= !(beyond + (k ? settled : 1) * margin <= 0);
+                } else {
+                    const real miss = beyond + caution * margin + cushion(work, run, k, ROWS[run->row + j].phase);
+                    if (!(miss <= 0)) note_miss(&found, r, k, j, lower > upper, miss * period->weight);
                 }
             }
         }

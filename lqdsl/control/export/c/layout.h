@@ -16,11 +16,13 @@ typedef struct {
     int period;       /* the first of its entries in PERIODS; there is one for each stage */
     int slot;         /* the first of its slots; there is one for each row of each stage */
     int shift;        /* the first of its entries in work->shift, two for each slot; -1 if no parameter moves it */
+    int fixed[2];     /* how many of its first slots the start alone decides, by work->choosing */
     int limit;        /* its entry in LIMITS */
-    int kind;
+    int kind;         /* one of the three below */
     int entry, ahead; /* if entry >= 0, the limit is gain * z[entry] at a period's start, and ends at z[entry + ahead] */
     real gain;
     real bounds[2];   /* the tightest of its rows' */
+    real retreat;     /* the largest of its rows' retreats from the tube; PERIOD_RETREATS has that of each period */
 } run_table;
 
 enum { ON_INPUTS, ON_STATES, SOFT }; /* the kinds of run */
@@ -33,10 +35,8 @@ typedef struct {
 } row_table;
 
 typedef struct {
-    real share;              /* of the limit's rounding error that can have built up by this stage */
-    real retreat;            /* the largest of its rows' retreats from the tube */
-    real weight;             /* 1 over how far a unit move shifts the rows */
-    unsigned short fixed[2]; /* how many of the first rows the start alone decides, by work->choosing */
+    real share;  /* of the limit's rounding error that can have built up by this stage */
+    real weight; /* 1 over how far a unit move shifts the rows */
 } period_table;
 
 /* Each is a row on the sizes of [s; u; 1]. */

@@ -73,7 +73,7 @@ static void prepare(mpc_workspace *work, const real *y, const mpc_parameters *va
     memcpy(before + N, work->applied, M * sizeof(real));
     if (work->started) {
         if (OBSERVER) cover(work, before, 1);
-        flow(0, before, 1, work->start);
+        advance(0, before, work->start);
     } else { /* a control that is known has been applied for a while */
         memcpy(work->start, work->estimate, sizeof work->estimate);
         for (int i = 0; work->continuing && i < MEMORY * M; i++) work->start[MEMORY_AT + i] = work->applied[i % M];
@@ -130,7 +130,7 @@ static int falls_back(mpc_workspace *work)
     memcpy(z, work->start, N * sizeof(real));
     for (int k = 0; k < STAGES; k++, z += WIDTH) {
         apply_feedback(z, work->kept + (k < HORIZON ? k : HORIZON) * M);
-        if (k + 1 < STAGES) flow(k, z, 1, z + WIDTH);
+        if (k + 1 < STAGES) advance(k, z, z + WIDTH);
     }
     return passes(work, TERMINAL ? STAGES : work->periods_left, 1);
 }
@@ -163,7 +163,7 @@ static void clip(mpc_workspace *work)
         }
         if (pass == 0 || pass == PASSES / 2) { /* a large change has lost digits, so apply it and measure again */
             for (int i = 0; i < M; i++) work->plan[N + i] += change[i], change[i] = 0;
-            for (int k = 0; k < MEMORY && k < HORIZON; k++) flow(k, work->plan + k * WIDTH, 1, work->plan + (k + 1) * WIDTH);
+            for (int k = 0; k < MEMORY && k < HORIZON; k++) advance(k, work->plan + k * WIDTH, work->plan + (k + 1) * WIDTH);
             for (int c = 0; c < CLIP_COUNT; c++) misses[c] = miss_of(work, CLIPS[c].condition);
         }
     }

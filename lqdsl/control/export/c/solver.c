@@ -84,8 +84,9 @@ static void scan_yielding(mpc_workspace *work, findings *found)
     for (int r = 0; (SOFT_LIMITS || RECOVERS) && r < RUN_COUNT; r++) {
         const run_table *run = &RUNS[r];
         for (int k = run->first; yields(work, run) && k < run->end; k++) {
-            for (int i = 2 * period_at(run, k)->fixed[work->choosing]; i < 2 * run->rows; i++) {
+            for (int i = 0; i < 2 * run->rows; i++) {
                 const mpc_condition c = {(unsigned short)r, (unsigned short)k, (unsigned short)(i / 2), (short)(i % 2)};
+                if (is_fixed(work, run, k, c.row)) continue;
                 if (!found) {
                     if (is_exceeded(work, c)) push(work, c, -price_of(work, c));
                     continue;
@@ -99,19 +100,20 @@ static void scan_yielding(mpc_workspace *work, findings *found)
 
 /* -- The active set and its factor -- */
 
+/* R is packed by columns, each with the reciprocal of its diagonal entry. */
 static inline real *column(mpc_workspace *work, int c) { return work->factor + c * (c + 1) / 2; }
 
 /* y = inverse(R') y */
 static void solve_lower(mpc_workspace *work, real *y)
 {
-    for (int c = 0; c < work->active_count; c++) y[c] = (y[c] - dot(column(work, c), y, c)) / column(work, c)[c];
+    for (int c = 0; c < work->active_count; c++) y[c] = (y[c] - dot(column(work, c), y, c)) * column(work, c)[c];
 }
 
 /* y = inverse(R) y */
 static void solve_upper(mpc_workspace *work, real *restrict y)
 {
     for (int c = work->active_count - 1; c >= 0; c--) {
-        const real *entries = column(work, c), last = y[c] / entries[c];
+        const real *entries = column(work, c), last = y[c] * entries[c];
         for (int i = 0; i < c; i++) y[i] -= last * entries[i];
         y[c] = last;
     }
@@ -148,10 +150,10 @@ static void drop(mpc_workspace *work, int dropped)
     for (int c = dropped + 1; c < work->active_count; c++) {
         real *entries = column(work, c);
         for (int i = dropped; i < c - 1; i++) rotate(entries + i, cosines[i], sines[i]);
-        const real length = SQRT(entries[c - 1] * entries[c - 1] + entries[c] * entries[c]);
-        cosines[c - 1] = entries[c - 1] / length;
-        sines[c - 1] = entries[c] / length;
-        entries[c - 1] = length;
+        const real above = entries[c - 1], diagonal = 1 / entries[c];
+        entries[c - 1] = 1 / SQRT(above * above + diagonal * diagonal);
+        cosines[c - 1] = above * entries[c - 1];
+        sines[c - 1] = diagonal * entries[c - 1];
         memcpy(column(work, c - 1), entries, (size_t)c * sizeof(real));
         rotate(work->projection + c - 1, cosines[c - 1], sines[c - 1]);
         work->active[c - 1] = work->active[c];
@@ -294,7 +296,7 @@ static outcome add(mpc_workspace *work, mpc_condition added)
     }
     const int last = work->active_count++;
     memcpy(column(work, last), work->projection, (size_t)last * sizeof(real));
-    column(work, last)[last] = SQRT(rest);
+    column(work, last)[last] = 1 / SQRT(rest);
     work->active[last] = added;
     work->multipliers[last] = multiplier;
     return SOLVED;

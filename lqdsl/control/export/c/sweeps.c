@@ -6,12 +6,19 @@
 
 /* The loops over a stage are short and of known length. Unrolled, they keep their sums in registers. */
 #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8 && !defined(__OPTIMIZE_SIZE__)
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED _Pragma("GCC unroll 24")
+enum { UNROLLS = WIDTH <= 24 };
 #else
 #define UNROLLED
+enum { UNROLLS = 0 };
 #endif
 
+/* In unrolled code, the compiler leaves out the zeros of a constant, sparse flow. */
+static inline int counts(real entry) { return !(UNROLLS && SPARSE) || entry < 0 || entry > 0; }
+
 static inline real larger(real a, real b) { return a > b ? a : b; }
+
+static inline real smaller(real a, real b) { return a < b ? a : b; }
 
 static inline real dot(const real *a, const real *b, int count)
 {
@@ -40,11 +47,14 @@ static inline void flow(int k, const real *restrict z, real one, real *restrict 
     const real(*columns)[N] = FLOW_COLUMNS[VARYING ? k : 0];
     real s[N];
     UNROLLED for (int i = 0; i < N; i++) s[i] = DRIFTS ? one * columns[WIDTH][i] : 0;
-    for (int j = 0; j < WIDTH; j++) {
-        UNROLLED for (int i = 0; i < N; i++) s[i] += columns[j][i] * z[j];
+    UNROLLED for (int j = 0; j < WIDTH; j++) {
+        UNROLLED for (int i = 0; i < N; i++) if (counts(columns[j][i])) s[i] += columns[j][i] * z[j];
     }
     UNROLLED for (int i = 0; i < N; i++) next[i] = s[i];
 }
+
+/* The same for a plan, outside the solver's loops, where one copy of the code is enough. */
+static void advance(int k, const real *z, real *next) { flow(k, z, 1, next); }
 
 /* The inputs of stage z, under the law u = sums - FEEDBACK s. */
 static inline void apply_feedback(real *restrict z, const real *restrict sums)
@@ -94,9 +104,9 @@ static void backward(const mpc_workspace *work, int stages, real *restrict moves
     for (int k = stages - 1; k >= 0; k--) {
         real g[WIDTH];
         UNROLLED for (int j = 0; j < WIDTH; j++) g[j] = work->sweep[k * WIDTH + j];
-        for (int i = 0; k + 1 < stages && i < N; i++) {
-            const real *row = FLOW_ROWS[VARYING ? k : 0][i];
-            UNROLLED for (int j = 0; j < WIDTH; j++) g[j] += row[j] * costate[i];
+        UNROLLED for (int i = 0; i < N; i++) {
+            const real *row = FLOW_ROWS[VARYING && k < HORIZON ? k : 0][i];
+            UNROLLED for (int j = 0; j < WIDTH; j++) if (counts(row[j])) g[j] += row[j] * costate[i];
         }
         for (int i = 0; TERMINAL && k >= HORIZON && i < M; i++) {
             const real pull = k > HORIZON ? -g[N + i] : on_sums[i];
