@@ -101,7 +101,7 @@ def test_from_a_wheel(environment, tmp_path):
     expected = {
         (installed / file.relative_to(source / folder)).as_posix()
         for folder, installed in (("lqdsl", Path("lqdsl")), ("backends", Path("lqdsl_backends")))
-        for pattern in ("*.py", "py.typed")
+        for pattern in ("*.py", "*.c", "*.h", "py.typed")
         for file in (source / folder).rglob(pattern)
     }
     with zipfile.ZipFile(wheel) as archive:

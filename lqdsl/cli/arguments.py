@@ -67,7 +67,7 @@ def _root(
 ) -> Job | None:
     """Linear-quadratic optimal control with path constraints that hold at every instant."""
     if context.invoked_subcommand is None and not version:
-        context.fail("Missing command: solve, show, compare, check or backends.")
+        context.fail("Missing command: solve, show, compare, check, export or backends.")
     if context.invoked_subcommand is not None and version:
         context.fail("--version takes no command.")
     return commands.version if version else None
@@ -172,6 +172,26 @@ def _check(
 ) -> Job:
     """Prove a certificate's claims in ball arithmetic."""
     return functools.partial(check, file)
+
+
+@_app.command("export")
+def _export(
+    script: Annotated[
+        str, typer.Argument(metavar="SCRIPT", help="A Python file that defines `controller` or `problem`.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="FOLDER", help="By default the current folder.")
+    ] = ".",
+    name: Annotated[
+        str, typer.Option("--name", metavar="NAME", help="Of the files, and the start of each identifier.")
+    ] = "mpc",
+    dtype: Annotated[str, typer.Option("--dtype", metavar="TYPE", help="float32 or float64.")] = "float32",
+    as_json: Json = False,
+) -> Job:
+    """Write the script's controller as two C files."""
+    if dtype not in ("float32", "float64"):
+        raise Failure(Exit.USAGE, f"--dtype must be float32 or float64, but is {dtype!r}")
+    return functools.partial(commands.export, script, output, name, dtype)
 
 
 @_app.command("backends")

@@ -12,6 +12,7 @@ from lqdsl.cli.exports import Exports
 from lqdsl.cli.failures import Exit, Failure
 from lqdsl.cli.scripts import running
 from lqdsl.conic.discovery import BackendInfo, list_backends
+from lqdsl.control.controller import Controller
 from lqdsl.errors import SolverError
 from lqdsl.formulations import Formulation
 from lqdsl.results.storage import load_solution
@@ -62,6 +63,19 @@ def show(name: str, exports: Exports) -> CommandOutput:
     exports.check(solution.calendar)
     exports.write(solution)
     return CommandOutput(str(solution), plain_summary(solution))
+
+
+def export(name: str, folder: str, prefix: str, dtype: str) -> CommandOutput:
+    """``lqdsl export``. A script that defines no ``controller`` gets the default one of its problem."""
+    with running(name) as script:
+        controller = Controller(script.problem) if script.controller is None else script.controller
+        if not isinstance(controller, Controller):
+            message = f"`controller` must be an lq.Controller, not {type(controller).__name__}"
+            raise Failure(Exit.SCRIPT, message, name)
+        written = controller.export_c(os.path.expanduser(folder), prefix, dtype)
+    data = {key: getattr(written, key) for key in ("flash", "ram", "stack", "max_iterations", "ships_plan")}
+    data |= {"operations": written.operations(), "margins": dict(written.margins)}
+    return CommandOutput(str(written), {"header": str(written.header), "source": str(written.source), **data})
 
 
 def compare(

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import attrs
 
 from lqdsl.cli.failures import Exit, Failure, explain, script_line
+from lqdsl.control.controller import Controller
 from lqdsl.errors import LqdslError
 from lqdsl.problem import Problem
 
@@ -23,10 +24,11 @@ _WIDE_ENCODINGS = {
 
 @attrs.frozen
 class Script:
-    """What a script defines. Its ``formulations`` are unchecked, and ``None`` if it has none."""
+    """What a script defines. Its ``formulations`` and ``controller`` are unchecked, and ``None`` if missing."""
 
     problem: Problem
     formulations: object
+    controller: object
 
 
 @contextlib.contextmanager
@@ -44,7 +46,7 @@ def running(name: str) -> Iterator[Script]:
             _execute(code, module)
         except BaseException as error:
             raise _located(error, name, path) from None
-        script = Script(_problem(module, name), vars(module).get("formulations"))
+        script = Script(_problem(module, name), *map(vars(module).get, ("formulations", "controller")))
         try:
             yield script
         except (LqdslError, SystemExit) as error:
@@ -95,6 +97,8 @@ def _problem(module: types.ModuleType, name: str) -> Problem:
         return problem
     if "problem" in defined:
         raise Failure(Exit.SCRIPT, f"`problem` must be an lq.Problem, not {type(problem).__name__}", name)
+    if isinstance(controller := defined.get("controller"), Controller):
+        return controller._problem
     others = [key for key, value in defined.items() if isinstance(value, Problem)]
     advice = (
         f"add `problem = {others[0]}`"
