@@ -85,10 +85,12 @@ class Recipes:
 
     @functools.cached_property
     def _direct(self) -> Mask:
-        """The limits whose coefficients are a few of the variables."""
+        """The limits whose coefficients are a few of the variables. The two of a line would overcharge its norm."""
         terms = self.layout.mesh.basis.terms
         return np.asarray(
-            self.constraints.on_input & (terms > 0) & ((self.constraints.sizes == 1) | (terms <= 2))
+            self.constraints.on_input
+            & (terms > 0)
+            & ((self.constraints.sizes == 1) | (terms <= 1 + self.constraints.hard))
         )
 
     @functools.cached_property
