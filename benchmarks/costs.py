@@ -78,6 +78,12 @@ def time_and_effort():
     return _posed(TANK, lq.Free(0.1, 5), lq.Cost(Q=0.5, R=0.5) + lq.Cost.time(), [0], [1])
 
 
+def three_axes():
+    drone = lq.System(np.eye(6, k=3), np.eye(6, 3, k=-3))
+    limits = lq.norm(drone.u) <= 2, lq.norm(drone.x[3:]) <= 1.5
+    return _posed(drone, lq.Free(0.5, 10), lq.Cost.time(), [0, 0, 0, 1, 0, 0], [1, 2, 1, 0, 0, 0], *limits)
+
+
 FIXED_TIME = {
     singular_arc: 3 / 8,
     discounted_price: 2 * math.exp(-2),
@@ -90,3 +96,4 @@ FIXED_TIME = {
     slew_limit: -1,
 }
 FREE_TIME = {shortest_time: 2.5, time_and_effort: math.asinh(math.sqrt(0.5)) + math.sqrt(0.75)}
+UNDER_NORMS = {three_axes: 2.268267}  # from a cone program on 1,500 steps

@@ -173,11 +173,15 @@ def demanding():
 
 
 def costs():
-    from costs import FIXED_TIME, FREE_TIME
+    from costs import FIXED_TIME, FREE_TIME, UNDER_NORMS
 
     pendulum, _ = best_time(partial(solve, PENDULUM))
     print(f"{'problem':28} {'ms':>8} {'pendulums':>9} {'error':>8}")
-    for kind, problems, target in (("fixed", FIXED_TIME, 20), ("free", FREE_TIME, 50)):
+    for kind, problems, target in (
+        ("a fixed final time", FIXED_TIME, 20),
+        ("a free final time", FREE_TIME, 50),
+        ("a free final time and norm limits", UNDER_NORMS, 100),
+    ):
         ratios = []
         for build, optimum in problems.items():
             seconds, found = best_time(lambda build=build: build().solve())
@@ -185,9 +189,7 @@ def costs():
             print(
                 f"{build.__name__:28} {seconds * 1e3:8.1f} {ratios[-1]:9.1f} {found.cost / optimum - 1:8.0e}"
             )
-        verdict(
-            f"The slowest with a {kind} final time, against the pendulum", max(ratios), target, at_least=False
-        )
+        verdict(f"The slowest with {kind}, against the pendulum", max(ratios), target, at_least=False)
 
 
 def _measure(plain, formulation):

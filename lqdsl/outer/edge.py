@@ -76,7 +76,9 @@ class Edge:
             self._start(horizon, added=1) if warm else Start(),
         )
         enough = (-math.inf, 1 + 2 * least if sign else math.inf)
-        trial = trials.run(miss.form, accuracy, start, rounds=_ROUNDS, enough=enough)
+        trial = trials.run(
+            miss.form, accuracy, start, rounds=_ROUNDS // 2 if sign else _ROUNDS, enough=enough
+        )
         if trial.infeasible:  # whatever the end does
             return Missed(trials.run(effort(form), _ANY))
         if (bound := trial.answer.evidence.bound) is None or (value := trial.floor - 1) <= least:
@@ -141,7 +143,7 @@ class Edge:
                 error = abs(step + left - distance) / distance if max(left, distance) < 2 * step else math.inf
                 outer, short = horizon, min(2 * error * left / distance, _SHORT) if error < 1 else _SHORT
                 if missed.faint and left < _COARSE:  # slow steps fall short of the edge, too
-                    width = max(width, left * (_GROWTH if short == _SHORT else 1 / _OUTSIDE / 2))
+                    width = max(width, left * (3 * _GROWTH if short == _SHORT else 1 / _OUTSIDE / 2))
         if outer in self._trials.found and not self._trials.found[outer].infeasible and self._trials.best:
             self._settle(outer)  # the judge has not confirmed the ray of the miss
 
@@ -177,7 +179,7 @@ class Edge:
         """Solve the problem itself. For the time alone, any safe trajectory will do."""
         trials, form, start = self._trials, self._trials.free.at(horizon), self._start(horizon)
         if not is_time_alone(form):
-            return trials.solve(horizon, trials.certified.tol / 3, Start(start.knots))
+            return trials.solve(horizon, trials.certified.tol / 2, Start(start.knots))
         trial = None if start.knots is None else self._with_room(form)
         trial = trial or trials.run(
             effort(form), _ANY, start, rounds=_ROUNDS if start.knots is None else _ROUNDS // 3
@@ -192,16 +194,17 @@ class Edge:
     def _with_room(self, form: StandardForm) -> Trial | None:
         """A safe trajectory from the widest slack of the limit that the last miss owes most to, if that gives one."""
         last, judge = self.last, Judge(form)
-        if last is None or last.faint or not last.trial.slope or (duals := last.trial.answer.duals()) is None:
+        if last is None or not last.trial.slope or (duals := last.trial.answer.duals()) is None:
             return None
         worth = abs(last.trial.slope) * form.horizon
         prices = {name: -own.sensitivity / worth for name, own in duals.multipliers.items()}
         if (room := widest_slack(hard := hard_part(judge.form), prices)) is None:
             return None
-        start, tol = (
-            self._start(form.horizon, added=1),
-            _OUTSIDE * max(self._width, abs(form.horizon / last.edge - 1)),
+        # Beyond the first bracket, the slack is known to be slight. The margins are a share of the gap.
+        tol = (
+            _OUTSIDE * self._width * (1.0 if abs(form.horizon / last.edge - 1) < 2 * self._width else _COARSE)
         )
+        start = self._start(form.horizon, added=1)
         trial = self._trials.run(room, tol, start, rounds=_ROUNDS // 2, enough=(1.0, math.inf))
         if (wide := trial.answer.evidence.trajectory) is None:
             return None

@@ -14,7 +14,7 @@ from lqdsl.outer.trials import OutOfTime, Start, Trial, Trials
 from lqdsl.outer.valley import descent
 
 _ROUGH = 1e-2  # the gap of a first look at a horizon
-_SPACING, _FEWEST = 1.5, 6  # of that look: the largest ratio of neighbours, and the fewest intervals
+_SPACING, _FEWEST = 1.5, 4  # of that look: the largest ratio of neighbours, and the fewest intervals
 _SPACING_IF_WAITING = 4.0  # no feasible horizon can then hide between two others
 _MOST_STEPS, _MOST_FAILURES = 60, 6
 _BISECTIONS = 3  # towards an infeasible neighbour, before the edge itself is looked for
@@ -81,7 +81,7 @@ class HorizonSearch:
         trials = self.trials
         nearest = min(trials.found.values(), key=lambda t: abs(math.log(t.horizon / horizon)), default=None)
         if nearest is not None and nearest.infeasible:
-            missed = Edge(trials, 1, self._tol).measure(self._free.at(horizon))
+            missed = Edge(trials, 1, self._tol).measure(self._free.at(horizon), _ROUGH, sign=True)
             if missed is not None and missed.trial.infeasible:
                 return trials.record(missed.trial)
         again = trials.found.get(horizon)
@@ -126,7 +126,7 @@ class HorizonSearch:
 
     def _descend(self) -> None:
         """Close in on the least cost near the best horizon, until both sides are shown to rise."""
-        trials, fine, slopes = self.trials, self._tol / 3, True
+        trials, fine, slopes = self.trials, self._tol / 2, True
         bisections, closed = dict.fromkeys((-1, 1), 0), set[float]()
         for _ in range(_MOST_STEPS):
             best = trials.best
@@ -183,9 +183,9 @@ class HorizonSearch:
         for side in (-1, 1):
             horizon = min(max(best.horizon * (1 + side * NEAR / 2), free.least), free.most)
             known = self.trials.found.get(horizon)
-            if (known is None or known.tol > self._tol / 3) and not rises(
+            if (known is None or known.tol > self._tol / 2) and not rises(
                 free, evidence, best.cost, side, self._tol
             ):
-                self.trials.solve(horizon, self._tol / 3, above=best.cost)
+                self.trials.solve(horizon, self._tol / 2, above=best.cost)
                 return True
         return False

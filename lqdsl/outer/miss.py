@@ -82,11 +82,12 @@ def widest_slack(hard: StandardForm, prices: Mapping[str, float]) -> StandardFor
     }
     if not worth or worth[name := max(worth, key=worth.__getitem__)] < _BEYOND:
         return None
-    wide = Widening(hard, ["the slack"]).form()
-    paths = [shifted(path, n, 1 / prices[name]) if path.name == name else path for path in wide.paths]
+    # Where the target is only grazed, the price has no limit, and the slack would get a unit below rounding.
+    wide, unit = Widening(hard, ["the slack"]).form(), max(1.0, worth[name]) / prices[name]
+    paths = [shifted(path, n, unit) if path.name == name else path for path in wide.paths]
     # A copy of the limit, a little beyond it, keeps the inputs in a box.
     paths += [
-        attrs.evolve(shifted(path, -1, -_BEYOND / prices[name]), name=_OWN, added=True)
+        attrs.evolve(shifted(path, -1, -_BEYOND * unit), name=_OWN, added=True)
         for path in wide.paths
         if path.name == name
     ]

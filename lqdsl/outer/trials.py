@@ -23,7 +23,7 @@ from lqdsl.formulations.certified import Certified
 from lqdsl.formulations.conclusion import attempt
 from lqdsl.numerics.piecewise import Piecewise
 
-_SHARE = 0.25  # of the time that is left, for a rough solve; a fine one gets twice that
+_SHARE = 0.25  # of the time that is left, for a rough solve; a fine one gets three times that
 _STEP = 1e-6  # of the horizon, for a difference quotient: its rounding and its truncation are both slight
 
 
@@ -123,7 +123,7 @@ class Trials:
         if (left := self.certified.time_limit - self.elapsed) <= 0:
             raise OutOfTime
         most, judge = min(rounds or self.certified.max_rounds, self.certified.max_rounds), Judge(form)
-        seconds = _SHARE * left * (1 + (tol <= self.certified.tol))
+        seconds = _SHARE * left * (1 + 2 * (tol <= self.certified.tol))
         certified = attrs.evolve(self.certified, tol=tol, max_rounds=most, time_limit=seconds)
         try:
             plan = certified._plan(judge, start.knots, enough, start.guide)
@@ -158,6 +158,7 @@ class Trials:
                 Round(len(trial.answer.evidence.knots) - 1, None, best.cost, None, self.elapsed)
             )
         shown = f"cost {trial.cost:.10g}, slope {trial.slope}" if trial.safe else trial.answer.shortfall
+        shown = shown or f"at least {trial.floor:.10g}"
         log.info("horizon %.12g: %s", trial.horizon, "infeasible" if trial.infeasible else shown)
         return trial
 

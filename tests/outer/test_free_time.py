@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, tank, v
+from posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, spring, tank, v
 
 import lqdsl as lq
 from lqdsl.outer.trials import Trial, Trials
@@ -139,6 +139,21 @@ def test_the_slope_is_the_derivative_of_the_optimum():
     posed = problem(tank, FREE, EFFORT, [W(0, [0]), W(END, level == 1 + lq.t / 2)])
     trials = Trials(posed._horizons.bound({}, {}), lq.Certified(), None)
     assert [trials.solve(T, 1e-6).slope for T in (1.0, 4.0)] == pytest.approx([-3 / 4, 3 / 16], rel=1e-4)
+
+
+def test_the_least_time_in_three_axes_under_limits_on_thrust_and_speed():
+    """The optimum is that of a cone program on 1,500 steps."""
+    drone = lq.System(np.eye(6, k=3), np.eye(6, 3, k=-3))
+    ends = [W(0, [0, 0, 0, 1, 0, 0]), W(END, [1, 2, 1, 0, 0, 0])]
+    posed = problem(drone, lq.Free(0.5, 10), TIME, ends, lq.norm(drone.u) <= 2, lq.norm(drone.x[3:]) <= 1.5)
+    solution = posed.solve(lq.Certified(tol=1e-5, max_cells=150))
+    assert solution.lower_bound <= 2.268267 <= solution.cost
+
+
+def test_a_target_that_is_only_grazed_gets_the_gap_that_rounding_leaves():
+    """Each half period under a full force takes 2 off the amplitude."""
+    solution = problem(spring, FREE, TIME, [W(0, [2, 0]), W(END, [0, 0])], abs(spring.u) <= 1).solve()
+    assert solution.lower_bound <= math.pi <= solution.cost <= 1.01 * math.pi
 
 
 def test_a_failed_trial_is_no_wall(monkeypatch):
