@@ -153,37 +153,39 @@ class Recovery:
             if self._remembers:
                 fall_back("the limits on rates alone", "no plan keeps the inputs' limits")
                 if (y := self._of_inputs.plan(theta)) is not None:
-                    return y
+                    return self._clipped(y)
             fall_back("a clipped feedback", "no program of the least violation was solved")
-        return self._clipped(theta)
+        return self._clipped(self._planner.feedback.plan(theta, None))
 
-    def _clipped(self, theta: Floats) -> Floats:
-        """The plan without limits, with its first control projected on the inputs' limits, the rates' last."""
+    def _clipped(self, y: Floats) -> Floats:
+        """The plan with its first control projected on the inputs' limits, the rates' last."""
         planner, stages, conditions = (
             self._planner,
             self._planner.record.stages,
             self._planner.record.conditions,
         )
-        y = planner.feedback.plan(theta, None)
         own = ~self._on_state & ~conditions.added & np.isinf(conditions.penalties) & planner.rows.imposed
+        own &= conditions.stages >= 0
         first = conditions.stages[own].min(initial=len(stages.flows))  # where that control acts
         (chosen,) = np.nonzero(own & (conditions.stages == first))
         limits = conditions.only(chosen[np.argsort(self._on_rates[chosen], kind="stable")])
-        pushes = planner.pushes()
-        gains, g, change = limits.rows[:, : stages.size] @ pushes, limits.rows @ y, np.zeros(stages.controls)
+        # Rows on the control itself, and not on its change, keep their digits however large it was.
+        pushes, u = planner.pushes(), y[planner.control].copy()
+        y[: stages.size] -= pushes @ u
+        gains, g = limits.rows[:, : stages.size] @ pushes, limits.rows @ y
         for _ in range(_PROJECTIONS):
             for rows, equal in zip(
                 map(slice, limits.heads, limits.heads + limits.sizes), limits.equal, strict=True
             ):
-                values = g[rows] + gains[rows] @ change
+                values = g[rows] + gains[rows] @ u
                 length = np.linalg.norm(values[1:])
                 normal, excess = (
                     np.append(1.0, values[1:] / (length or 1.0)) @ gains[rows],
                     values[0] + length,
                 )
                 if (excess > 0 or equal) and normal.any():
-                    change -= excess * (1 + 1e-12 * (not equal)) * normal / (normal @ normal)
-        y[: stages.size] += pushes @ change
+                    u -= excess * normal / (normal @ normal)
+        y[: stages.size] += pushes @ u
         return y
 
 

@@ -375,6 +375,13 @@ def test_a_budget_on_a_state_is_solved_in_full(recover):
     assert "a full solve" in repr(controller)
 
 
+@pytest.mark.parametrize("kind", ["order 1", "a budget", "a rate", "a link"])
+def test_a_recovery_keeps_the_inputs_limits_from_any_state(kind):
+    controller = lq.Controller(KINDS[kind], recover=True)
+    for size in (10, 1e8, -1e15, 1e99, 0.1):
+        assert abs(controller.step([size, size / 2])[0]) <= 1 + 1e-15
+
+
 def test_a_backends_limit_ends_a_step_at_once():
     problem, hurried = regulator(*BOX), Piqp(max_iterations=1)
     with pytest.raises(lq.SolverError, match="stopped at its limit"):
