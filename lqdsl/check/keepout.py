@@ -18,7 +18,7 @@ from lqdsl.numerics import chebyshev, enclosure
 from lqdsl.numerics.intervals import ragged
 from lqdsl.numerics.piecewise import Piecewise
 
-_ACCURACY = 1e-9  # of the amount by which a multiplier is raised into its cone; the heads sum to about 1
+_ACCURACY = 1e-7  # of the amount by which a multiplier is raised into its cone; the heads sum to about 1
 _CLEARLY = 1e-9  # of its terms: a waypoint that is less far inside may be on the edge
 
 

@@ -5,7 +5,6 @@ the tube's margins, and the plan is guaranteed only if it meets them.
 """
 
 import contextlib
-import logging
 from collections.abc import Iterator
 
 import attrs
@@ -20,11 +19,12 @@ from lqdsl.check.keepout import behind_planes
 from lqdsl.check.outer import OuterJudge
 from lqdsl.conic import ConicProgram
 from lqdsl.conic.discovery import candidates
+from lqdsl.conic.prepared import prepare
 from lqdsl.control.family import form_at, refuse_crossed_bounds, with_rates
 from lqdsl.control.planner import WIDER
 from lqdsl.control.programs import FIXED, MARGIN
 from lqdsl.control.steps import StepOptions, Stepper
-from lqdsl.errors import InfeasibleError, SolverError
+from lqdsl.errors import InfeasibleError, SolverError, fall_back
 from lqdsl.form.evidence import Choices, Evidence
 from lqdsl.form.record import Conditions, ControllerRecord
 from lqdsl.form.standard import StandardForm
@@ -40,8 +40,6 @@ from lqdsl.outer.solve import packed
 from lqdsl.results.findings import Statistics
 from lqdsl.results.solution import Solution
 from lqdsl.transcription.controls import trajectory_of
-
-log = logging.getLogger("lqdsl")
 
 _GAIN = 1e-3  # of the cost: turning the planes for less than this is left to the next steps
 _ESCAPE = 1e4  # the price of a unit of depth in a region, where a plan cannot stay out
@@ -88,10 +86,7 @@ class AvoidingStepper(Stepper):
                     return y, True
             if self._options.recover and not self.in_full:
                 return self._least_inside(theta, free, last), False
-            log.info(
-                "the prepared program gave no way round; trying: a full solve",
-                extra={"attempt": "a full solve"},
-            )
+            fall_back("a full solve", "the prepared program gave no way round")
             try:
                 plan = self._solved(theta)
             except (InfeasibleError, SolverError):
@@ -182,7 +177,7 @@ class AvoidingStepper(Stepper):
             yield (fresh := obstacles.series(way.planes))
         if self._last is None or self._last[0] is not last:
             return
-        log.info("new planes gave no safe plan; trying: the last ones", extra={"attempt": "the last planes"})
+        fall_back("the last planes", "new ones gave no safe plan")
         old = {name: self._moved_on(weights) for name, weights in self._last[1].items()}
         if fresh is not None:
             early = (self._stages.periods <= self._stages.memory + 1)[:, None, None]
@@ -246,7 +241,7 @@ class AvoidingStepper(Stepper):
         )
         program = _with_rows(base, gains, np.minimum(bounds / scale - aim * MARGIN, 1e6), soft=soft)
         backend = next(candidates(program, None)) if soft else planner.program.backend
-        result = backend.solve(program)
+        result = prepare(backend, program).solve(program.q, program.b)
         if not result.solved or result.x is None:
             return None
         y = planner.feedback.plan(theta, scale * result.x[: gains.shape[1]])

@@ -1,25 +1,23 @@
 """The search for a way round the regions: branch on the side, and settle each choice by convex programs.
 
 Only the cells on which a path has met a region get its planes, so the rest of the path is free to find the next
-region. The cost of a branch only rises as regions are added, which lets the best way so far cut off the others.
+region. The cost of a branch only rises as regions are added, so the cheapest open one is followed first.
 """
 
-import logging
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
+from lqdsl.errors import log
 from lqdsl.outer.planes import Obstacles, Planes
 
-log = logging.getLogger("lqdsl")
-
-_WORTH = (
-    0.01  # of the cost: a smaller gain is no reason for one more program on a branch, nor for another branch
-)
+_WORTH = 0.01  # of the cost: a smaller gain is no reason for one more program on a branch
 _SETTLED = 1e-6  # likewise for the way that has won
-_STEPS, _PROGRAMS = 30, 16  # on one branch; and for each region that the search meets, once it has a way
+_STEPS = 30  # programs on one branch
+_PROGRAMS = 24  # for each region that was met, after which any way will do
+_PATIENCE = 6  # times as many, after which the search gives up
 
 # The problem without its regions, and with rows on [x; 1] that are at least 0 at the nodes of some cells: its cost
 # and the states at all nodes, or ``None``.
@@ -42,15 +40,10 @@ class Way:
 
 
 class Detour:
-    """One search.
-
-    Attributes:
-        found: The ways that avoid all regions, best last.
-    """
+    """One search."""
 
     def __init__(self, obstacles: Obstacles, sketch: Sketcher) -> None:
         self._obstacles, self._sketch, self._programs = obstacles, sketch, 0
-        self.found: list[Way] = []
         self._met: set[int] = set()
 
     @property
@@ -64,39 +57,31 @@ class Detour:
 
     def best(self, start: Way, gain: float = _SETTLED) -> Way | None:
         """The cheapest way that is found, with its planes turned until a step gains less than this share."""
-        if not start.inside.any():
-            return start
-        self.explore(start)
-        if not self.found:
-            return None
-        settled = self.settle(self.found[-1], gain)
+        if (found := self._explore(start)) is None or found is start:
+            return found
+        settled = self.settle(found, gain)
         if settled is not None and settled.inside.any():  # it has slid into another region
-            earlier, self.found, self._programs = self.found[-1], [], 0
-            self.explore(settled)
-            settled = min([earlier, *self.found], key=lambda way: way.cost)
-        return settled or self.found[-1]
+            settled = self._explore(settled)
+        return min(found, settled or found, key=lambda way: (way.cost, way is found))
 
-    def explore(self, way: Way) -> None:
-        """Depth first, with the cheaper side first."""
-        if not way.inside.any():
-            self.found.append(way)
-            return
-        depths = np.where(way.inside, way.planes.slack, 0.0)
-        region, cell = map(int, np.unravel_index(depths.argmin(), depths.shape))
-        self._met.add(region)
-        for sides in self._obstacles.ways_round(way.states, region, _run(way.inside[region], cell)):
-            branches = [self._branch(way, region, *side) for side in sides]
-            for branch in sorted((b for b in branches if b is not None), key=lambda b: b.cost):
-                if self._programs > _PROGRAMS * len(self._met) * (1 if self.found else 8):
-                    log.info("the search for a way round stops after %d programs", self._programs)
-                    return
-                if self._promising(branch.cost):
-                    self.explore(branch)
-            if self.found and any(branches):
-                return
-
-    def _promising(self, cost: float) -> bool:
-        return not self.found or cost < self.found[-1].cost - 0.1 * _WORTH * abs(cost)
+    def _explore(self, start: Way) -> Way | None:
+        """The cheapest branch first, until one is clear. Once that has taken long, the deepest first."""
+        # Each open branch: whether it is to pass before or after its region, its depth, and its way so far.
+        branches, first = [(False, 0, start)], self._programs
+        while branches and (spent := (self._programs - first) / (_PROGRAMS * len(self._met) or 1)) <= _PATIENCE:
+            branches.sort(key=lambda each: (each[0], -each[1] * (spent > 1), each[2].cost))
+            timed, depth, way = branches.pop(0)
+            if not way.inside.any():
+                return way
+            depths = np.where(way.inside, way.planes.slack, 0.0)
+            region, cell = map(int, np.unravel_index(depths.argmin(), depths.shape))
+            self._met.add(region)
+            sides = self._obstacles.ways_round(way.states, region, _run(way.inside[region], cell))[timed]
+            found = (self._branch(way, region, *side) for side in sides)
+            branches += [(False, depth + 1, branch) for branch in found if branch is not None]
+            branches += [] if timed else [(True, depth, way)]
+        log.info("the search for a way round ends after %d programs", self._programs)
+        return None
 
     def _branch(self, way: Way, region: int, cells: slice, forced: Floats) -> Way | None:
         guarded, rows = way.guarded.copy(), way.planes.rows.copy()
