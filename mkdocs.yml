@@ -15,6 +15,7 @@ nav:
       - declaring.md
       - costs.md
       - schedules.md
+      - obstacles.md
       - models.md
       - results.md
       - formulations.md

@@ -1,6 +1,6 @@
 """Carry a load 12 m with an overhead crane, whose swing stays within 3° in any wind up to a bound.
 
-The drive follows the plan with a feedback that lqdsl chooses, ten times a second. Units are metres, seconds
+The drive follows the plan with a feedback that lqdsl chooses, four times a second. Units are metres, seconds
 and radians.
 """
 
@@ -9,7 +9,7 @@ import numpy as np
 import lqdsl as lq
 
 GRAVITY, ROPE = 9.81, 6.0
-WIND = 0.02  # m/s²: the most that a gust accelerates the load
+WIND = 0.07  # m/s²: the most that a gust accelerates the load
 
 crane = lq.System(
     A=[[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, -GRAVITY / ROPE, 0]],
@@ -20,13 +20,13 @@ crane = lq.System(
 
 problem = lq.Problem(
     crane,
-    horizon=14.0,
-    hold=0.1,
+    horizon=15.0,
+    hold=0.25,
     cost=lq.Cost(R=1.0),
-    waypoints=[lq.Waypoint(0, [0, 0, 0, 0], name="start"), lq.Waypoint(14, [12, 0, 0, 0], name="end")],
+    waypoints=[lq.Waypoint(0, [0, 0, 0, 0], name="start"), lq.Waypoint(15, [12, 0, 0, 0], name="end")],
     constraints=[
         lq.PathConstraint(abs(crane.x["swing"]) <= np.radians(3), name="swing"),
-        lq.PathConstraint(abs(crane.x["speed"]) <= 1.25, name="speed"),
+        lq.PathConstraint(abs(crane.x["speed"]) <= 1.2, name="speed"),
         lq.PathConstraint(abs(crane.u) <= 0.7, name="drive"),
     ],
     disturbances=[lq.Disturbance([0, 0, 0, 1 / ROPE], WIND, name="wind")],

@@ -18,7 +18,7 @@ TREES = [
 
 drone = lq.System(np.eye(4, k=2), np.eye(4, 2, k=-2), states=["x", "y", "vx", "vy"], inputs=["ax", "ay"])
 position, (x, y) = drone.x[:2], drone.x[:2]
-tractor = lq.table([0, 12], [[23, -7], [23, 2]])
+tractor = lq.table([0, 12], [[23, -4], [23, 1.5]])
 
 problem = lq.Problem(
     drone,
@@ -27,8 +27,9 @@ problem = lq.Problem(
     waypoints=[lq.Waypoint(0, [0, 0, 0, 0], name="start"), lq.Waypoint(12, [27, 0, 0, 0], name="end")],
     constraints=[
         *(lq.KeepOut(lq.norm(position - [a, b]) <= r, name=f"tree at ({a}, {b})") for a, b, r in TREES),
-        lq.KeepOut(abs(x - 17.5) <= 1.5, abs(y - 1) <= 2, name="barn"),
+        lq.KeepOut(abs(x - 17.5) <= 1.5, abs(y + 1.5) <= 2, name="barn"),
         lq.KeepOut(lq.norm(position - tractor) <= 1, name="tractor"),
+        lq.PathConstraint(abs(y) <= 3.8, name="hedges"),
         lq.PathConstraint(abs(drone.u) <= 3, name="acceleration"),
     ],
     disturbances=[lq.Disturbance(drone.B, 0.6, ball=True, name="gusts")],
@@ -40,7 +41,7 @@ if __name__ == "__main__":
 
     solution = problem.solve()
     print(solution)
-    _, above = plt.subplots(figsize=(10, 4.4), layout="constrained")
+    _, above = plt.subplots(figsize=(10, 3.6), layout="constrained")
     solution.plot(y, against=x, ax=above)
-    above.set(aspect="equal", title="The flight from above, with its tube")
+    above.set(aspect="equal", ylim=(-4.4, 4.4), title="The flight from above, with its tube")
     plt.show()

@@ -12,6 +12,7 @@ import clarabel
 import matplotlib
 import numpy as np
 import pytest
+from following import flown
 from matplotlib import pyplot
 from reference import REFERENCES
 from sampled import motion
@@ -238,3 +239,16 @@ def test_the_lane_change_keeps_to_the_road_and_nearly_to_its_grip(run):
     assert "model that was given" in loop.solutions[5].assumptions[0]
     assert (offset[880], np.abs(sideways).max()) == pytest.approx((3.5, 3), rel=0.01)
     assert -0.3 <= offset.min() <= offset.max() <= 3.8
+
+
+def test_the_crane_swings_to_its_limit_in_the_worst_wind(run):
+    problem, solution = run("crane")["problem"], run("crane")["solution"]
+    _, plant = flown(problem, solution, solution.worst_case("swing"), 5e-3)
+    assert 2.999 < np.degrees(abs(plant[:, 2]).max()) <= 3
+
+
+def test_the_drone_misses_every_tree_in_its_worst_gust(run):
+    problem, solution, trees = (run("orchard")[name] for name in ("problem", "solution", "TREES"))
+    for a, b, radius in trees:
+        _, plant = flown(problem, solution, solution.worst_case(f"tree at ({a}, {b})"), 1e-2)
+        assert np.linalg.norm(plant[:, :2] - [a, b], axis=1).min() >= radius

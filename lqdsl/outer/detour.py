@@ -68,7 +68,9 @@ class Detour:
         """The cheapest branch first, until one is clear. Once that has taken long, the deepest first."""
         # Each open branch: whether it is to pass before or after its region, its depth, and its way so far.
         branches, first = [(False, 0, start)], self._programs
-        while branches and (spent := (self._programs - first) / (_PROGRAMS * len(self._met) or 1)) <= _PATIENCE:
+        while (
+            branches and (spent := (self._programs - first) / (_PROGRAMS * len(self._met) or 1)) <= _PATIENCE
+        ):
             branches.sort(key=lambda each: (each[0], -each[1] * (spent > 1), each[2].cost))
             timed, depth, way = branches.pop(0)
             if not way.inside.any():

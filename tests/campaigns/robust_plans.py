@@ -1,17 +1,20 @@
 """Random plans under disturbance and among keep-outs, each flown against its own worst cases.
 
-PYTHONPATH=tests python tests/campaigns/robust_plans.py [tubes|regions] [FIRST] [COUNT]
+python tests/campaigns/robust_plans.py [tubes|regions] [FIRST] [COUNT]
 """
 
 import collections
 import sys
 import time
+from pathlib import Path
 
 import attrs
 import numpy as np
-from gusts import flown
 
 import lqdsl as lq
+
+sys.path.append(str(Path(__file__).parents[1]))
+from following import flown
 
 
 def tube_problem(rng):

@@ -5,7 +5,7 @@ import pickle
 import attrs
 import numpy as np
 import pytest
-from gusts import flown
+from following import flown
 from matplotlib.figure import Figure
 
 import lqdsl as lq
