@@ -7,6 +7,7 @@ import numpy as np
 
 from lqdsl.arrays import Floats, Indices, Mask
 from lqdsl.form.points import PointTable
+from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import nearest, ragged
 from lqdsl.transcription.layout import Layout
 
@@ -147,6 +148,25 @@ def step_rows(layout: Layout) -> Rows | None:
     values = np.tile([1.0, -1.0, 1.0], (*columns.shape[:2], 1))
     values[..., 0] = lengths[:-1, None]
     return equalities(columns.reshape(-1, 3), values.reshape(-1, 3))
+
+
+def degree_rows(layout: Layout, limits: Mask) -> Rows | None:
+    """Lower the degree of each input without weight that drives a state of these equalities, and is in none.
+
+    Nothing else keeps its highest terms small, and their integral has a degree that no input can balance.
+    """
+    instance, n, terms = layout.instance, layout.n, layout.mesh.basis.terms
+    couplings, top = instance.space.largest_dynamics[:, :-1] > 0, chebyshev.from_bernstein(terms - 1)[::-1]
+    reached = instance.constraints.magnitudes[instance.constraints.heads[limits]].any(axis=0)
+    free, depths = ~reached[n:] & (instance.space.input_weights == 0), np.zeros(instance.form.m, np.intp)
+    for depth in (1, 2):
+        reached = reached[:n] @ couplings
+        depths[free & reached[n:]] = depth
+    if not depths.any():
+        return None
+    inputs, orders = ragged(depths)
+    columns = layout.local[:-1, n + 1 :].reshape(-1, terms, len(depths)).mT[:, inputs]
+    return equalities(columns.reshape(-1, terms), np.tile(top[orders], (len(columns), 1)))
 
 
 def point_rows(layout: Layout, table: PointTable, *, equal: bool) -> Rows:

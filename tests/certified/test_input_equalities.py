@@ -80,3 +80,16 @@ def test_an_equality_that_the_bounds_rule_out_is_a_conflict():
             PLANT, 1, lq.Cost(R=1), START, lq.PathConstraint(U + V == 3, name="load"), abs(PLANT.u) <= 1
         ).solve()
     assert {conflict.name for conflict in caught.value.conflicts} == {"load", "abs(u) <= 1"}
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_power_balance_with_a_limit_on_the_ramp(order):
+    def posed(system, grid, *balance):
+        battery = ramp = system.u[0]
+        for _ in range(order):
+            ramp = lq.rate(ramp)
+        limits = abs(battery) <= 2, abs(ramp) <= 0.5, system.x[0] >= 0, system.x[0] <= 6
+        return problem(system, 24, lq.Cost.integral(PRICE * grid**2), [W(0, [3])], *limits, *balance)
+
+    by_hand = posed(ALONE, LOAD + ALONE.u[0]).solve()
+    assert len(encloses(posed(HOME, GRID, GRID == LOAD + BATTERY), by_hand.cost, 2e-6).knots) < 400
