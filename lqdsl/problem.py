@@ -18,7 +18,7 @@ from lqdsl.model import Declaration
 from lqdsl.model.lowering.free import Horizons
 from lqdsl.model.lowering.uncertainty import require_certain
 from lqdsl.model.lowering.unweighted import require_gridded, require_plain
-from lqdsl.outer.free import solve_free
+from lqdsl.outer.horizon.conclusion import solve_free
 from lqdsl.outer.rounds import OuterSolver
 from lqdsl.outer.solve import solve_outer, without_choices
 from lqdsl.results.solution import Solution

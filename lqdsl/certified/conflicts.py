@@ -290,8 +290,11 @@ def _contradiction_text(form: StandardForm, found: Contradiction) -> str:
     return f"{opening}{value + 0:.{digits}g}, {side} its bound {bound + 0:.{digits}g}"
 
 
-def explain(run: Run, *, thorough: bool) -> InfeasibleError:
-    """The error for a run that ended in a proof. Unless ``thorough``, it solves nothing more for its message."""
+def explain(run: Run, *, thorough: bool, relaxed: bool = False) -> InfeasibleError:
+    """The error for a run that ended in a proof. Unless ``thorough``, it solves nothing more for its message.
+
+    What would make a ``relaxed`` problem feasible need not do so for the user's, so it then has no remedies.
+    """
     assert run.proof is not None
     instance, backend = run.instance, run.session.backend
     energy = Instance(energy_form(instance.form, instance.space.input_weights), instance)
@@ -315,7 +318,10 @@ def explain(run: Run, *, thorough: bool) -> InfeasibleError:
         for member in members_of(energy.form)
         if member.name in parts and not member.added
     ]
-    conflicts = [Conflict(r.member.name, _kind(r.member), parts[r.member.name].times, r) for r in remedies]
+    conflicts = [
+        Conflict(r.member.name, _kind(r.member), parts[r.member.name].times, None if relaxed else r)
+        for r in remedies
+    ]
     if isinstance(run.proof, Contradiction):
         return InfeasibleError(_contradiction_text(instance.form, run.proof), conflicts)
 
@@ -329,6 +335,6 @@ def explain(run: Run, *, thorough: bool) -> InfeasibleError:
         lines.append(
             "It is the hold that makes it so: inputs that are not held can meet them. Try a shorter period."
         )
-    if any(remedy.pending for remedy in remedies):
+    if not relaxed and any(remedy.pending for remedy in remedies):
         lines.append("For how far each must give, read the .relaxation of this error's .conflicts.")
     return InfeasibleError("\n".join(lines), conflicts)

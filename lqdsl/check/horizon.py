@@ -31,15 +31,7 @@ def judge_horizon(free: FreeForm, evidence: HorizonEvidence, tol: float) -> Verd
     if is_time_alone(form) and (shorter := _cleared(free, evidence, horizon)) is not None:
         bound = min((time_weight(form) or 0.0) * shorter, verdict.cost)
         verdict = attrs.evolve(verdict, lower_bound=bound, gap=1 - bound / verdict.cost)
-        if (
-            verdict.meets(tol)
-            or shorter not in evidence.relaxed
-            or (ray := evidence.relaxed[shorter].ray) is None
-        ):
-            return verdict
-        if (
-            proof := Judge(unheld(free.at(shorter))).bound(ray, 0.0)
-        ) is None or proof.value > _FAINT * proof.rounding:
+        if verdict.meets(tol) or not _is_faint(free, shorter, evidence.relaxed.get(shorter, Evidence())):
             return verdict
         width = verdict.cost - bound
         note = f"rounding keeps the bounds {width:.1e} apart, as the shorter horizons barely miss the end"
@@ -66,11 +58,18 @@ def rises(free: FreeForm, evidence: HorizonEvidence, cost: float, side: int, tol
                 return True
             dual = None if own.bound is None else judge.bound(own.bound)
             floor = -np.inf if dual is None else dual.value + 4 * dual.rounding
+            floor = max(floor, 0.0) if judge.form.never_negative else floor
             if floor >= cost - tol * abs(cost) * min(1.0, 10 * share / NEAR):
                 return True
-            if own.trajectory is not None and (verdict := judge.verdict(own)).resolved:
-                return verdict.gap == 0 or verdict.cost >= cost  # all that rounding lets one tell
+            best = Judge(free.at(horizon)).verdict(evidence.trials[horizon])
+            if best.resolved and best.lower_bound is not None and floor >= 2 * best.lower_bound - cost:
+                return True  # all that rounding lets one tell
     return False
+
+
+def _is_faint(free: FreeForm, horizon: float, evidence: Evidence) -> bool:
+    proof = None if evidence.ray is None else Judge(unheld(free.at(horizon))).bound(evidence.ray, 0.0)
+    return proof is not None and proof.value <= _FAINT * proof.rounding
 
 
 def _cleared(free: FreeForm, evidence: HorizonEvidence, horizon: float) -> float | None:

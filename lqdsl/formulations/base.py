@@ -41,7 +41,7 @@ class Answer:
     duals: Callable[[], Duals | None] = lambda: None
     representer: Callable[[], Representer | None] = lambda: None
     shortfall: str | None = None
-    explain: Callable[[], InfeasibleError] | None = None
+    explain: Callable[..., InfeasibleError] | None = None
 
 
 class Plan(abc.ABC):

@@ -10,9 +10,9 @@ import lqdsl as lq
 from lqdsl.check.horizon import can_wait, judge_horizon, rules_out_all
 from lqdsl.form.evidence import Evidence
 from lqdsl.form.horizons import HorizonEvidence
-from lqdsl.outer.edge import effort
-from lqdsl.outer.horizon import HorizonSearch
-from lqdsl.outer.trials import Trials
+from lqdsl.outer.horizon.edge import effort
+from lqdsl.outer.horizon.search import HorizonSearch
+from lqdsl.outer.horizon.trials import Trials
 
 TIME, END, TOL = lq.Cost.time(), lq.END, 1e-6
 MOVE = [W(0, [0, 0]), W(END, [1, 0])]
@@ -126,3 +126,10 @@ def test_waiting_must_keep_every_limit_and_budget(waypoints, limit, waits):
 
 def test_no_input_may_be_able_to_rest():
     assert not can_wait(family(tank, TIME, [W(0, [0]), W(END, level == 1)], flow >= 0.5, flow <= 1), 5.0)
+
+
+def test_a_neighbour_that_costs_nothing_makes_no_local_best_of_a_horizon_that_costs_more():
+    free = family(tank, lq.Cost.at(END, (level - 1) ** 2), [W(0, [0])], abs(flow) <= 1)
+    trials = {T: solved(free, T) for T in (0.992, 0.997, 1.002, 1.007, 1.012)}
+    notes = [judge_horizon(free, HorizonEvidence(T, trials), TOL).assumptions[0] for T in (0.997, 1.007)]
+    assert ["a local best" in note for note in notes] == [False, True]

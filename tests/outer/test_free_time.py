@@ -7,7 +7,7 @@ import pytest
 from posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, spring, tank, v
 
 import lqdsl as lq
-from lqdsl.outer.trials import Trial, Trials
+from lqdsl.outer.horizon.trials import Trial, Trials
 
 FREE, TIME, END = lq.Free(0.1, 10), lq.Cost.time(), lq.END
 REST = W(0, [0, 0])

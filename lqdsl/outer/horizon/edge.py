@@ -10,15 +10,15 @@ import numpy as np
 
 from lqdsl.certificates.infeasibility import energy_form
 from lqdsl.check.judge import Judge
-from lqdsl.errors import log
+from lqdsl.errors import UnboundedError, fall_back, log, or_else
 from lqdsl.form.evidence import Evidence
 from lqdsl.form.feasibility import hard_part
 from lqdsl.form.horizons import is_time_alone, time_weight
 from lqdsl.form.lifting import lift
 from lqdsl.form.standard import StandardForm
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.outer.miss import Miss, widest_slack
-from lqdsl.outer.trials import Start, Trial, Trials, stretched
+from lqdsl.outer.horizon.miss import Miss, widest_slack
+from lqdsl.outer.horizon.trials import Start, Trial, Trials
 
 _MOST_STEPS = 80
 _ROUNDS = 10  # of one miss
@@ -47,11 +47,9 @@ class Missed:
 
     def distance(self, horizon: float, side: int) -> float:
         """From a horizon to the edge, as a share of it; infinite unless the edge lies on this side."""
-        return (
-            max(side * (self.edge / horizon - 1), 0.0)
-            if side * (self.edge - self.trial.horizon) > 0
-            else math.inf
-        )
+        if not side * (self.edge - self.trial.horizon) > 0:
+            return math.inf
+        return max(side * (self.edge / horizon - 1), 0.0)
 
 
 class Edge:
@@ -71,19 +69,19 @@ class Edge:
     ) -> Missed | None:
         """The miss, to about this share of the horizon or only for its ``sign``; ``None`` if none shows."""
         trials, judge, horizon, least = self._trials, Judge(form), form.horizon, _COARSE * accuracy
-        miss, start = (
-            Miss(hard_part(judge.form), self._unit),
-            self._start(horizon, added=1) if warm else Start(),
-        )
-        enough = (-math.inf, 1 + 2 * least if sign else math.inf)
-        trial = trials.run(
-            miss.form, accuracy, start, rounds=_ROUNDS // 2 if sign else _ROUNDS, enough=enough
-        )
-        if trial.infeasible:  # whatever the end does
-            return Missed(trials.run(effort(form), _ANY))
-        if (bound := trial.answer.evidence.bound) is None or (value := trial.floor - 1) <= least:
-            log.info("horizon %.12g: no miss shows; it is at most %.3g", horizon, trial.cost - 1)
-            return None
+        miss = Miss(hard_part(judge.form), self._unit)
+        start = self._start(horizon, added=1) if warm else Start()
+        rounds, above = (_ROUNDS // 2, 1 + 2 * least) if sign else (_ROUNDS, math.inf)
+        trial = trials.run(miss.form, accuracy, start, rounds=rounds, enough=(-math.inf, above))
+        bound, value = trial.answer.evidence.bound, trial.floor - 1
+        if trial.infeasible or bound is None or value <= least:
+            if trial.cost - 1 <= _GROWTH * max(accuracy, _COARSE):
+                log.info("horizon %.12g: no miss shows; it is at most %.3g", horizon, trial.cost - 1)
+                return None
+            fall_back(
+                "a solve of the problem itself", f"the miss on the horizon {horizon:.12g} is not settled"
+            )
+            return Missed(own) if (own := trials.run(effort(form), _ANY, rounds=_ROUNDS)).infeasible else None
         evidence = Evidence(knots=trial.answer.evidence.knots, ray=(ray := miss.ray(bound)))
         slope, proof = trials.slope(horizon, ray, 0.0), judge.bound(ray, 0.0)
         floor = math.inf if proof is not None and proof.value > 0 else -math.inf
@@ -91,14 +89,15 @@ class Edge:
         faint = proof is not None and (value * self._unit < _FAINT or proof.value < 2 * proof.rounding)
         self._unit *= max(abs(slope or 0.0) * horizon, value)  # so that the next is a share of the horizon
         trial = Trial(
-            horizon, accuracy, attrs.evolve(trial.answer, evidence=evidence), floor=floor, slope=slope
+            horizon, accuracy, attrs.evolve(trial.answer, evidence=evidence), math.inf, floor, slope
         )
         return Missed(trial, horizon - value / slope if slope else math.nan, faint)
 
     def narrow(self, outer: float, end: float, spacing: float = math.inf) -> None:
         """From ``outer`` to the first safe horizon up to ``end``, in steps of at most the ratio ``spacing``."""
         side, width, short = self._side, 0.99 * self._width, _SHORT
-        inner = end if self._is_safe(end) else None  # the nearest horizon that shows no miss
+        safe_end = end if self._is_safe(end) else None
+        inner = safe_end  # the nearest horizon that shows no miss
         if not self._advance(outer, _COARSE) and self._settle(outer).safe:
             return
         for _ in range(_MOST_STEPS):
@@ -106,17 +105,16 @@ class Edge:
             distance = math.inf if last is None else last.distance(outer, side)
             if outer == end or (room <= 1.005 * width and self._is_safe(inner)):
                 break
-            if self._trials.best is None and self._trials.is_late() and min(room, distance) < _SHORT:
-                self._settle(min(outer * (1 + _SHORT), end))  # so that the time limit leaves something safe
+            ample = inner or (min(outer * (1 + _SHORT), end) if distance < _SHORT else None)
+            if ample and ample not in self._trials.found and not self._trials.best and self._trials.is_late():
+                self._settle(ample)  # so that the time limit leaves something safe
             if room <= width or distance <= 2 * _OUTSIDE * width:
                 trial = self._settle(end if side * (end / outer - 1) <= width else outer * (1 + side * width))
                 if trial.safe:
                     break
                 if trial.infeasible or width > _COARSE:  # a failure is no wall
                     outer, width, self.last = trial.horizon, 0.99 * self._width, None
-                    inner = (
-                        inner if inner and side * (inner - outer) > 0 else end if self._is_safe(end) else None
-                    )
+                    inner = inner if inner and side * (inner - outer) > 0 else safe_end
                 else:
                     width *= _GROWTH
                 continue
@@ -127,14 +125,12 @@ class Edge:
             horizon = end if step == room else outer * (1 + side * step)
             # The last step needs only a sign, if the miss before it was accurate enough to place the bracket.
             sign = last is not None and last.trial.tol <= width and doubt <= _OUTSIDE * width
-            accuracy = (
-                _OUTSIDE * width if sign else min(max(min(doubt, step) / 10, _ACCURACY * width), _COARSE)
-            )
+            accuracy = min(max(min(doubt, step) / 10, (_OUTSIDE if sign else _ACCURACY) * width), _COARSE)
             # While the steps shrink slowly, the switches move, and an old mesh is fine in the wrong places.
             missed = self._advance(horizon, accuracy, warm=short < _SHORT or sign, sign=sign)
             if missed is None:
                 inner, short = horizon, max(_GROWTH * short, _SHORT)
-            elif sign:
+            elif sign and missed.trial.slope:
                 outer, self.last = horizon, last
             elif distance + (back := missed.distance(horizon, -side)) < step:
                 inner, self.last = horizon * (1 - side * back), last  # the tangents leave a gap between them
@@ -152,20 +148,13 @@ class Edge:
 
     def _start(self, horizon: float, added: int = 0) -> Start:
         """From the last miss, if that is near, for a form with so many ``added`` states."""
-        if (
-            self.last is None
-            or (ray := self.last.trial.answer.evidence.ray) is None
-            or ray.pivots
-            or ray.origin is not None
-        ):
+        found = Evidence() if self.last is None else self.last.trial.answer.evidence
+        if (ray := found.ray) is None or ray.pivots or ray.origin is not None:
             return Start()
-        old, fixed = self.last.trial.horizon, float(Judge(self._trials.free.at(horizon)).tables.events[-2])
-        if fixed >= old or abs(old / horizon - 1) > _SHORT / 2:
+        old, new = (self._trials.tables(end).events for end in (float(ray.curve.breaks[-1]), horizon))
+        if len(old) != len(new) or abs(old[-1] / horizon - 1) > _SHORT / 2:
             return Start()
-        knots, breaks = (
-            stretched(times, fixed, horizon, old)
-            for times in (self.last.trial.answer.evidence.knots, ray.curve.breaks)
-        )
+        knots, breaks = (np.interp(times, old, new) for times in (found.knots, ray.curve.breaks))
         series = np.insert(ray.curve.coefficients, [ray.states.shape[1]] * added, 0.0, axis=2)
         return Start(knots, Piecewise(breaks, series))
 
@@ -180,15 +169,14 @@ class Edge:
         trials, form, start = self._trials, self._trials.free.at(horizon), self._start(horizon)
         if not is_time_alone(form):
             return trials.solve(horizon, trials.certified.tol / 2, Start(start.knots))
-        trial = None if start.knots is None else self._with_room(form)
-        trial = trial or trials.run(
-            effort(form), _ANY, start, rounds=_ROUNDS if start.knots is None else _ROUNDS // 3
-        )
-        if trial.safe:
+        trial, rounds = None, _ROUNDS
+        if start.knots is not None:
+            rounds //= 3
+            with or_else("a solve of the problem itself", UnboundedError):
+                trial = self._with_room(form)
+        if (trial := trial or trials.run(effort(form), _ANY, start, rounds=rounds)).safe:
             weight = time_weight(form) or 0.0
-            return trials.record(
-                Trial(horizon, 0.0, trial.answer, weight * horizon, weight * horizon, weight)
-            )
+            trial = Trial(horizon, 0.0, trial.answer, weight * horizon, weight * horizon, weight)
         return trials.record(trial)
 
     def _with_room(self, form: StandardForm) -> Trial | None:
@@ -201,9 +189,8 @@ class Edge:
         if (room := widest_slack(hard := hard_part(judge.form), prices)) is None:
             return None
         # Beyond the first bracket, the slack is known to be slight. The margins are a share of the gap.
-        tol = (
-            _OUTSIDE * self._width * (1.0 if abs(form.horizon / last.edge - 1) < 2 * self._width else _COARSE)
-        )
+        first = abs(form.horizon / last.edge - 1) < 2 * self._width
+        tol = _OUTSIDE * self._width * (1.0 if first else _COARSE)
         start = self._start(form.horizon, added=1)
         trial = self._trials.run(room, tol, start, rounds=_ROUNDS // 2, enough=(1.0, math.inf))
         if (wide := trial.answer.evidence.trajectory) is None:

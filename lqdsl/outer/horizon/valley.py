@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from lqdsl.outer.trials import Trial
+from lqdsl.outer.horizon.trials import Trial
 
 
 def descent(

@@ -1,5 +1,6 @@
 """Solves on single horizons, and the record of what each has shown."""
 
+import functools
 import math
 import time
 
@@ -8,11 +9,12 @@ import numpy as np
 
 from lqdsl.arrays import Floats
 from lqdsl.certified.history import Round
+from lqdsl.check.dual import losses
 from lqdsl.check.judge import Judge
 from lqdsl.check.lagrangian import Lagrangian
 from lqdsl.check.tables import Tables
 from lqdsl.conic import Backend
-from lqdsl.errors import SolverError, log
+from lqdsl.errors import SolverError, log, or_else
 from lqdsl.form.evidence import Certificate, Evidence
 from lqdsl.form.horizons import FreeForm
 from lqdsl.form.lifting import lift
@@ -165,37 +167,39 @@ class Trials:
     def slope(self, horizon: float, certificate: Certificate, weight: float) -> float | None:
         """The derivative of the optimum in the horizon, which is that of the Lagrangian at fixed multipliers.
 
-        The time after the last event is stretched. With constant data, that gives the mean of the Hamiltonian.
+        Time is stretched between the events. With constant data, that gives the mean of the Hamiltonian.
         """
-
-        def tables(end: float) -> Tables:
-            form = lift(self.free.at(end))[0]
-            return Tables(form if certificate.origin is None else Shift(certificate.origin).form(form))
-
-        last = float((own := tables(horizon)).events[-2])
-        step = min(_STEP * horizon, (horizon - last) / 16)
-        other = horizon + (step if horizon - step < self.free.least else -step)
-
-        def times(old: Floats) -> Floats:
-            return stretched(old, last, other, horizon)
-
-        breaks = times(certificate.curve.breaks)
-        moved = attrs.evolve(
-            certificate,
-            curve=Piecewise(breaks, certificate.curve.coefficients),
-            costate=Piecewise(breaks, certificate.costate.coefficients),
-            paths={name: attrs.evolve(m, times=times(m.times)) for name, m in certificate.paths.items()},
+        own = self.tables(horizon, certificate.origin)
+        step = min(_STEP * horizon, float(horizon - own.events[-2]) / 16)
+        other = self.tables(
+            horizon + (step if horizon - step < self.free.least else -step), certificate.origin
         )
-        try:
-            change = (
-                Lagrangian(tables(other), moved, weight).value - Lagrangian(own, certificate, weight).value
+
+        def value(tables: Tables) -> float:
+            times = functools.partial(np.interp, xp=own.events, fp=tables.events)
+            breaks = times(certificate.curve.breaks)
+            moved = attrs.evolve(
+                certificate,
+                curve=Piecewise(breaks, certificate.curve.coefficients),
+                costate=Piecewise(breaks, certificate.costate.coefficients),
+                paths={name: attrs.evolve(m, times=times(m.times)) for name, m in certificate.paths.items()},
             )
-        except (ValueError, IndexError) as error:  # the other form has other breaks, as a new fit does
-            log.info("horizon %.12g has no slope: %s", horizon, error)
-            return None
-        return float(change / (other - horizon))
+            lagrangian = Lagrangian(tables, moved, weight)
+            # A bound on an input has no multiplier, so what it gains by moving shows among the losses.
+            moving = (
+                tables.form.hold is None
+                and tables.constraints.offsets.coefficients[:, 1:] @ tables.box.combinations
+            )
+            return lagrangian.value - (
+                losses(lagrangian, tables.box.extent.sum(axis=0)).sum() if np.any(moving) else 0
+            )
 
+        with or_else("no slope", ValueError, IndexError):  # the other horizon has other events
+            slope = (value(other) - value(own)) / (other.form.horizon - horizon)
+            return float(slope) if math.isfinite(slope) else None
+        return None
 
-def stretched(times: Floats, fixed: float, new: float, old: float) -> Floats:
-    """The times, with those after ``fixed`` moved in proportion, so that ``old`` becomes exactly ``new``."""
-    return np.where(times > fixed, new - (old - times) * ((new - fixed) / (old - fixed)), times)
+    def tables(self, horizon: float, origin: Floats | None = None) -> Tables:
+        """Of the lifted form on one horizon."""
+        form = lift(self.free.at(horizon))[0]
+        return Tables(form if origin is None else Shift(origin).form(form))

@@ -9,9 +9,9 @@ from lqdsl.conic import Backend
 from lqdsl.form.evidence import Evidence
 from lqdsl.form.horizons import FreeForm, HorizonEvidence, is_time_alone, time_weight, unheld
 from lqdsl.formulations.certified import Certified
-from lqdsl.outer.edge import Edge, effort
-from lqdsl.outer.trials import OutOfTime, Start, Trial, Trials
-from lqdsl.outer.valley import descent
+from lqdsl.outer.horizon.edge import Edge, effort
+from lqdsl.outer.horizon.trials import OutOfTime, Start, Trial, Trials
+from lqdsl.outer.horizon.valley import descent
 
 _ROUGH = 1e-2  # the gap of a first look at a horizon
 _SPACING, _FEWEST = 1.5, 4  # of that look: the largest ratio of neighbours, and the fewest intervals
@@ -45,7 +45,8 @@ class HorizonSearch:
         try:
             if not self.shortest:
                 self._scan()
-            if trials.best is None and not (self._waits and self._refute_longest(cheaply=True)):
+            longest = trials.found.get(free.most)
+            if trials.best is None and not (longest and longest.infeasible and self._refute_longest()):
                 self.edge.narrow(free.least, free.most, _SPACING_IF_WAITING if self._waits else _SPACING)
             if trials.best is None:
                 self._refute()
@@ -90,23 +91,24 @@ class HorizonSearch:
         best = trials.best  # a first look need only tell a horizon from the best
         return trials.solve(horizon, tol, above=best.cost if best and tol == _ROUGH else math.inf)
 
-    def _refute_longest(self, *, cheaply: bool = False) -> bool:
-        free, known = self._free, self.trials.found.get(self._free.most)
-        if cheaply and not (known and known.infeasible):
-            return False
-        if (trial := self.trials.run(effort(unheld(free.at(free.most))), _ROUGH, thorough=True)).infeasible:
-            self._relaxed[free.most], self.refuted = trial.answer.evidence, ("Even on the longest", trial)
-        return trial.infeasible
+    def _refute_longest(self) -> bool:
+        """Look for a ray that rules out the longest horizon, and with it all others."""
+        form = self._free.at(self._free.most)
+        if self._waits and self.refuted is None:
+            trial = self.trials.run(effort(unheld(form)), _ROUGH, thorough=form.hold is None)
+            if trial.infeasible:
+                self._relaxed[form.horizon], self.refuted = (
+                    trial.answer.evidence,
+                    ("Even on the longest", trial),
+                )
+        return self.refuted is not None
 
     def _refute(self) -> None:
         """Look for one ray that covers the whole range."""
         if (trial := self.trials.run(effort(self._free.opening()), _ROUGH)).infeasible:
-            self._opening, self.refuted = (
-                trial.answer.evidence,
-                (f"Up to t = {self._free.least:g} already", trial),
-            )
-        elif self._waits and self.refuted is None:
-            self._refute_longest()
+            self._opening = trial.answer.evidence
+            self.refuted = f"Up to t = {self._free.least:g} already", trial
+        self._refute_longest()
 
     def _clear(self, best: Trial) -> None:
         """Hand on a ray for just below the shortest horizon. Under a hold there is one only if that costs no time."""
@@ -131,10 +133,10 @@ class HorizonSearch:
         for _ in range(_MOST_STEPS):
             best = trials.best
             assert best is not None
-            if (
-                sum(not (t.safe or t.dearer(best.cost)) and t.tol < _ROUGH for t in trials.found.values())
-                > _MOST_FAILURES
-            ):
+            failed = [
+                t for t in trials.found.values() if t.tol < _ROUGH and not (t.safe or t.dearer(best.cost))
+            ]
+            if len(failed) > _MOST_FAILURES:
                 break
             size = max(abs(best.cost), np.finfo(float).tiny)
             drop, step, near = self._steepest(best, closed, slopes=slopes)
@@ -148,18 +150,12 @@ class HorizonSearch:
                     slopes = slopes and trials.best is best
             elif near.infeasible and bisections[side] >= _BISECTIONS:
                 Edge(trials, -side, self._tol / 2).narrow(near.horizon, best.horizon)
-                closed |= {
-                    t.horizon
-                    for t in trials.found.values()
-                    if t.infeasible and side * (t.horizon - best.horizon) > 0
-                }
+                closed |= {t.horizon for t in self._side(best, side) if t.infeasible}
             elif near.safe and near.floor < best.cost - drop / 2 and near.tol > fine:
                 self._try(near.horizon, max(near.tol / 30, fine))
             else:
                 bisections[side] += near.infeasible
-                while any(
-                    abs(h - best.horizon - side * step) < step / 20 for h in trials.found if h != near.horizon
-                ):
+                while any(abs(t.horizon - best.horizon - side * step) < step / 20 for t in failed):
                     step *= 0.7  # a failed trial is no wall, but a poor place to try again
                 self._try(best.horizon + side * step, tol)
         self.shortfall = "The search for the horizon did not settle."

@@ -9,7 +9,7 @@ from lqdsl.check.horizon import judge_horizon, rules_out_all
 from lqdsl.check.judge import Judge, Verdict
 from lqdsl.check.outer import OuterRange
 from lqdsl.conic import Backend
-from lqdsl.errors import Conflict, InfeasibleError, SolverError
+from lqdsl.errors import InfeasibleError, SolverError
 from lqdsl.form.evidence import Choices
 from lqdsl.form.horizons import FreeForm
 from lqdsl.form.standard import StandardForm
@@ -18,9 +18,9 @@ from lqdsl.formulations.certified import Certified
 from lqdsl.formulations.conclusion import declared_duals, pack
 from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.outer.feedback import feedbacks
-from lqdsl.outer.horizon import HorizonSearch
+from lqdsl.outer.horizon.search import HorizonSearch
+from lqdsl.outer.horizon.trials import Trial
 from lqdsl.outer.solve import as_declared, without_choices
-from lqdsl.outer.trials import Trial
 from lqdsl.results.findings import Duals
 from lqdsl.results.solution import Solution
 
@@ -45,32 +45,31 @@ def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, sp
     )
     if not verdict.guaranteed:
         raise SolverError(f"The search for the horizon gave no safe trajectory: {verdict.faults[0]}")
-    history = [
-        *trials.history[:-1],
-        attrs.evolve(trials.history[-1], lower_bound=verdict.lower_bound, gap=verdict.gap),
-    ]
+    *history, last = trials.history
+    history.append(attrs.evolve(last, lower_bound=verdict.lower_bound, gap=verdict.gap))
     statistics = attrs.evolve(best.answer.statistics, solve_seconds=trials.backend_seconds)
     answer = attrs.evolve(best.answer, history=history, statistics=statistics)
     duals = functools.partial(_duals, search, best, form, verdict)
     solution = pack(Judge(form), verdict, answer, repr(certified), spent + trials.elapsed, duals)
     if outer is not None:
         solution = as_declared(solution, outer.judge(best.horizon), verdict, answer.evidence)
-    shortfall = search.shortfall
-    if verdict.gap is not None:
-        shortfall = (
-            None
-            if verdict.meets(certified.tol)
-            else shortfall
-            or (
-                f"The search for the horizon stopped with a gap of {verdict.gap:.3g}, short of tol = "
-                f"{certified.tol:g}: the horizons in between were neither solved nor proven infeasible."
-            )
-        )
-    elif best.cost - best.floor > certified.tol * abs(best.cost):
-        shortfall = shortfall or best.answer.shortfall
-    if shortfall is not None:
+    if (shortfall := _shortfall(search, best, verdict)) is not None:
         raise SolverError._short(shortfall, solution)
     return solution
+
+
+def _shortfall(search: HorizonSearch, best: Trial, verdict: Verdict) -> str | None:
+    tol = search.trials.certified.tol
+    if verdict.gap is None:
+        return search.shortfall or (
+            best.answer.shortfall if best.cost - best.floor > tol * abs(best.cost) else None
+        )
+    if verdict.meets(tol):
+        return None
+    return search.shortfall or (
+        f"The search for the horizon stopped with a gap of {verdict.gap:.3g}, short of tol = {tol:g}: "
+        "the horizons in between were neither solved nor proven infeasible."
+    )
 
 
 def _with_choices(free: FreeForm, certified: Certified, backend: Backend | None) -> OuterRange:
@@ -89,17 +88,14 @@ def _with_choices(free: FreeForm, certified: Certified, backend: Backend | None)
 
 
 def _infeasible(free: FreeForm, opening: str, trial: Trial) -> InfeasibleError:
-    """What would make a relaxation feasible need not do so for the problem, so only an exact form has remedies."""
     assert trial.answer.explain is not None
-    error = trial.answer.explain()
-    text, conflicts = str(error), error.conflicts
-    if trial.horizon < free.most or free.at(free.most).hold is not None:
-        conflicts = tuple(Conflict(conflict.name, conflict.kind, conflict.times) for conflict in conflicts)
+    error = trial.answer.explain(relaxed=trial.horizon < free.most or free.at(free.most).hold is not None)
     notes = "".join(f"\nNote that {note}." for note in free.assumptions)
     if names := [repr(item.name) for item in free.at(free.most).disturbances]:
         notes += f"\nThat is with the tube of Disturbance {', '.join(names)}. Another feedback may fit it."
     return InfeasibleError(
-        f"no horizon from {free.least:g} to {free.most:g} is feasible. {opening}, {text}{notes}", conflicts
+        f"no horizon from {free.least:g} to {free.most:g} is feasible. {opening}, {error}{notes}",
+        error.conflicts,
     )
 
 
@@ -117,24 +113,20 @@ def _duals(search: HorizonSearch, best: Trial, form: StandardForm, verdict: Verd
 
     Time alone is a constant there. Its duals are a multiple of the last miss's, or 0 at the least horizon.
     """
-    free, last = search.trials.free, search.edge.last
+    trials, last = search.trials, search.edge.last
+    free, near = trials.free, 10 * trials.certified.tol * best.horizon
     if not search.shortest:
         level = best.slope is not None and abs(best.slope) * best.horizon <= _LEVEL * abs(best.cost)
-        if not level and free.least < best.horizon < free.most:
-            return None
-        return declared_duals(form, verdict, best.answer)
+        walled = any(t.infeasible and abs(t.horizon - best.horizon) <= near for t in trials.found.values())
+        sound = (level and not walled) or best.horizon in (free.least, free.most)
+        return declared_duals(form, verdict, best.answer) if sound else None
     source, factor = best, 0.0
     if best.horizon > free.least:
-        if (
-            last is None
-            or not last.trial.slope
-            or not abs(last.edge / best.horizon - 1) <= 10 * search.trials.certified.tol
-        ):
+        if last is None or not last.trial.slope or not abs(last.edge - best.horizon) <= near:
             return None
         source, factor = last.trial, -best.cost / best.horizon / last.trial.slope
-    evidence = attrs.evolve(
-        source.answer.evidence, bound=source.answer.evidence.ray or source.answer.evidence.bound
-    )
+    found = source.answer.evidence
+    evidence = attrs.evolve(found, bound=found.ray or found.bound)
     duals = declared_duals(form, verdict, attrs.evolve(source.answer, evidence=evidence))
     return duals and _rescaled(duals, factor, source.horizon, best.horizon)
 
