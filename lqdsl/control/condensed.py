@@ -11,11 +11,11 @@ from scipy import linalg, sparse
 
 from lqdsl.arrays import ROUNDING, Floats, Mask
 from lqdsl.check.controller.conditions import NEGLIGIBLE, hull_degree
-from lqdsl.check.controller.motion import balance_of
 from lqdsl.conic import Backend, Cones, ConicProgram, Status
 from lqdsl.conic.prepared import prepare
 from lqdsl.control.programs import FIXED, MARGIN
 from lqdsl.form.discrete import at_last_sample
+from lqdsl.form.periods import balance_of
 from lqdsl.form.record import spread
 from lqdsl.form.standard import TIME_RESOLUTION, PathRows, StandardForm
 from lqdsl.numerics import bernstein, chebyshev
