@@ -1,6 +1,5 @@
 """Solves on single horizons, and the record of what each has shown."""
 
-import functools
 import math
 import time
 
@@ -176,7 +175,9 @@ class Trials:
         )
 
         def value(tables: Tables) -> float:
-            times = functools.partial(np.interp, xp=own.events, fp=tables.events)
+            def times(old: Floats) -> Floats:
+                return np.asarray(np.interp(old, own.events, tables.events))
+
             breaks = times(certificate.curve.breaks)
             moved = attrs.evolve(
                 certificate,
