@@ -23,6 +23,9 @@ nav:
       - proofs.md
       - backends.md
       - controller.md
+      - tubes.md
+      - sensors.md
+      - export.md
       - mpc-and-sweeps.md
   - Reference:
       - command.md
