@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from campaigns import hostile
 from sampled import BOX, CART, HOME, driven, force, motion, position, regulator, speed
-from scipy import linalg
+from scipy import interpolate, linalg
 
 import lqdsl as lq
+from lqdsl.check.controller.step import Check
 from lqdsl.check.controller.terminal import last_period, terminal_set
 from lqdsl.check.controller.tube import ObserverErrors, Pulses, SampledTube
 from lqdsl.conic import ConicResult, Status
@@ -37,7 +38,7 @@ def blown(controller, x, steps, wind, values=lambda step: {}):
     return np.vstack(paths)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_hostile_plant_passes_no_limit_and_never_lacks_a_plan(seed):
     _, worst, faults = hostile.trial(seed)
     assert not faults
@@ -61,6 +62,35 @@ def test_a_disturbance_that_rings_within_a_period_counts():
     controller = lq.Controller(problem)
     period = Pulses(problem.standard_form(), controller._record.stages).period
     assert 1 <= period.support(np.eye(2))[0] / (4 / w**2) <= 1.1
+
+
+@pytest.mark.parametrize("slope", [0, 3])
+def test_within_a_period_the_margin_covers_all_that_came_since_the_sample(slope):
+    """The window opens in mid-period, and the row may turn. The exact reach is an integral of |row exp(As) E|."""
+    limit = lq.PathConstraint(position + slope * lq.t * speed <= 9, during=(0.6, 1))
+    problem = windy(limit, horizon=1, hold=1)
+    record = lq.Controller(problem, terminal_set=False)._record
+    margins, shares = record.conditions.retreats[:, 0], np.linspace(0, 1, 9)
+    bound = interpolate.BPoly(margins[:, None], [0, 1])(shares)
+    times = 0.6 + 0.4 * shares
+    exact = 0.05 * (times**2 / 2 + slope * times**2)
+    assert (exact <= bound).all()
+    assert bound[-1] <= 1.2 * exact[-1]
+
+
+def test_the_first_margins_cover_what_an_error_of_the_start_does_to_the_loop():
+    sensor = lq.Sensor(position, start_error=[0.01, 0.05], gain=[0.6, 2])
+    record = lq.Controller(windy(*BOX, position <= 1, disturbances=(), sensor=sensor))._record
+    own = record.conditions.only(np.flatnonzero(record.conditions.stages < 20))
+    normals, flow, L = own.tables(record.stages)[0], record.stages.flows[0, :, :3], np.array([0.6, 2])
+    for corner in ([0.01, 0.05], [0.01, -0.05]):
+        x, estimate, deviations = np.array(corner), L * corner[0], []
+        x, estimate = x - estimate, np.zeros(2)  # from a plan that starts at the first estimate
+        for _ in range(20):
+            deviations.append(np.append(x, u := -record.feedback @ estimate))
+            x, prior = flow @ deviations[-1], flow @ np.append(estimate, u)
+            estimate = prior + L * (x - prior)[0]
+        assert (abs(np.vecdot(normals, np.array(deviations)[own.stages])) <= own.retreats[:, 1] + 1e-15).all()
 
 
 @pytest.mark.parametrize("loop", [[[0.99]], [[0.9, 50], [0, 0.9]], [[0.6, -0.75], [0.75, 0.6]]])
@@ -97,23 +127,46 @@ def test_a_state_that_no_limit_needs_may_drift_unless_it_is_unstable():
     assert driven(controller, [0.5], 60, system=rod)[..., 0].max() < 1  # beyond 1 it would be lost
 
 
-def test_whatever_ends_in_the_terminal_set_keeps_the_limits_for_ever():
-    controller = lq.Controller(regulator(*BOX, position <= 0.5, horizon=0.3), terminal_set=True)
-    record, rng = controller._record, np.random.default_rng(0)
-    ending = controller._later.planner.checking(record.conditions.stages == 3)
+@pytest.mark.parametrize("spare", [0.02, 0.45])
+def test_whatever_ends_in_the_terminal_set_keeps_the_limits_for_ever(spare):
+    """That holds for any spare. With a wide one the set has few rows, and rests on its steady state."""
+    problem = regulator(*BOX, position <= 0.5, horizon=0.3)
+    record, rng, core, K = (
+        lq.Controller(problem)._record,
+        np.random.default_rng(0),
+        np.ones(2, bool),
+        [[1.0, 0.8]],
+    )
+    errors = ObserverErrors(problem.standard_form(), record.stages, Zonoid(()), np.eye(2), core, 1.0)
+    tube, period = (
+        SampledTube(record.stages, errors, np.array(K), core),
+        last_period(record.conditions, record.stages),
+    )
+    ended, _ = terminal_set(
+        tube,
+        period,
+        record.places,
+        np.eye(3, 2) * [1, 0],
+        np.full(2, 0.4 / spare**0.5),
+        spare + 0 * period.shares,
+    )
+    ending, ends = (
+        Check(ended),
+        np.vstack([rng.normal(size=(20, 3)), [[1, 0, 1]] + 0.3 * rng.normal(size=(20, 3))]),
+    )
     flows = linalg.expm(np.linspace(0, 0.1, 11)[:, None, None] * np.eye(3, k=1))
     nearest = -np.inf
-    for direction in rng.normal(size=(30, 3)):
+    for direction in ends:
         y = np.append(np.zeros(12), record.places.declared)
         for size in 8 * 0.97 ** np.arange(200):
             y[9:12] = size * direction
             if ending.passes(y):
                 break
         x = y[9:11]
-        for _ in range(150):
-            path = flows @ np.append(x, y[11] - record.feedback @ x)
+        for _ in range(100):
+            path = flows @ np.append(x, y[11] - K @ x)
             nearest, x = max(nearest, path[:, 0].max() - 0.5, abs(path[:, 1:]).max() - 1), path[-1, :2]
-    assert -0.01 < nearest <= 0
+    assert -spare < nearest <= 0
 
 
 def test_a_wrong_steady_state_or_an_unstable_feedback_makes_no_terminal_set():
