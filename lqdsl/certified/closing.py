@@ -85,7 +85,9 @@ def _is_late(run: Run, state: State) -> bool:
     late = (
         len(run.history) + 1 >= min(goal.rounds, SETTINGS.patience) or session.elapsed >= session.seconds / 4
     )
-    return goal.tol is None or np.isfinite(goal.enough).any() or late or 8 * len(state.knots) > goal.cells
+    return (
+        goal.tol is None or bool(np.isfinite(goal.enough).any()) or late or 8 * len(state.knots) > goal.cells
+    )
 
 
 def _offer(run: Run, iterate: Iterate) -> Report:

@@ -71,7 +71,7 @@ class Recipes:
             "knots": knot_rows(layout, averaged) if some else None,
             "moments": moment_rows(layout, averaged) if some else None,
             "mixed": moment_rows(layout, mixed, basis.terms) if mixed.any() else None,
-            "degrees": degree_rows(layout, own) if (own := (mixed & self.equal).any(axis=0)).any() else None,
+            "degrees": degree_rows(layout, own) if (own := mixed & self.equal).any() else None,
             "inputs": self._aimed(input_rows(layout, inputs)) if inputs.any() else None,
             "instants": None if (rows := instant_rows(layout)) is None else self._aimed(rows),
         }

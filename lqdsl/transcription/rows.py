@@ -150,14 +150,14 @@ def step_rows(layout: Layout) -> Rows | None:
     return equalities(columns.reshape(-1, 3), values.reshape(-1, 3))
 
 
-def degree_rows(layout: Layout, limits: Mask) -> Rows | None:
+def degree_rows(layout: Layout, pairs: Mask) -> Rows | None:
     """Lower the degree of each input without weight that drives a state of these equalities, and is in none.
 
     Nothing else keeps its highest terms small, and their integral has a degree that no input can balance.
     """
     instance, n, terms = layout.instance, layout.n, layout.mesh.basis.terms
     couplings, top = instance.space.largest_dynamics[:, :-1] > 0, chebyshev.from_bernstein(terms - 1)[::-1]
-    reached = instance.constraints.magnitudes[instance.constraints.heads[limits]].any(axis=0)
+    reached = instance.constraints.magnitudes[instance.constraints.heads[pairs.any(axis=0)]].sum(axis=0) > 0
     free, depths = ~reached[n:] & (instance.space.input_weights == 0), np.zeros(instance.form.m, np.intp)
     for depth in (1, 2):
         reached = reached[:n] @ couplings

@@ -55,7 +55,8 @@ def test_the_bounds_hold_and_are_as_narrow_as_asked(name, tolerance):
         [integral(np.tensordot(row, block, 1)) for row in chebyshev.bernstein_basis(times, DEGREE)]
     )
     for band in (fine, coarse):
-        assert (band.lower(times) <= exact + 1e-12).all() and (exact <= band.upper(times) + 1e-12).all()
+        assert (band.lower(times) <= exact + 1e-12).all()
+        assert (exact <= band.upper(times) + 1e-12).all()
         assert band.width.max() <= 8 * tolerance
     assert len(coarse.width) <= 24
 
@@ -65,5 +66,6 @@ def test_single_polynomials():
         polynomials = np.random.default_rng(k).normal(size=(8, DEGREE + 1, k))
         lower, upper = integrals_of_norms(polynomials, 1e-9)
         exact = np.array([integral(each) for each in polynomials])
-        assert (lower <= exact + 1e-12).all() and (exact <= upper + 1e-12).all()
+        assert (lower <= exact + 1e-12).all()
+        assert (exact <= upper + 1e-12).all()
         assert (upper - lower <= 1e-8 * exact).all()
