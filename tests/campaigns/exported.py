@@ -29,10 +29,9 @@ class Counted:
         self.loaded, self.tally, self.label = loaded, tally, label
 
     def step(self, y, **values):
-        try:
-            return self.loaded.step(y, **values)
-        finally:
-            self.tally[f"{self.label} steps: {self.loaded.status}"] += 1
+        u = self.loaded.step(y, **values)
+        self.tally[f"{self.label} steps: {self.loaded.status}"] += 1
+        return u
 
     def __getattr__(self, name):
         return getattr(self.loaded, name)

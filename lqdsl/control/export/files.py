@@ -150,7 +150,7 @@ def export(
         stack=stack,
         max_iterations=int(public["ITERATIONS"]),
         margins=margins,
-        ships_plan=bool(counts["SHIPS_PLAN"]),
+        ships_plan=bool(counts["SHIPPED"]),
         work=work,
         load=lambda flags: CController(
             compiled(name, files, flags), name, workspace, values, entries, recover=recover
@@ -184,7 +184,7 @@ def _work(tables: CTables) -> tuple[int, int]:
     runs = tables.arrays["RUNS"][1]
     slots = int(((runs["end"] - runs["first"]) * runs["rows"]).sum())
     sweep = counts["STAGES"] * ((n + m) * width + m * n + n + m) + n * (n + counts["FREE"] + 1)
-    scan = (slots * (width + 30) + 10 * len(runs)) * (1 + 3 * (counts["SOFT_LIMITS"] or counts["RECOVERS"]))
+    scan = (slots * (width + 30) + 10 * len(runs)) * (1 + 3 * (counts["SOFTENED"] or counts["RECOVERS"]))
     margins = 3 * width * public["LIMITS"]
     iteration = 6 * sweep + scan + 3 * rank**2 + 6 * rank * (width + 12) + 4 * public["MOVES"] + margins
     observers = 4 * (public["OFFSETS"] + public["MEASUREMENTS"] + width + 2) ** 2
@@ -216,8 +216,10 @@ def _about(name: str, form: StandardForm, record: ControllerRecord, *, recover: 
         f"    {key}[{index}]  {label}" for key, labels in groups.items() for index, label in enumerate(labels)
     ]
     hard = np.isinf(conditions.penalties)
+    users = ~conditions.added
+    users[len(users) - (0 if record.terminal is None else len(record.terminal.ahead)) :] = False
     for title, own in {"Hard limits": hard, "Soft limits": ~hard}.items():
-        if listed := dict.fromkeys(conditions.names[own & ~conditions.added]):
+        if listed := dict.fromkeys(conditions.names[own & users]):
             lines += ["", f"{title}:", *(f"    {each}" for each in listed)]
     lines += ["", "The guarantee is about the declared model" + (", at its samples." if form.jumps else ".")]
     lines += [f"It allows for the disturbance '{each.name}', within its bound." for each in form.disturbances]

@@ -9,7 +9,7 @@ from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.control.export.rounding import StageRows
 from lqdsl.form.record import ControllerRecord
 
-ON_INPUTS, ON_STATES, SOFT = range(3)  # as in c/layout.h
+INPUT_LIMIT, STATE_LIMIT, SOFT_LIMIT = range(3)  # as in c/layout.h
 
 
 @attrs.frozen(eq=False)
@@ -72,9 +72,9 @@ def layout_of(record: ControllerRecord, rows: StageRows, sizes: Floats) -> Table
     """``sizes`` are those of [s; u], by which rows count as the same to rounding."""
     conditions, scaled = record.conditions, rows.normals * sizes
     kinds, phases = _kinds(record, rows), _phases(record)[rows.sources] * (rows.sources >= 0)
-    prices = np.where(kinds == SOFT, conditions.penalties * conditions.shares, 0.0)
+    prices = np.where(kinds == SOFT_LIMIT, conditions.penalties * conditions.shares, 0.0)
     idle = ~rows.normals.any(axis=1) & (np.diff(rows.terms.indptr) == 0)
-    idle &= (kinds == SOFT) | (rows.offsets + rows.retreats.sum(axis=1) <= 0)
+    idle &= (kinds == SOFT_LIMIT) | (rows.offsets + rows.retreats.sum(axis=1) <= 0)
     steady = np.zeros(len(idle), bool)
     if record.terminal is not None:
         steady[len(idle) - len(record.terminal.ahead) :] = record.terminal.ahead < 0
@@ -143,7 +143,9 @@ def _kinds(record: ControllerRecord, rows: StageRows) -> Indices:
     )
     if record.terminal is not None:
         on_states[len(on_states) - len(record.terminal.ahead) :] = True
-    return np.where(np.isfinite(conditions.penalties), SOFT, np.where(on_states, ON_STATES, ON_INPUTS))
+    return np.where(
+        np.isfinite(conditions.penalties), SOFT_LIMIT, np.where(on_states, STATE_LIMIT, INPUT_LIMIT)
+    )
 
 
 def _phases(record: ControllerRecord) -> Floats:

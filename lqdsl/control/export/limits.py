@@ -5,7 +5,7 @@ import numpy as np
 from lqdsl.arrays import ROUNDING, Floats, Indices
 from lqdsl.control.export import rounding, tuning
 from lqdsl.control.export.ctables import LARGEST, CTables
-from lqdsl.control.export.layout import SOFT, layout_of
+from lqdsl.control.export.layout import SOFT_LIMIT, layout_of
 from lqdsl.control.export.rounding import CAUTION, OPEN, StageRows
 from lqdsl.errors import ModelError
 from lqdsl.form.record import ControllerRecord
@@ -57,10 +57,13 @@ class LimitTables:
         self._add_clips()
         out.array("LEAST_SIZES", sizes)
 
-    def _stored(self, rows: Floats) -> Floats:
-        """Rows on the first entries of [s; u; 1], as C has them. A term below the sum's rounding is left out."""
+    def _stored(self, rows: Floats, least: float | None = None) -> Floats:
+        """Rows on the first entries of [s; u; 1], as C has them.
+
+        A term is left out if it is below this share of its sum: by default, that of the sum's rounding.
+        """
         terms = np.abs(rows) * self.ranges.sizes[: rows.shape[-1]]
-        small = (terms < self._unit / 2 * terms.sum(axis=-1, keepdims=True)) & (terms > 0)
+        small = (terms < (least or self._unit / 2) * terms.sum(axis=-1, keepdims=True)) & (terms > 0)
         return self._out.cast(np.where(small, 0.0, rows)).astype(float)
 
     def _add_rows(self, bounds: Floats, reaches: Floats) -> tuple[Floats, Floats]:
@@ -68,7 +71,7 @@ class LimitTables:
         layout, conditions, chosen = self.layout, self._record.conditions, self.layout.chosen
         uppers = np.unique(layout.row, return_index=True)[1]
         normals, which = np.unique(
-            self._stored(self.rows.normals[chosen[uppers]]), axis=0, return_inverse=True
+            self._stored(self.rows.normals[chosen[uppers]], ROUNDING / 4), axis=0, return_inverse=True
         )
         sides = np.full((len(uppers), 2), OPEN)
         np.minimum.at(sides, (layout.row, layout.side), bounds[chosen])
@@ -76,7 +79,9 @@ class LimitTables:
         yielding = 1 / (
             layout.per_limit(reaches[chosen], 1 / LARGEST)[layout.limit] * layout.shapes[layout.run, 1]
         )
-        prices = np.where(layout.kind == SOFT, (conditions.penalties * conditions.shares)[chosen], yielding)
+        prices = np.where(
+            layout.kind == SOFT_LIMIT, (conditions.penalties * conditions.shares)[chosen], yielding
+        )
         self._out.array("NORMALS", normals)
         self._out.structs(
             "ROWS",
@@ -133,7 +138,11 @@ class LimitTables:
             conditions.names[layout.chosen],
             self.aims[layout.chosen] / self.ranges.rooms[layout.limit],
         )
-        own = (layout.kind != SOFT) & ~conditions.added[layout.chosen] & (rows.sources[layout.chosen] >= 0)
+        own = (
+            (layout.kind != SOFT_LIMIT)
+            & ~conditions.added[layout.chosen]
+            & (rows.sources[layout.chosen] >= 0)
+        )
         self.margins = {name: float(taken[own & (names == name)].max()) for name in dict.fromkeys(names[own])}
         shares = {name: share for name, share in self.margins.items() if not share <= _MOST_TAKEN}
         faults = [

@@ -14,8 +14,8 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices, frozen
 from lqdsl.control.export.ctables import LARGEST
 from lqdsl.control.values import StepValues
-from lqdsl.errors import BackendUnavailableError, ModelError, SolverError
-from lqdsl.model.data.checks import brief, real_array, show
+from lqdsl.errors import BackendUnavailableError, ModelError
+from lqdsl.model.data.checks import brief, real_array, show, warn
 
 _STATUSES = ("guaranteed", "fallback", "no_plan", "bad_input")
 
@@ -91,10 +91,10 @@ class CController:
     def step(self, x: Any, /, **parameter_values: Any) -> Floats:
         """The control to hold for the next period, from the state or the sensor's measurement.
 
+        As in C, there is one even where no plan passes the check. That gives a warning, unless the controller recovers.
+
         Raises:
             ModelError: If the state or a value has the wrong shape, or is not finite.
-            SolverError: If the C promises nothing for this step, unless the controller has ``recover=True`` or a
-                measurement has contradicted the declared bounds. The next step works as usual.
         """
         y, theta = self._values.measurement(x), self._values.vector(parameter_values)
         with np.errstate(over="ignore"):
@@ -104,12 +104,11 @@ class CController:
         ]
         if status == "bad_input":
             raise ModelError("CController.step: the state or a parameter is above the limit of 1e15")
+        if status == "no_plan" and self.status != status and not self._recover:
+            cause = f"no plan passed the check, after {self.iterations} of at most {self.max_iterations} iterations"
+            cause = cause if self.consistent else "a measurement has contradicted the declared bounds"
+            warn(f"CController.step from x = {show(y)}: {cause}, so its control has no guarantee")
         self.status = status
-        if status == "no_plan" and self.consistent and not self._recover:
-            raise SolverError(
-                f"CController.step from x = {show(y)}: no plan passed the check, after {self.iterations} of at most "
-                f"{self.max_iterations} iterations"
-            )
         return self._u.astype(float)
 
     @property

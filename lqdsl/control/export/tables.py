@@ -6,7 +6,7 @@ from scipy import sparse
 from lqdsl.arrays import Floats, Indices
 from lqdsl.control.export import rounding, tuning
 from lqdsl.control.export.ctables import CTables
-from lqdsl.control.export.layout import ON_STATES, SOFT
+from lqdsl.control.export.layout import SOFT_LIMIT, STATE_LIMIT
 from lqdsl.control.export.limits import LimitTables
 from lqdsl.control.planner import Planner
 from lqdsl.control.policy import acting_stages
@@ -54,10 +54,10 @@ def tables_of(
     _add_terms(out, record, limits, parameters)
     _add_observers(out, record, limits)
     plan = _first_plan(record, limits, planners, start_error)
-    out.counts["SHIPS_PLAN"] = plan is not None
+    out.counts["SHIPPED"] = plan is not None
     plan = np.tile(typical[0], (len(stages.times), 1)) if plan is None else plan
     out.array("FIRST_STATE", plan[0, : stages.n])
-    out.array("FIRST_PLAN", plan[:, stages.n :] + plan[:, : stages.n] @ limits.K.T)
+    out.array("SHIPPED_SUMS", plan[:, stages.n :] + plan[:, : stages.n] @ limits.K.T)
     return out, limits.margins
 
 
@@ -85,9 +85,12 @@ def _add_laws(out: CTables, record: ControllerRecord, laws: tuning.StageLaws, li
 
 def _add_solver(out: CTables, limits: LimitTables, recover: bool) -> None:
     layout, rank, single = limits.layout, out.public["RANK"], out.real is np.float32
-    soft, recovers = bool((layout.kind == SOFT).any()), recover and bool((layout.kind == ON_STATES).any())
+    soft, recovers = (
+        bool((layout.kind == SOFT_LIMIT).any()),
+        recover and bool((layout.kind == STATE_LIMIT).any()),
+    )
     yielding = int(layout.firsts[-1, 2]) if soft or recovers else 1
-    out.counts.update(SOFT_LIMITS=soft, RECOVERS=recovers)
+    out.counts.update(SOFTENED=soft, RECOVERS=recovers)
     out.public.update(YIELDING=yielding, ITERATIONS=100 + 20 * rank + 8 * yielding)
     out.numbers.update(LATE_RAMP=tuning.LATE_RAMP, TYPICAL_MOVE=limits.ranges.move * np.sqrt(rank))
     # Shares of a gradient's squared length: below the first, what is left of it is found twice, and below the

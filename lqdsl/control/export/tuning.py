@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from lqdsl.arrays import Floats, Indices
-from lqdsl.control.export.layout import ON_INPUTS, SOFT, TableLayout
+from lqdsl.control.export.layout import INPUT_LIMIT, SOFT_LIMIT, TableLayout
 from lqdsl.control.export.rounding import StageRows
 from lqdsl.control.planner import Planner
 from lqdsl.control.programs import FIXED
@@ -153,7 +153,7 @@ class Ranges:
         spans = np.linalg.norm(responses[: len(stages.times)], axis=2).max(axis=0)
         typical, box = np.maximum(np.abs(plan).max(axis=0), move * spans), np.full(stages.width, np.inf)
         entries = single_entries(normals, typical)
-        (own,) = np.nonzero((entries >= 0) & (layout.kind != SOFT) & (rows.sources[chosen] == chosen))
+        (own,) = np.nonzero((entries >= 0) & (layout.kind != SOFT_LIMIT) & (rows.sources[chosen] == chosen))
         widest = np.abs(sides[layout.slot[own]]).max(axis=1)
         np.minimum.at(box, entries[own], widest / np.abs(normals[own, entries[own]]))
         copies = np.append(np.arange(stages.width)[stages.remembered], stages.n + np.arange(stages.controls))
@@ -216,7 +216,7 @@ def clips_of(record: ControllerRecord, rows: StageRows, layout: TableLayout) -> 
     ages = np.hstack([normals[:, stages.n :], normals[:, stages.remembered]])
     ages = ages.reshape(len(normals), stages.memory + 1, stages.controls)
     own = ages[np.arange(len(at)), at.clip(max=stages.memory)]
-    acts = (layout.kind == ON_INPUTS) & (at <= stages.memory) & own.any(axis=1)
+    acts = (layout.kind == INPUT_LIMIT) & (at <= stages.memory) & own.any(axis=1)
     acts &= ages.any(axis=2).argmax(axis=1) == at  # no later control takes part
     (found,) = np.nonzero(acts)
     found = found[np.argsort(ages[found].any(axis=2).sum(axis=1), kind="stable")]

@@ -92,6 +92,15 @@ static inline real excess(const mpc_workspace *work, const run_table *run, int k
     return beyond;
 }
 
+/* Whether each term of a row is a 0 that was given, not computed. Such a row has no rounding, so it may lie on its bound. */
+static int is_zero(const mpc_workspace *work, const run_table *run, int k, int j)
+{
+    const real *normal = NORMALS[ROWS[run->row + j].normal], *z = work->plan + k * WIDTH;
+    int zero = run->kind == INPUT_LIMIT ? k <= MEMORY : !k && !OBSERVER;
+    for (int i = 0; i < WIDTH; i++) zero &= !magnitude(normal[i]) || !magnitude(z[i]);
+    return zero;
+}
+
 /* A cushion grows with time, so that the next step finds room for this step's plan. It is never negative. */
 static inline real cushion(const mpc_workspace *work, const run_table *run, int k, real phase)
 {
@@ -154,7 +163,7 @@ static findings scan(const mpc_workspace *work, int kind, int stages, real cauti
                 if (upper + most <= 0 && lower + most <= 0) continue;
                 const real beyond = larger(upper, lower);
                 if (is_fixed(work, run, k, j)) {
-                    found.starts_outside |= !(beyond + (k ? settled : 1) * margin <= 0);
+                    found.starts_outside |= !(beyond + (is_zero(work, run, k, j) ? 0 : k ? settled : 1) * margin <= 0);
                 } else {
                     const real miss = beyond + caution * margin + cushion(work, run, k, ROWS[run->row + j].phase);
                     if (!(miss <= 0)) note_miss(&found, r, k, j, lower > upper, miss * period->weight);
@@ -171,6 +180,6 @@ static int passes(mpc_workspace *work, int stages, real caution)
     if (!cover(work, work->plan, STAGES)) return 0;
     find_margins(work);
     work->ramp = 0;
-    const findings found = scan(work, ON_STATES, stages, caution);
+    const findings found = scan(work, STATE_LIMIT, stages, caution);
     return !found.missed && !found.starts_outside;
 }

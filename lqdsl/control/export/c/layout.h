@@ -25,7 +25,7 @@ typedef struct {
     real retreat;     /* the largest of its rows' retreats from the tube; PERIOD_RETREATS has that of each period */
 } run_table;
 
-enum { ON_INPUTS, ON_STATES, SOFT }; /* the kinds of run */
+enum { INPUT_LIMIT, STATE_LIMIT, SOFT_LIMIT }; /* the kinds of run */
 
 typedef struct {
     real bounds[2]; /* on the row's value, and on minus that */

@@ -63,6 +63,13 @@ static void estimate_offsets(mpc_workspace *work, const real *y, const real *bef
     }
 }
 
+static int sizes_differ(const real *a, const real *b)
+{
+    int differ = 0;
+    for (int i = 0; i < WIDTH; i++) differ |= magnitude(a[i]) != magnitude(b[i]);
+    return differ;
+}
+
 /* From the last step, the measurement and the parameters, all that this step's problem depends on. */
 static void prepare(mpc_workspace *work, const real *y, const mpc_parameters *values)
 {
@@ -84,12 +91,12 @@ static void prepare(mpc_workspace *work, const real *y, const mpc_parameters *va
     work->choosing = choosing;
 
     /* Sizes shrink again when the plans do, unless an observer still carries the rounding of the large ones. */
-    if ((!OBSERVER || DIRECT) && memcmp(work->size, LEAST_SIZES, sizeof work->size)) {
+    if ((!OBSERVER || DIRECT) && sizes_differ(work->size, LEAST_SIZES)) {
         memcpy(work->size, LEAST_SIZES, sizeof work->size);
         if (work->periods_left) cover(work, work->plan, STAGES);
     }
     cover(work, work->start, 1);
-    if (memcmp(sizes, work->size, sizeof sizes)) find_margins(work);
+    if (sizes_differ(sizes, work->size)) find_margins(work);
 
     memcpy(work->theta + 1, values, PARAMETERS * sizeof(real));
     memcpy(work->theta + 1 + PARAMETERS, work->start, N * sizeof(real));
@@ -117,7 +124,7 @@ static outcome recover(mpc_workspace *work)
 {
     work->recovering = 1;
     forward(work, work->optimum, 1, STAGES, work->plan);
-    const findings found = scan(work, ON_STATES, STAGES, 1);
+    const findings found = scan(work, STATE_LIMIT, STAGES, 1);
     work->urgency = URGENCY * (TYPICAL_MOVE + found.distance);
     return solve_patiently(work);
 }
@@ -200,8 +207,8 @@ void mpc_init(mpc_workspace *work)
     work->theta[0] = work->fade = work->looseness = 1;
     memcpy(work->start, FIRST_STATE, sizeof FIRST_STATE);
     memcpy(work->estimate, FIRST_STATE, sizeof work->estimate);
-    memcpy(work->kept, FIRST_PLAN, sizeof FIRST_PLAN);
-    work->periods_left = SHIPS_PLAN ? HORIZON : 0;
+    memcpy(work->kept, SHIPPED_SUMS, sizeof SHIPPED_SUMS);
+    work->periods_left = SHIPPED ? HORIZON : 0;
     memcpy(work->size, LEAST_SIZES, sizeof work->size);
     find_margins(work);
 }

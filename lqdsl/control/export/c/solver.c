@@ -25,7 +25,7 @@ static int spend_iteration(mpc_workspace *work)
 
 static inline int yields(const mpc_workspace *work, const run_table *run)
 {
-    return (SOFT_LIMITS && run->kind == SOFT) || (RECOVERS && run->kind == ON_STATES && work->recovering);
+    return (SOFTENED && run->kind == SOFT_LIMIT) || (RECOVERS && run->kind == STATE_LIMIT && work->recovering);
 }
 
 static inline int slot_of(mpc_condition c)
@@ -35,19 +35,19 @@ static inline int slot_of(mpc_condition c)
 
 static inline int is_exceeded(const mpc_workspace *work, mpc_condition c)
 {
-    return (SOFT_LIMITS || RECOVERS) && work->exceeded[slot_of(c)] >> c.side & 1;
+    return (SOFTENED || RECOVERS) && work->exceeded[slot_of(c)] >> c.side & 1;
 }
 
 static void turn_round(mpc_workspace *work, mpc_condition c)
 {
-    if (SOFT_LIMITS || RECOVERS) work->exceeded[slot_of(c)] ^= (unsigned char)(1 << c.side);
+    if (SOFTENED || RECOVERS) work->exceeded[slot_of(c)] ^= (unsigned char)(1 << c.side);
 }
 
 /* The most that the multiplier of a condition that yields may be. */
 static real price_of(const mpc_workspace *work, mpc_condition c)
 {
     const run_table *run = &RUNS[c.run];
-    return ROWS[run->row + c.row].price * (run->kind == SOFT ? 1 : work->urgency);
+    return ROWS[run->row + c.row].price * (run->kind == SOFT_LIMIT ? 1 : work->urgency);
 }
 
 static inline real sign_of(const mpc_workspace *work, mpc_condition c) { return c.side == is_exceeded(work, c) ? 1 : -1; }
@@ -57,7 +57,7 @@ static inline real miss_of(const mpc_workspace *work, mpc_condition c)
 {
     const run_table *run = &RUNS[c.run];
     real miss = excess(work, run, c.stage, c.row, c.side, row_value(run, c.stage, c.row, work->plan));
-    if (!SOFT_LIMITS || run->kind != SOFT) {
+    if (!SOFTENED || run->kind != SOFT_LIMIT) {
         miss += CAUTION * period_at(run, c.stage)->share * work->rounding[run->limit];
         miss += cushion(work, run, c.stage, ROWS[run->row + c.row].phase) + work->looseness * work->tolerance[run->limit];
     }
@@ -81,7 +81,7 @@ static inline void push(mpc_workspace *work, mpc_condition c, real force)
 /* For the limits that yield, what scan() does for the others. If `found` is NULL, push the exceeded ones instead. */
 static void scan_yielding(mpc_workspace *work, findings *found)
 {
-    for (int r = 0; (SOFT_LIMITS || RECOVERS) && r < RUN_COUNT; r++) {
+    for (int r = 0; (SOFTENED || RECOVERS) && r < RUN_COUNT; r++) {
         const run_table *run = &RUNS[r];
         for (int k = run->first; yields(work, run) && k < run->end; k++) {
             for (int i = 0; i < 2 * run->rows; i++) {
@@ -188,7 +188,7 @@ static int resume(mpc_workspace *work)
     for (;;) {
         if (fresh) {
             memcpy(work->moves, work->optimum, sizeof work->moves);
-            if (SOFT_LIMITS || (RECOVERS && work->recovering)) {
+            if (SOFTENED || (RECOVERS && work->recovering)) {
                 clear_sweep(work, STAGES);
                 scan_yielding(work, NULL);
                 backward(work, STAGES, work->moves);
@@ -315,7 +315,7 @@ static outcome solve(mpc_workspace *work)
             continue;
         }
         polishes = 0;
-        findings found = scan(work, RECOVERS && work->recovering ? ON_INPUTS : ON_STATES, STAGES, CAUTION);
+        findings found = scan(work, RECOVERS && work->recovering ? INPUT_LIMIT : STATE_LIMIT, STAGES, CAUTION);
         scan_yielding(work, &found);
         if (!found.missed && fits(work, STAGES)) return found.starts_outside ? STARTS_OUTSIDE : SOLVED;
         if (!spend_iteration(work)) return CAPPED;
