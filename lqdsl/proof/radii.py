@@ -69,7 +69,8 @@ class Radii:
             fence = DualExpansion(problem, each, costs)
             self.fences.append((each.state, fence, apart[each.state], self._norms(apart)))
         terms = [term for piece in problem.dynamics.pieces for term in piece]
-        self.still = [i for i in range(self.n) if not any(any(t[i * width :][: self.count]) for t in terms)]
+        moving = {k // width for t in terms for k, entry in enumerate(t) if entry and (k + 1) % width}
+        self.still = set(range(self.n)) - moving
         self.pinned, self.caps = self._pinned(), self._caps(argument.caps)
         self.reaches = self._check_storage(self.storage) if self.storage else []
 

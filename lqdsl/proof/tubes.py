@@ -65,9 +65,10 @@ class Loop:
         self.outputs = [list(enumerate(row)) for row in (_units(self.size) if self.samples else closed)]
         times = problem.dynamics.breaks + [t for d in problem.disturbances for t in d.rows.breaks]
         for a, b in balls.intervals(problem.window, times, list(self.samples)):
+            balls.spend(20 * self.size**3)
             power = arb_mat([list(map(size, row)) for row in self._data(a, b)[0]]) ** 120
             count = int(min(2.0**20, up((power.trace() + 1).root(120)) + 0.5))  # about its fastest rate
-            balls.spend(count * 1e3 + 20 * self.size**3)
+            balls.spend(count * 1e3)
             self.knots += sorted({b, *(a + (b - a) * k / count for k in range(1, count))} - {a})
         self._panel, self._radii = functools.cache(self._new_panel), functools.cache(self._new_radii)
         self.steady = not times
