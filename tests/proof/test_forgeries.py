@@ -141,16 +141,28 @@ def limit(rows, window=(0, 1), **rest):
 AT_REST = {"states": [0], "inputs": [0], "samples": []}
 # With the curve at rest, the Lagrangian's value is 0 plus the multipliers' part, far above the optimum -1.
 RESTING = {"curve": AT_REST, "anchors": [[0]]}
+NO_COSTATE = RESTING | {"costate": [0], "conditions": {}}
 _CAPS = [{"column": 1, "sign": sign, "multipliers": {"g": y}} for sign, y in ((1, [1, 0]), (-1, [0, 1]))]
 FORGERIES = {
     "a slope in the input": by_hand(lagrangian=RESTING),
-    "a slope in the state": by_hand(lagrangian=RESTING | {"costate": [0], "conditions": {}}),
+    "a slope in the state": by_hand(lagrangian=NO_COSTATE),
+    "a curve that starts elsewhere": by_hand(lagrangian=NO_COSTATE | {"curve": AT_REST | {"states": [-1e4]}}),
+    "a curve that leaves its dynamics": by_hand(
+        lagrangian=NO_COSTATE
+        | {"curve": AT_REST | {"states": {"breaks": [0, 1], "coefficients": [[[-1e4], [-1e4]]]}}}
+    ),
+    "an input without weight": by_hand(
+        problem={"limits": [limit([[0, 1, -0.5], [0, -1, -0.5]])]},
+        cost={"squares": []},
+        lagrangian=NO_COSTATE,
+        bound={"caps": _CAPS, "storage": {"matrix": [[1e3]], "growth": [1], "shifts": [1e3]}},
+    ),
     "no storage function": by_hand(lagrangian=RESTING, bound={"storage": None}),
     "a false curvature": by_hand(
         lagrangian=RESTING, bound={"storage": {"matrix": [[0.1]], "growth": [1], "shifts": [-1e9]}}
     ),
     "a false storage function": by_hand(
-        lagrangian=RESTING | {"costate": [0], "conditions": {}},
+        lagrangian=NO_COSTATE,
         bound={"storage": {"matrix": [[1e9]], "growth": [1], "shifts": [-0.5]}},
     ),
     "a negative density": by_hand(
@@ -201,6 +213,39 @@ def test_problems_without_a_least_cost_get_no_bound():
     concave = {"squares": [{"name": "R", "rows": [[0, 1, 0]], "weight": [[-1]]}]}
     assert bound_of(by_hand(cost=concave, lagrangian={"curve": AT_REST | {"inputs": [-1]}})) == -math.inf
     assert bound_of(by_hand(problem={"conditions": []}, lagrangian={"conditions": {}})) == -math.inf
+
+
+def test_a_false_fence_or_a_concave_last_cost_gives_no_bound():
+    fences = [NO_COSTATE | {"state": 0, "costate": [sign], "densities": {}, "masses": {}} for sign in (-1, 1)]
+    assert (
+        bound_of(by_hand(problem={"conditions": []}, lagrangian={"conditions": {}}, bound={"fences": fences}))
+        == -math.inf
+    )
+    file = by_hand(lagrangian={"anchors": [[0]]})
+    file["problem"]["instant_costs"][0] |= {"rows": [[1, 0, 0]], "weight": [[-5]]}
+    assert bound_of(file) == -math.inf
+
+
+def test_a_false_bound_is_charged_for_the_growth_of_the_states():
+    """With x' = 5x + u, the optimum is -∫exp(10t) dt."""
+    storage = {"matrix": [[0.1]], "growth": [6], "shifts": [-0.5]}
+    file = by_hand(problem={"dynamics": [[5, 1, 0]]}, lagrangian=NO_COSTATE, bound={"storage": storage})
+    assert -math.inf < bound_of(file) <= -math.expm1(10) / 10
+    file["evidence"]["bound"]["storage"] = {"matrix": [[-0.1]], "growth": [0], "shifts": [0]}
+    assert "not shown to be positive" in checked(file).unproved[-1]
+
+
+def test_a_false_cost_after_the_last_event_is_not_proved():
+    for key, factor in (("lower", 1.001), ("upper", 0.999)):
+        file = certificate("no end")
+        file["evidence"]["regulator"][key][0][0] *= factor
+        assert (checked(file).lower_bound, checked(file).cost) == (-math.inf, math.inf)
+
+
+def test_a_held_input_takes_no_value_of_its_own_between_samples():
+    file = certificate("a hold")
+    file["evidence"]["instants"] = [{"time": 0.3, "inputs": [0]}]
+    assert not checked(file).safe
 
 
 def test_a_convex_integral_takes_no_negative_price():
