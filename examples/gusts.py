@@ -41,28 +41,28 @@ def gust(t):
 if __name__ == "__main__":
     import matplotlib.pyplot as plt
 
-    ours = lq.receding_horizon(problem, duration=8, disturbance=gust)
+    ours = lq.receding_horizon(problem, duration=6, disturbance=gust)
     # With a hard limit it would stop at the first gust, for want of a plan, so it gets the usual steep penalty.
     soft = [lq.PathConstraint(east <= 0, name="clearance", penalty=1e4), others[2]]
     soft += [lq.PathConstraint(limit, penalty=1e4) for limit in others[:2]]
     textbook = lq.receding_horizon(
         attrs.evolve(calm, constraints=soft),
         lambda t, x, u: A @ x + B @ u + sideways * gust(t),
-        duration=8,
+        duration=6,
     )
     print(f"lq.Controller: {ours}\n\nTextbook MPC: {textbook}")
 
-    times = np.linspace(0, 8, 1601)
+    times = np.linspace(0, 6, 1201)
     figure, (top, bottom) = plt.subplots(
         2, sharex=True, height_ratios=[3, 1], figsize=(8, 4), layout="constrained"
     )
     top.axhspan(0, 20, color="0.88")
     top.axhline(0, color="0.3", linewidth=1)
-    top.text(3.3, 7, "too near the wall", color="0.3")
+    top.text(2.4, 7, "too near the wall", color="0.3")
     top.plot(times, 100 * textbook.x(times)[:, 0], color="tab:red", label="textbook MPC")
     top.plot(times, 100 * ours.x(times)[:, 0], color="tab:blue", label="lq.Controller")
     top.set(ylabel="position, cm", ylim=(-25, 12), title="A quadrotor climbs along a wall in gusts")
     top.legend(loc="lower right")
     bottom.fill_between(times, gust(times), color="0.6")
-    bottom.set(xlabel="time, s", ylabel="gust, m/s²", xlim=(0, 8))
+    bottom.set(xlabel="time, s", ylabel="gust, m/s²", xlim=(0, 6))
     plt.show()

@@ -57,12 +57,12 @@ if __name__ == "__main__":
     encoder = Encoder(lq.Controller(problem, offset_free=True))
     loop = lq.receding_horizon(
         problem,
-        duration=0.45,
+        duration=0.36,
         controller=encoder,
         parameters=lambda t, x: {"goal": 2 * np.pi},
         disturbance=lambda t: LOAD * (t >= 0.1),
     )
-    print(f"{loop}\nIt stops {(loop.x(0.45)[0] - 2 * np.pi) / COUNT:.1f} counts from its goal.")
+    print(f"{loop}\nIt stops {(loop.x(0.36)[0] - 2 * np.pi) / COUNT:.1f} counts from its goal.")
 
     axes = loop.plot(["angle", "speed", "current", "voltage"])
     estimates, errors = np.array(encoder.estimates), np.array(encoder.errors)

@@ -252,3 +252,17 @@ def test_the_drone_misses_every_tree_in_its_worst_gust(run):
     for a, b, radius in trees:
         _, plant = flown(problem, solution, solution.worst_case(f"tree at ({a}, {b})"), 1e-2)
         assert np.linalg.norm(plant[:, :2] - [a, b], axis=1).min() >= radius
+
+
+def test_the_gusts_push_only_the_nominal_quadrotor_past_its_limit(run):
+    ours, textbook = (
+        run("gusts")[name].x(np.linspace(0, 5, 1001))[:, 0].max() for name in ("ours", "textbook")
+    )
+    assert -0.01 < ours <= 0
+    assert textbook == pytest.approx(0.08, abs=0.005)
+
+
+def test_the_motor_stops_within_two_counts_and_keeps_its_current(run):
+    loop, count = run("motor")["loop"], run("motor")["COUNT"]
+    assert abs(loop.x(0.36)[0] - 2 * np.pi) < 2 * count
+    assert 1.9 < abs(loop.x(np.linspace(0, 0.36, 1441))[:, 2]).max() <= 2
