@@ -6,9 +6,6 @@ from pathlib import Path
 
 import lqdsl
 
-# Those whose second meaning is in code that is being replaced.
-PENDING = {"Outcome", "Budget"}
-
 
 def test_no_two_modules_define_a_class_of_the_same_name():
     modules = collections.defaultdict(list)
@@ -17,6 +14,4 @@ def test_no_two_modules_define_a_class_of_the_same_name():
             if isinstance(node, ast.ClassDef):
                 modules[node.name].append(path.name)
     assert len(modules) > 100
-    assert {
-        name: paths for name, paths in modules.items() if paths[1:] and name.strip("_") not in PENDING
-    } == {}
+    assert {name: paths for name, paths in modules.items() if paths[1:]} == {}

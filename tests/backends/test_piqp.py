@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 from lqdsl.conic import Cones, ConicProgram, Status
 from lqdsl_backends import _evidence, _piqp_data
 from lqdsl_backends.clarabel import Clarabel
-from lqdsl_backends.piqp import Piqp
+from lqdsl_backends.piqp import Piqp, _is_staged
 
 
 @pytest.fixture(autouse=True)
@@ -139,7 +139,7 @@ import clarabel, numpy as np, piqp
 from scipy import sparse
 from lqdsl.conic import Cones, ConicProgram
 from lqdsl_backends.clarabel import Clarabel
-from lqdsl_backends.piqp import Piqp
+from lqdsl_backends.piqp import Piqp, _is_staged
 
 A = sparse.kron(sparse.eye_array(400), np.random.default_rng(0).normal(size=(50, 50)), format="csr")
 program = ConicProgram(sparse.eye_array(20_000), np.ones(20_000), A, np.ones(20_000), Cones(0, 20_000))
@@ -159,3 +159,14 @@ def test_running_out_of_memory_raises_memory_error(backend):
         [sys.executable, "-c", SHORT_OF_MEMORY, backend, "30"], capture_output=True, text=True
     )
     assert run.stdout.strip() == "MemoryError", run.stderr
+
+
+def test_a_row_over_the_whole_horizon_rules_out_the_multistage_factorisation():
+    stages = sparse.diags_array([1.0] * 20, offsets=range(20), shape=(381, 400), format="csr")
+
+    def staged(last):
+        A = sparse.vstack([stages, sparse.csr_array(last[None])], format="csr")
+        return _is_staged(ConicProgram(sparse.eye_array(400), np.zeros(400), A, np.ones(382), Cones(381, 1)))
+
+    assert staged(np.arange(400.0) < 20)
+    assert not staged(np.ones(400))

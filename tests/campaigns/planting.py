@@ -97,7 +97,8 @@ def _trajectory(plant, rng, features, forecast):
     elif plant.one_way:
         levels = 0.55 + 0.45 * levels
     control = Table(times, levels * plant.push)
-    if "steps" in features:
+    if "steps" in features:  # the last level has no step of its own, and may be the only one off zero
+        levels[-2] += levels[-1] * ~levels[:-1].any(axis=0)
         control = Table(times, np.vstack([levels[:-1], levels[-2]]) * plant.push, "hold")
     start = plant.stray * rng.normal(size=n) * (rng.random() < 0.75)
     if "link" in features:

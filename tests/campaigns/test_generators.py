@@ -157,3 +157,7 @@ def test_a_budget_whose_price_starts_far_too_low_does_not_double_the_mesh_at_eac
     solution = planted.drawn(2254).declare().solve()
     assert solution.gap <= 1e-6
     assert max(step.cells for step in solution.history) < 500
+
+
+def test_the_norm_of_ramped_inputs_is_charged_by_more_than_its_ends():
+    assert planted.drawn(97).declare().solve(lq.Certified(tol=3e-5, max_cells=250, max_rounds=2)).guaranteed
