@@ -17,7 +17,7 @@ from lqdsl.errors import ModelError
 from lqdsl.limits import MAX_BREAKS, MAX_PIECES
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.piecewise import Piecewise
-from lqdsl.numerics.sampling import DEGREE, EPSILON, Piece, Samples, scan_times, trim
+from lqdsl.numerics.sampling import DEGREE, EPSILON, Observations, Piece, scan_times, trim
 
 # No piece is shorter than this share of the latest time: it would hold too few floats to be checked.
 _SHORTEST = 2e-12
@@ -73,7 +73,7 @@ def approximate(
         return _interpolate(function, edges, degree)
     times = scan_times(window, edges)
     for _ in range(_ATTEMPTS):
-        samples = Samples(function, times, keep_sign=keep_sign, single=single)
+        samples = Observations(function, times, keep_sign=keep_sign, single=single)
         if not samples.varying.size:
             return Piecewise.constant(samples.base.reshape(samples.shape))
         march = _March(samples, window, pointwise, len(edges) - 2)
@@ -123,7 +123,7 @@ def _unresolved(time: float) -> ModelError:
 class _March:
     """The pieces found so far, and the steps that add to them."""
 
-    samples: Samples
+    samples: Observations
     window: tuple[float, float]
     pointwise: bool
     known_breaks: int

@@ -97,7 +97,7 @@ class Piece:
         return attrs.evolve(self, stop=stop)
 
 
-class Samples:
+class Observations:
     """Everything that has been seen of one function.
 
     Attributes:
