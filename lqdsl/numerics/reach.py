@@ -138,7 +138,10 @@ def reach(deviation: Deviation, rows: Piecewise, accuracy: Accuracy) -> list[Ban
         noise = width <= rounding(deviation) / 4 * size
         lower[:, 0] += np.where(noise, width / 2, 0.0)
         band = Band(Piecewise(breaks, lower), np.where(noise, 0.0, width))
-        bands.append(band.coarsened(np.isin(breaks, [*kept, breaks[1]]), aims[group[own]] * size))
+        allowed = aims[group[own]] * np.minimum(
+            size.max(), 100 * size
+        )  # so that r's small start takes few pieces
+        bands.append(band.coarsened(np.isin(breaks, [*kept, breaks[1]]), allowed))
     return bands
 
 

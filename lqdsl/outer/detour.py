@@ -36,7 +36,7 @@ class Way:
     @property
     def inside(self) -> Mask:
         """Where it enters a region that has no rows there."""
-        return np.asarray((self.planes.slack < 0) & ~self.guarded)
+        return np.asarray((self.planes.slack < -self.planes.rounding) & ~self.guarded)
 
 
 class Detour:
@@ -95,7 +95,13 @@ class Detour:
         """Turn the planes to the path, add rows where a contact has spread, and solve, until little is gained."""
         for _ in range(_STEPS):
             guarded = _spread(way.guarded, way.inside) & self._obstacles.active
-            if (better := self._step(guarded, way.planes.rows)) is None:
+            # A region that the path has gone round must not be cut through again, so its planes come in as needed.
+            clear = way.guarded.any(axis=1, keepdims=True) & ~way.inside
+            while (better := self._step(guarded, way.planes.rows)) is not None and (
+                cut := better.inside & clear
+            ).any():
+                guarded = guarded | cut
+            if better is None:
                 return None
             way, change = better, abs(better.cost - way.cost)
             beside = _spread(way.guarded, way.inside) & way.inside

@@ -40,6 +40,11 @@ class Planes:
     rows: Floats
     slack: Floats
 
+    @property
+    def rounding(self) -> Floats:
+        """How far below zero each region's slack may be by rounding alone, (regions, 1)."""
+        return np.asarray(1e-13 * np.abs(self.rows[..., -1]).max(axis=(1, 2))[:, None])
+
 
 class _Kind:
     """Regions with limits of the same sizes, handled at once. ``rows`` is (regions, cells, nodes, k, n + 1)."""
@@ -217,5 +222,5 @@ class Obstacles:
             np.flatnonzero(self.active[region]),
             axes[:, 0] * (1 if axes[:, 0] @ slope >= 0 else -1),
         )
-        after = way(-ahead, slice(cell, window[-1] + 1), 0 * reach)
-        return [beside, after + way(ahead, slice(window[0], cell + 1), 0 * reach)]
+        after = way(-ahead, slice(run.start, window[-1] + 1), 0 * reach)
+        return [beside, after + way(ahead, slice(window[0], run.stop), 0 * reach)]

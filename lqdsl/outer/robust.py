@@ -7,14 +7,13 @@ import numpy as np
 from scipy import linalg
 
 from lqdsl.arrays import Floats
-from lqdsl.check.judge import Judge
+from lqdsl.check.judge import Judge, Verdict
 from lqdsl.check.tube import Tube
 from lqdsl.errors import InfeasibleError, ModelError, SolverError, fall_back, or_else
 from lqdsl.form.delay import undelayed
 from lqdsl.form.deviation import deviation_of
 from lqdsl.form.evidence import Choices
 from lqdsl.form.standard import StandardForm
-from lqdsl.form.trajectory import Trajectory
 from lqdsl.form.uncertainty import TubeChoice
 from lqdsl.outer.feedback import feedbacks
 from lqdsl.outer.rounds import Finding, OuterSolver
@@ -24,16 +23,18 @@ _COMPARED, _TRIED = (
     8,
 )  # feedbacks whose costs are compared; and that are tried, if none of those has a plan
 _ROUGHLY = 1e-3  # the gap of those solves, and how much cheaper a later feedback has to be
+_CHEAP = 1e-2  # of the cost without a disturbance: a tube that adds no more is taken at once
 _TRIALS, _SECONDS = 16, 10.0  # in the search for the share of a disturbance that fits
 
 
-def chosen_feedback(solver: OuterSolver, form: StandardForm, plan: Trajectory) -> Floats:
+def chosen_feedback(solver: OuterSolver, form: StandardForm, nominal: Verdict) -> Floats:
     """The candidate with the cheapest robust plan, given the optimum without a disturbance."""
-    candidates, free = feedbacks(form, plan), attrs.evolve(form, regions=())
+    candidates, free = feedbacks(form, nominal.trajectory), attrs.evolve(form, regions=())
     best, least = candidates[0], math.inf
     for count, K in enumerate(candidates[:_TRIED] if len(candidates) > 1 else ()):
         # The costs say nothing of the keep-outs, which the ranking has weighed.
-        if solver.left <= 0 or (least < math.inf and (count >= _COMPARED or form.regions)):
+        enough = count >= _COMPARED or form.regions or least - nominal.cost <= _CHEAP * abs(nominal.cost)
+        if solver.left <= 0 or (least < math.inf and enough):
             break
         with or_else("another feedback", SolverError):
             verdict = solver.once(free, Choices(TubeChoice(K, _ROUGHLY, ())), _ROUGHLY).verdict
@@ -81,6 +82,8 @@ def too_wide(solver: OuterSolver, found: Finding) -> InfeasibleError:
     text += f"{_disturbances(form)} is wider than {names} allows{others and ', given '}{others}. "
     if solver.thorough and (share := _share_that_fits(solver, tube)):
         text += f"{100 * share:.3g}% of {'its bound' if len(form.disturbances) == 1 else 'their bounds'} would fit. "
+    elif solver.thorough:
+        text += "No share of it was found to fit. "
     notes = "".join(f"\nNote that {note}." for note in tube.assumptions[1:])
     return InfeasibleError(f"{text}Another feedback may fit more{notes}", conflicts)
 

@@ -24,6 +24,7 @@ from lqdsl.numerics.piecewise import Piecewise
 _PASSES = 14  # each at least doubles a horizon that is too short
 _GUIDED_ROUNDS = 8
 _NEAR = 30 * ROUGH  # of a retreat: where a plan has less slack, its bounds are made tight
+_SURPLUS = 0.01  # what each pass makes of the width of those bounds, beyond what the gap has called for
 _SETTLED = 0.9  # of a lasting limit's slack at rest: the regulator takes over where it keeps so much
 
 
@@ -59,6 +60,9 @@ class OuterSolver:
         certified = attrs.evolve(self.certified, tol=tol, max_rounds=rounds, time_limit=max(self.left, 1e-3))
         answer = attempt(judge, certified._plan(judge, guide=guide), self.backend, thorough=thorough)
         self.backend_seconds += answer.statistics.solve_seconds
+        if answer.shortfall is not None and self.left <= 0:  # it speaks of its own share of the time
+            shortfall = f"Certified reached the limit of {self.certified.time_limit:g} seconds."
+            return attrs.evolve(answer, shortfall=shortfall)
         return answer
 
     def once(
@@ -151,9 +155,10 @@ def _tighter(found: Finding, tol: float) -> Choices | None:
         return None
     else:
         focus = None if tube.focus is None else (*tube.focus, *_near_limits(judge, verdict.trajectory))
-        better = attrs.evolve(
-            tube, focus=focus, accuracy=tube.accuracy / (1 if tube.focus == () and focus else 30)
-        )
+        # Each kink that is followed costs cells, so the first focus is only as tight as the gap calls for.
+        first = tube.focus == () and focus and verdict.gap
+        accuracy = _SURPLUS * (ROUGH * tol / (verdict.gap or 1.0) if first else tube.accuracy)
+        better = attrs.evolve(tube, focus=focus, accuracy=accuracy)
     fall_back("tighter bounds on the tube", "its rough bounds leave the result in doubt")
     return attrs.evolve(judge.choices, tube=better)
 

@@ -6,6 +6,7 @@ import numpy as np
 from lqdsl.arrays import Floats, Indices
 from lqdsl.certified.start import first_pilot
 from lqdsl.check.judge import Judge
+from lqdsl.errors import fall_back
 from lqdsl.form.standard import TIME_RESOLUTION
 from lqdsl.numerics import chebyshev
 from lqdsl.numerics.intervals import add_times
@@ -13,14 +14,16 @@ from lqdsl.numerics.piecewise import Piecewise
 from lqdsl.numerics.reach import Deviation, response
 from lqdsl.numerics.transition import SAMPLED
 from lqdsl.outer.planes import NODES, Retreat
-from lqdsl.solve.scaling import measure
+from lqdsl.solve.scaling import guess, measure
 from lqdsl.solve.session import Session, Unsolved
 from lqdsl.solve.smooth import solve
 from lqdsl.transcription.instance import Instance
+from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.layout import Layout
 from lqdsl.transcription.recipes import Recipes
 from lqdsl.transcription.rows import Rows
 
+_ABSURD = 1e6  # times the cost of the first two solutions
 _PULSES = 24  # that stand for all earlier disturbances, in the estimate of a plane's retreat
 
 
@@ -41,11 +44,17 @@ class Sketch:
         self._maps = np.einsum("cjd,cjdnv->cjnv", chebyshev.basis(places, shapes.shape[2] - 1), shapes)
         self._cells = mesh.piece_cells[pieces]
         self.curves: dict[float, Piecewise] = {}  # of each solution so far, by its cost
+        self._tried = False  # whether the units have been tried with a plane
         self._use(Layout(self._instance, mesh, pilot.scaling))
 
     def _use(self, layout: Layout) -> None:
         recipes = Recipes(layout)
         self._recipe, self._columns = recipes.relaxation(recipes.general), layout.local[self._cells]
+
+    def _solve(self, planes: Rows) -> Iterate | Unsolved:
+        return solve(
+            self._session, attrs.evolve(self._recipe, blocks={**self._recipe.blocks, "planes": planes})
+        )
 
     def __call__(self, cells: Indices, rows: Floats) -> tuple[float, Floats] | None:
         """The cost and the states at all nodes, with ``rows @ [x; 1] >= 0`` at the nodes of these cells."""
@@ -57,15 +66,21 @@ class Sketch:
         if (rows[~kept] @ start < -1e-6 * np.abs(rows[..., -1]).max(initial=0.0)).any():
             return None
         planes = Rows(self._columns[cells][kept], values[kept], np.ones(np.count_nonzero(kept), np.intp))
-        found = solve(
-            self._session, attrs.evolve(self._recipe, blocks={**self._recipe.blocks, "planes": planes})
-        )
+        found = self._solve(planes)
+        if isinstance(found, Unsolved) and not self._tried:
+            fall_back("units from the data", "a path that needs no control gives none")
+            self._tried = True
+            self._use(Layout(self._instance, self._mesh, guess(self._instance, saturated=True)))
+            found = self._solve(planes)
         if isinstance(found, Unsolved):
+            return None
+        # Planes that contradict each other may still leave the relaxation a solution: a huge one, between the nodes.
+        if len(self.curves) > 1 and found.cost > _ABSURD * max(map(abs, list(self.curves)[:2])):
             return None
         scaling = self._recipe.layout.scaling
         if not scaling.suits(measured := measure(self._instance, found.metrics, found.cost, scaling)):
             self._use(Layout(self._instance, self._mesh, measured))
-        self.curves[found.cost] = found.curve
+        self.curves[found.cost], self._tried = found.curve, self._tried or bool(len(cells))
         return found.cost, (self._maps @ found.z[self._columns][..., None])[..., 0]
 
 

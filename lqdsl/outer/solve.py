@@ -70,7 +70,7 @@ def find(solver: OuterSolver, form: StandardForm, tol: float) -> Finding:
         if (K := form.feedback) is None:
             if (nominal := _nominal(solver, form)).verdict is None:
                 return nominal
-            K = chosen_feedback(solver, form, nominal.verdict.trajectory)
+            K = chosen_feedback(solver, form, nominal.verdict)
         if form.tail is not None and form.tail.lasting:
             require_settling(form, K, strictly=True)
         choices = Choices(TubeChoice(K, _TUBE_SHARE * tol, ()))

@@ -140,7 +140,7 @@ class Solution(SolutionRecord):
         with naming("worst_case"):
             if (tube := self._internals.tube) is None:
                 raise ModelError("the problem of this solution has no Disturbance")
-            return tube.worst_case(name)
+            return tube.worst_case(name, self.calendar)
 
     @property
     def costs(self) -> dict[str, float]:

@@ -10,6 +10,7 @@ from lqdsl.arrays import Floats
 from lqdsl.check.faults import Margin
 from lqdsl.check.tube import ROUGH, Tube, retreats
 from lqdsl.errors import ModelError
+from lqdsl.form.dates import Calendar
 from lqdsl.form.deviation import point_rows, side_by_side
 from lqdsl.form.standard import PathRows
 from lqdsl.form.trajectory import Trajectory
@@ -53,9 +54,10 @@ class WorstCase:
 
     _tube: "TubeRecord"
     _response: Piecewise
+    _calendar: Calendar | None
 
     def __call__(self, t: Any) -> Floats:
-        times = checked_times(t, np.inf, "w(t)")
+        times = checked_times(t, np.inf, "w(t)", self._calendar)
         h = self._response(times) * (times <= self._response.breaks[-1])[..., None]
         sets, norms = self._tube.deviation.sets, np.ones(h.shape)
         norms[..., sets[sets >= 0]] = np.linalg.norm(self._tube.deviation.by_set(h), axis=-1)[
@@ -121,7 +123,7 @@ class TubeRecord:
             data.shape[:-1]
         )
 
-    def worst_case(self, name: object) -> WorstCase:
+    def worst_case(self, name: object, calendar: Calendar | None) -> WorstCase:
         """The disturbance that points along the limit's response, at the time when the tube is closest."""
         if not isinstance(name, str) or name not in self.approaches:
             raise ModelError(
@@ -129,7 +131,7 @@ class TubeRecord:
             )
         approach = self.approaches[name]
         knots, values = response(self.deviation, approach.times, approach.rows[:, None])
-        return WorstCase(self, Piecewise(knots, chebyshev.lobatto(SAMPLED)[1] @ values[:, :, 0]))
+        return WorstCase(self, Piecewise(knots, chebyshev.lobatto(SAMPLED)[1] @ values[:, :, 0]), calendar)
 
 
 def tube_record(tube: Tube, trajectory: Trajectory, margins: Mapping[str, Margin]) -> TubeRecord:

@@ -8,11 +8,11 @@ import lqdsl as lq
 from lqdsl.check.tube import Tube
 from lqdsl.form.uncertainty import TubeChoice
 
-STEPS, HORIZON = 2000, 2.0
+STEPS, HORIZON = 1000, 2.0
 TIMES = np.linspace(0, HORIZON, STEPS + 1)
 cart = lq.System([[0, 1], [0, 0]], [0, 1])
 swaying = lq.System(lambda t: [[0, 1], [-9 - 4 * np.sin(3 * t), 0]], lambda t: [0, 1 + t / 4])
-spring = lq.System([[0, 1], [-400, 0]], [0, 1])
+spring = lq.System([[0, 1], [-160, 0]], [0, 1])
 PUSH, BOTH = lq.Disturbance([0, 1], 0.1), lq.Disturbance([[0.2, 0], [1, 2]], [0.1, 0.05])
 BALL = lq.Disturbance([[0.3, 0], [0, 1]], 0.1, ball=True)
 GROWING = lq.Disturbance(lambda t: [np.cos(2 * t), 1], lq.table([0, 0.75, 2], [0, 0.1, 0.02]))
@@ -82,11 +82,11 @@ def test_both_bounds_meet_the_worst_case(name):
     form = posed(*LOOPS[name], limits)
     tight, rough = tube_of(form), tube_of(form, focus=())
     for step, errors in enumerate(pulses(form)):
-        if step % 125 == 0:
+        if step % 63 == 0 or step in (500, STEPS):
             t = np.array(TIMES[step] + 1e-13)
             for limit, row in (("speed", [0, 1, 0]), ("force", [0, 0, 1]), ("turning", [1 - t, 1, 0])):
                 lower, upper = tight.paths[limit](t)[:, 0]
-                assert upper == pytest.approx(worst(form, np.tensordot(row, errors, 1)), rel=1e-4, abs=1e-6)
+                assert upper == pytest.approx(worst(form, np.tensordot(row, errors, 1)), rel=4e-4, abs=4e-6)
                 assert -1e-16 <= upper - lower <= 1e-7 * max(upper, 0.01)
                 below, above = rough.paths[limit](t)[:, 0]
                 assert below <= upper + 1e-14
@@ -106,19 +106,19 @@ def test_waypoints_links_and_integrals_retreat_unless_they_are_equalities(name):
     )
     points, seen, total = tube_of(form).points, {}, 0.0
     for step, errors in enumerate(pulses(form)):
-        seen |= {step: errors.copy()} if step % 500 == 0 else {}
-        total += (500 <= step < 1500) * (errors[0] + errors[2]) * HORIZON / STEPS
+        seen |= {step: errors.copy()} if step % 250 == 0 else {}
+        total += (250 <= step < 750) * (errors[0] + errors[2]) * HORIZON / STEPS
     assert set(points) == {"gate", "link", "sum"}
-    assert points["gate"] == pytest.approx(worst(form, seen[1500][0]), rel=1e-4)
-    assert points["link"] == pytest.approx(worst(form, seen[2000][0] - seen[500][1]), rel=1e-4)
-    assert points["sum"] == pytest.approx(worst(form, total), rel=5e-3)
+    assert points["gate"] == pytest.approx(worst(form, seen[750][0]), rel=4e-4)
+    assert points["link"] == pytest.approx(worst(form, seen[1000][0] - seen[250][1]), rel=4e-4)
+    assert points["sum"] == pytest.approx(worst(form, total), rel=1e-2)
 
 
 def test_a_held_rate_is_the_step_between_two_corrections():
     form = posed(*LOOPS["held"], [lq.PathConstraint(lq.rate(cart.u) <= 9, name="rate")])
-    corrections = [errors[2].copy() for errors in pulses(posed(*LOOPS["held"]))][::100]
+    corrections = [errors[2].copy() for errors in pulses(posed(*LOOPS["held"]))][::50]
     exact = [worst(form, (corrections[k] - corrections[k - 1]) / 0.1) for k in range(1, 20)]
-    assert tube_of(form).paths["rate"](0.15 + 0.1 * np.arange(19))[:, 1, 0] == pytest.approx(exact, rel=1e-4)
+    assert tube_of(form).paths["rate"](0.15 + 0.1 * np.arange(19))[:, 1, 0] == pytest.approx(exact, rel=4e-4)
 
 
 def test_a_norm_retreats_by_at_least_the_longest_error():

@@ -78,6 +78,20 @@ def test_it_finds_the_side_that_is_open(constraints, side):
     assert side * solution.x(2)[1] > 0.29
 
 
+def test_it_goes_round_a_dead_end():
+    walls = [((2.5, 0), (0.2, 1.5)), ((1.7, 1.4), (1, 0.2)), ((1.7, -1.4), (1, 0.2))]
+    solution = crossing(*(lq.KeepOut(abs(place - centre) <= size) for centre, size in walls)).solve()
+    assert solution.guaranteed
+    assert abs(solution.x(2)[1]) > 1.6
+
+
+def test_on_one_lane_it_stays_behind():
+    start, ahead = [lq.Waypoint(0, [0, 0, 2, 0])], lq.KeepOut(abs(east - 1.5 - lq.t) <= 1)
+    cost = lq.Cost(R=1) + lq.Cost.integral((plane.x[2] - 2) ** 2)
+    convex = crossing(east <= 0.5 + lq.t, cost=cost, waypoints=start).solve()
+    assert crossing(ahead, cost=cost, waypoints=start).solve().cost == pytest.approx(convex.cost, rel=2e-5)
+
+
 def test_a_crossing_that_is_closed_for_a_while():
     solution = crossing(lq.KeepOut(abs(east - 2) <= 0.5, during=(1, 2))).solve()
     assert solution.x(2)[0] == pytest.approx(1.5, abs=1e-5)
