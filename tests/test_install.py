@@ -16,7 +16,7 @@ from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
 OPTIMUM = -295.91941
-EXTRAS = ["control", "dask", "highspy", "mosek", "pandas", "pyomo"]
+EXTRAS = ["control", "dask", "flint", "highspy", "mosek", "pandas", "pyomo"]
 INSPECT = f"""
 import importlib.util, json, lqdsl, lqdsl_backends
 print(json.dumps({{
