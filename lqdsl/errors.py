@@ -63,7 +63,7 @@ class Conflict:
 
     Attributes:
         name: Its name.
-        kind: ``"PathConstraint"``, ``"IntegralConstraint"``, ``"Waypoint"`` or ``"Link"``.
+        kind: ``"PathConstraint"``, ``"IntegralConstraint"``, ``"KeepOut"``, ``"Waypoint"`` or ``"Link"``.
         times: The intervals ``(start, end)`` where it takes part in the conflict.
     """
 

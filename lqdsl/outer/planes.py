@@ -118,8 +118,8 @@ class Obstacles:
         self.times = knots[:-1, None] + np.diff(knots)[:, None] * NODES
         middles = self.times[:, DEGREE]
         self.active: Mask = np.array([(r.window[0] < middles) & (middles < r.window[1]) for r in regions])
-        self._fixed = np.isclose(self.times[:, [0, -1], None], fixed, rtol=0, atol=1e-10 * knots[-1]).any(
-            axis=2
+        self._fixed: Mask = np.asarray(
+            np.isclose(self.times[:, [0, -1], None], fixed, rtol=0, atol=1e-10 * knots[-1]).any(axis=2)
         )
         inside = self.times + 1e-9 * (middles[:, None] - self.times)  # of a jump at a knot
         members: dict[bytes, list[int]] = {}

@@ -56,7 +56,7 @@ def settle(*limits, system=cart, start=(8, 0), cost=None):
     ("limits", "options"),
     [
         ([abs(v) <= 1, abs(f) <= 0.5], {}),
-        ([lq.norm([v, f]) <= 1], {}),
+        ([lq.norm([v, f]) <= 1], {"start": (2, 0)}),
         ([p >= -0.01], {}),  # it binds only in the overshoot, long after the start
         ([lq.PathConstraint(abs(v) <= 1, penalty=5)], {}),
         ([lq.PathConstraint(abs(f) <= 0.05, during=(3, np.inf))], {"start": (2, 0)}),

@@ -111,7 +111,7 @@ def test_a_waypoint_may_be_on_the_edge(centre):
         {"hold": 0.25},
         {"hold": lq.Hold(0.5, order=1)},
         {"hold": lq.Hold(0.25, delay=0.1)},
-        {"cost": lq.Cost.integral(lq.norm(plane.u))},
+        {"cost": lq.Cost.integral(abs(plane.u[1])) + lq.Cost(R=0.1)},
         {"cost": lq.Cost.peak(abs(plane.u[1])) + lq.Cost(R=0.1)},
         {"cost": lq.Cost.integral(lq.sum_squares(lq.rate(plane.u)))},
     ],
