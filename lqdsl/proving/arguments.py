@@ -108,21 +108,30 @@ def _fences(
 def argument(
     statement: Statement, solved: StandardForm, given: Certificate, weight: float, *, careful: bool = False
 ) -> tuple[Json, Lagrangian]:
-    """For this weight on the cost: 1 for a bound, and 0 for a ray. A tube has moved the limits of ``solved``."""
+    """For this weight on the cost: 1 for a bound, and 0 for a ray. A tube has moved the limits of ``solved``.
+
+    A ``careful`` one has closer fences, and relies on every weight, however small.
+    """
     form, n = statement.form, statement.form.n
     (found, lagrangian), free = _explicit(statement, solved, given, weight), _free_starts(form)
-    # A free state that nothing depends on needs no radius, and a constant one needs no storage function.
-    needed = ~free | found.costate.coefficients.any(axis=(0, 1))
-    kept = needed & form.dynamics.coefficients[..., :-1].any(axis=(0, 1, 3))
+    # A state that nothing depends on needs no radius, and a constant one needs no storage function.
+    couplings, needed, drifting = (
+        lagrangian.tables.couplings,
+        found.costate.coefficients.any(axis=(0, 1)),
+        free,
+    )
+    for _ in range(n):
+        drifting = drifting | (couplings @ drifting > 0)
+    kept = (needed | ~drifting) & form.dynamics.coefficients[..., :-1].any(axis=(0, 1, 3))
     for term, _, _ in lagrangian.squares:
         kept |= term.rows.coefficients[..., :n].any(axis=(0, 1, 2))
     for _ in range(n):
-        kept |= kept @ lagrangian.tables.couplings > 0
+        kept |= kept @ couplings > 0
     free &= needed | kept
 
     on, weights = functools.cache(confinement.Caps(form).on), confinement.weights(lagrangian)
     capped = [bool(on(column, -1) and on(column, 1)) for column in range(n, n + form.m)]
-    weak = np.where(capped, weights < _WEIGHTLESS, weights == 0)
+    weak = (weights == 0) | (np.array(capped) & (weights < _WEIGHTLESS) & (not careful))
     storage, exponent = confinement.storage(statement, lagrangian, kept, weak, free)
     columns = np.flatnonzero(np.append(free, weak) | (exponent > _STEEP)).tolist()
     loose = [side for side in itertools.product(np.flatnonzero(free).tolist(), (-1, 1)) if not on(*side)]

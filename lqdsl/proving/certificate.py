@@ -160,16 +160,22 @@ class _File:
                 self._add(regulator=form.tail and confinement.regulator(form, form.tail))
         multipliers = self._multipliers(bound)
         for careful in (False, True):
-            fenced = False
+            rough = False
             with or_else("a certificate without multipliers", *_NUMERICAL):
                 if multipliers is not None:
                     written = argument(statement, self._relaxed.form, multipliers, 1.0, careful=careful)[0]
-                    fenced = bool(written["fences"])
+                    rough = bool(written["fences"] or written["caps"])
                     self._add(bound=written)
             found = self._verdict.Examination(self.content)
-            if careful or not fenced or bound is None or found.lower_bound >= bound - slack:
+            if (
+                careful
+                or not rough
+                or bound is None
+                or form.disturbances
+                or found.lower_bound >= bound - slack
+            ):
                 break
-            fall_back("closer fences", "the proved bound falls short")
+            fall_back("a more careful argument", "the proved bound falls short")
         if math.isfinite(cost):
             self.claims["cost"] = found.cost if cost < found.cost <= cost + slack else cost
         if bound is not None:

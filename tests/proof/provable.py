@@ -68,6 +68,10 @@ FEASIBLE = {
     "a rate": (lambda: move(abs(lq.rate(f)) <= 1.5), 1.5),
     "the rate of samples": (lambda: move(abs(lq.rate(f)) <= 1.6, hold=0.25), None),
     "a free start": (lambda: pose(cart, 1, lq.Cost(R=1), [At(0, [0, None]), At(1, [1, 0])]), 3.0),
+    "a start that takes no part": (
+        lambda: pose(cart, 1, EFFORT, [At(0, [0, None])], Limit(f >= 1, during=(0, 0.5))),
+        0.5,
+    ),
     "a cycle": (
         lambda: pose(line, 1, lq.Cost(Q=1, R=1, x_ref=[2]), [lq.Link(x.at(0) == x.at(1))], x <= 1),
         1.0,
