@@ -127,7 +127,8 @@ def storage(
         with contextlib.suppress(np.linalg.LinAlgError):  # this candidate is not definite
             inverse = np.linalg.inv(np.linalg.cholesky(P))
             rates = np.linalg.eigvalsh(inverse @ (A.mT @ P + P @ A + P @ spread @ P - Q) @ inverse.T)
-            growth = (0.525 * rates[..., -1].clip(0.0) + 0.1 + 1e-11 * np.abs(rates[..., 0])).max(axis=1)
+            highest, largest = (each.max(axis=(1, 2), initial=0.0) for each in (rates, np.abs(rates)))
+            growth = 0.525 * highest + 0.1 + 1e-11 * largest  # half the rate of x'Px, with margins
             # About the largest radius: from the free start and the curve's defects, and from the weak inputs.
             level = np.sqrt(P.diagonal()) @ np.where(free[kept], 1.0, 1e-6) + np.sqrt(
                 _TAU * weak.sum() + 1e-12
