@@ -25,6 +25,7 @@ _ROUNDS = 10  # of one miss
 _COARSE = 1e-3  # of the horizon: the accuracy of a miss far from the edge
 _OUTSIDE = 0.15  # of the last bracket; the rest leaves the safe trajectory some room
 _ACCURACY = 0.6  # of that bracket, for the miss that places it
+_OFFSET = 30.0  # such brackets from the edge, for that miss
 _SHORT = 0.05  # of a Newton step, until the steps show how the miss bends
 _GROWTH = 10.0  # of that caution after an overshoot, and of the last bracket after a failure
 _FAINT = 2e-10  # of the motion: solvers do not resolve a smaller miss
@@ -62,6 +63,7 @@ class Edge:
     def __init__(self, trials: Trials, side: int, width: float) -> None:
         """``width`` is that of the last bracket, against the horizon."""
         self._trials, self._side, self._width, self._unit = trials, side, width, 1.0
+        self._unseen = 0.0  # the most that the last miss which did not show can be
         self.last: Missed | None = None
 
     def measure(
@@ -75,6 +77,7 @@ class Edge:
         trial = trials.run(miss.form, accuracy, start, rounds=rounds, enough=(-math.inf, above))
         bound, value = trial.answer.evidence.bound, trial.floor - 1
         if trial.infeasible or bound is None or value <= least:
+            self._unseen = min(max(trial.cost - 1, 0.0), accuracy)
             if trial.cost - 1 <= _GROWTH * max(accuracy, _COARSE):
                 log.info("horizon %.12g: no miss shows; it is at most %.3g", horizon, trial.cost - 1)
                 return None
@@ -118,18 +121,23 @@ class Edge:
                 else:
                     width *= _GROWTH
                 continue
-            doubt = max(short * distance, _OUTSIDE * width)
+            # One accurate miss places the bracket. It is taken well outside, where the solve still has multipliers.
+            placed = last is not None and last.trial.tol <= width
+            doubt = max(short * distance, _OUTSIDE * width if placed else min(_OFFSET * width, distance / 2))
             if not (step := distance - doubt) < room or short > 0.5:
                 step = doubt = room if inner is None else abs(math.sqrt(inner / outer) - 1)
             step = min(step, abs(spacing**side - 1))
             horizon = end if step == room else outer * (1 + side * step)
-            # The last step needs only a sign, if the miss before it was accurate enough to place the bracket.
-            sign = last is not None and last.trial.tol <= width and doubt <= _OUTSIDE * width
-            accuracy = min(max(min(doubt, step) / 10, (_OUTSIDE if sign else _ACCURACY) * width), _COARSE)
+            sign = placed and doubt <= _OUTSIDE * width
+            accuracy = _ACCURACY * width if doubt <= _OFFSET * width else min(doubt / 10, step / 10, _COARSE)
+            accuracy = _OUTSIDE * width if sign else accuracy
             # While the steps shrink slowly, the switches move, and an old mesh is fine in the wrong places.
             missed = self._advance(horizon, accuracy, warm=short < _SHORT or sign, sign=sign)
             if missed is None:
-                inner, short = horizon, max(_GROWTH * short, _SHORT)
+                farthest = (
+                    side * horizon * (1 + side * 2 * self._unseen)
+                )  # a rough solve may hide a slight miss
+                inner, short = side * min(farthest, side * (inner or end)), max(_GROWTH * short, _SHORT)
             elif sign and missed.trial.slope:
                 outer, self.last = horizon, last
             elif distance + (back := missed.distance(horizon, -side)) < step:

@@ -40,11 +40,15 @@ def descent(
     if first == -math.inf:
         return second * span - rise, span / 4
     meeting = (second * span - rise) / (second - first)
-    smooth = (
-        abs(meeting / span - 0.5) < 0.15
-    )  # the tangents of a parabola meet half-way, and it bends behind too
-    if smooth and slopes and behind and (before := behind[0]).slope is not None:
-        smooth = (
-            8 * (first - side * before.slope) / abs(best.horizon - before.horizon) > (second - first) / span
-        )
-    return -first * meeting, span * first / (first - second) if smooth else meeting
+    # The tangents of a parabola meet half-way, and it bends behind the best trial too.
+    bends = [
+        (first - side * t.slope) / abs(best.horizon - t.horizon)
+        for t in behind[:3]
+        if slopes and t.slope is not None
+    ]
+    if abs(meeting / span - 0.5) > 0.15 or 8 * max(bends, default=math.inf) * span < second - first:
+        return -first * meeting, meeting
+    chord = (near.level - best.cost) / span
+    square, cube = 3 * chord - 2 * first - second, first + second - 2 * chord  # of Hermite's cubic
+    lowest = -first / (max(square, 0.0) + math.sqrt(max(square**2 - 3 * cube * first, first**2)))
+    return -first * meeting, span * lowest
