@@ -7,6 +7,7 @@ import pytest
 from posing import EFFORT, W, cart, encloses, f, flow, level, p, problem, shift, spring, tank, v
 
 import lqdsl as lq
+from lqdsl.outer.horizon.edge import Edge
 from lqdsl.outer.horizon.trials import Trial, Trials
 
 FREE, TIME, END = lq.Free(0.1, 10), lq.Cost.time(), lq.END
@@ -139,6 +140,14 @@ def test_the_slope_is_the_derivative_of_the_optimum():
     posed = problem(tank, FREE, EFFORT, [W(0, [0]), W(END, level == 1 + lq.t / 2)])
     trials = Trials(posed._horizons.bound({}, {}), lq.Certified(), None)
     assert [trials.solve(T, 1e-6).slope for T in (1.0, 4.0)] == pytest.approx([-3 / 4, 3 / 16], rel=1e-4)
+
+
+def test_a_miss_has_a_slope_though_the_cost_has_breaks_of_its_own():
+    cost = TIME + lq.Cost.integral(lq.table([0, 0.3, 10], [0.1, 0.2, 0.1]) * flow)
+    free = problem(tank, FREE, cost, [W(0, [0]), W(END, [1])], abs(flow) <= 1)._horizons.bound({}, {})
+    assert Edge(Trials(free, lq.Certified(), None), 1, 1e-6).measure(free.at(0.5)).edge == pytest.approx(
+        1, rel=1e-2
+    )
 
 
 def test_the_least_time_in_three_axes_under_limits_on_thrust_and_speed():

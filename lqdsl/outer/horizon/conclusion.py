@@ -61,14 +61,21 @@ def solve_free(free: FreeForm, certified: Certified, backend: Backend | None, sp
 def _shortfall(search: HorizonSearch, best: Trial, verdict: Verdict) -> str | None:
     tol = search.trials.certified.tol
     if verdict.gap is None:
-        return search.shortfall or (
-            best.answer.shortfall if best.cost - best.floor > tol * abs(best.cost) else None
-        )
+        short = best.answer.shortfall and best.cost - best.floor > tol * abs(best.cost)
+        return search.shortfall or (f"The search stopped {_stopped(search, best)}" if short else None)
     if verdict.meets(tol):
         return None
     return search.shortfall or (
         f"The search for the horizon stopped with a gap of {verdict.gap:.3g}, short of tol = {tol:g}: "
         "the horizons in between were neither solved nor proven infeasible."
+    )
+
+
+def _stopped(search: HorizonSearch, trial: Trial) -> str:
+    certified = search.trials.certified
+    return (
+        f"short of tol = {certified.tol:g} on the horizon {trial.horizon:.6g}. That solve had its own share of "
+        f"time_limit = {certified.time_limit:g} and its own tolerance, and says: {trial.answer.shortfall}"
     )
 
 
@@ -104,7 +111,7 @@ def _nothing_found(search: HorizonSearch) -> str:
     reason = f"each of the {len(found)} tried is infeasible, but that proves nothing of those between them"
     for trial in found.values():
         if not trial.infeasible and trial.answer.shortfall:
-            reason = f"on the horizon {trial.horizon:.6g}, {trial.answer.shortfall}"
+            reason = f"it stopped {_stopped(search, trial)}"
     return f"no feasible horizon was found from {free.least:g} to {free.most:g}: {reason}"
 
 

@@ -15,6 +15,7 @@ from lqdsl.check.tables import Tables
 from lqdsl.conic import Backend
 from lqdsl.errors import SolverError, log, or_else
 from lqdsl.form.evidence import Certificate, Evidence
+from lqdsl.form.feasibility import hard_part
 from lqdsl.form.horizons import FreeForm
 from lqdsl.form.lifting import lift
 from lqdsl.form.rewriting import Shift
@@ -168,11 +169,10 @@ class Trials:
 
         Time is stretched between the events. With constant data, that gives the mean of the Hamiltonian.
         """
-        own = self.tables(horizon, certificate.origin)
+        own = self.tables(horizon, certificate.origin, hard=not weight)
         step = min(_STEP * horizon, float(horizon - own.events[-2]) / 16)
-        other = self.tables(
-            horizon + (step if horizon - step < self.free.least else -step), certificate.origin
-        )
+        beside = horizon + (step if horizon - step < self.free.least else -step)
+        other = self.tables(beside, certificate.origin, hard=not weight)
 
         def value(tables: Tables) -> float:
             def times(old: Floats) -> Floats:
@@ -196,11 +196,12 @@ class Trials:
             )
 
         with or_else("no slope", ValueError, IndexError):  # the other horizon has other events
-            slope = (value(other) - value(own)) / (other.form.horizon - horizon)
+            slope = (value(other) - value(own)) / (beside - horizon)
             return float(slope) if math.isfinite(slope) else None
         return None
 
-    def tables(self, horizon: float, origin: Floats | None = None) -> Tables:
-        """Of the lifted form on one horizon."""
+    def tables(self, horizon: float, origin: Floats | None = None, *, hard: bool = True) -> Tables:
+        """Of the lifted form on one horizon, or of its ``hard`` part, which lacks the breaks of the cost."""
         form = lift(self.free.at(horizon))[0]
+        form = hard_part(form) if hard else form
         return Tables(form if origin is None else Shift(origin).form(form))
