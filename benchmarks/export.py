@@ -162,6 +162,9 @@ def compare(name, parent, m4):
     print(f"{title:34}median   slowest  flash kB  RAM kB   excess        cost unsolved")
     for who, each in built.items():
         each.show(who, plant)
+    for who, each in built.items():
+        if m4 and (stated := each.folder / "stated").exists():
+            print(f"  {who}: flash, RAM, stack {each.flash} {each.ram} {each.stack}; stated {stated.read_text()}")
     own, rival, large = built["lqdsl"], built["DAQP, safe rows"], plant.n > 2
     speed = np.median(rival.times) / np.median(own.times)
     if not m4:
@@ -173,10 +176,6 @@ def compare(name, parent, m4):
         verdict("DAQP's median over ours", speed, 4, at_least=True)
         for who, most in {"lqdsl": 64, "lqdsl, single, tube": 128}.items():
             each = built[who]
-            print(
-                f"flash, RAM, stack: {each.flash} {each.ram} {each.stack}; stated",
-                (each.folder / "stated").read_text(),
-            )
             verdict(f"kB in all, {who}", (each.flash + each.ram + each.stack) / 1e3, most, at_least=False)
         caps(plant, parent)
 

@@ -179,6 +179,17 @@ def test_a_recovery_is_as_good_as_pythons_and_keeps_the_inputs_limits(dtype, tmp
     assert excesses[0] <= 1.02 * excesses[1]
 
 
+def test_a_recovery_goes_on_from_step_to_step_under_a_cap_and_ends(tmp_path):
+    controller = loaded(posed(*BOX, abs(p) <= 4), tmp_path, recover=True, terminal_set=True)
+    x, controller.max_iterations = np.array([-3, 2.0]), 15
+    for _ in range(120):
+        x = moved(x, u := controller.step(x))
+        assert abs(u) <= 1
+        assert abs(x[0]) < 4
+    assert controller.status == "guaranteed"
+    assert np.abs(x).max() < 0.01
+
+
 def test_it_runs_in_receding_horizon(tube):
     problem = robust(sensor=lq.Sensor(cart.x, 1e-3))
     loop = lq.receding_horizon(problem, duration=1.5, controller=tube, disturbance="worst", seed=0)

@@ -110,10 +110,11 @@ static outcome solve_patiently(mpc_workspace *work)
     work->ramp = work->looseness = 1;
     for (int narrowings = 0, stalls = 0;;) {
         const outcome result = solve(work);
+        if (result == CAPPED && narrowings) return INFEASIBLE; /* or else a low cap would never let a recovery start */
         if (result != INFEASIBLE && result != STALLED) return result;
         if (result == INFEASIBLE || stalls) forget_active_set(work);
         if (result == INFEASIBLE ? ++narrowings > 2 : ++stalls > 3) return result;
-        if (!spend_iteration(work)) return CAPPED;
+        if (!spend_iteration(work)) return result;
         if (result == INFEASIBLE) work->ramp = narrowings == 1 ? (real)0.125 : 0;
         else work->looseness *= 4;
     }
@@ -184,12 +185,15 @@ static mpc_status decide(mpc_workspace *work)
     const outcome result = unfinished ? INFEASIBLE : solve_patiently(work);
     if (result != SOLVED) {
         if (falls_back(work)) return MPC_FALLBACK;
-        if (RECOVERS && result != CAPPED && result != STARTS_OUTSIDE && recover(work) != CAPPED) {
+        const int recovers = RECOVERS && (result == INFEASIBLE || result == STALLED);
+        const int capped = recovers && recover(work) == CAPPED;
+        forward(work, work->moves, 1, STAGES, work->plan);
+        const int passed = passes(work, STAGES, CAUTION);
+        if (recovers && (passed || !capped)) {
             work->recovering = 0;
             forget_active_set(work);
         }
-        forward(work, work->moves, 1, STAGES, work->plan);
-        if (!passes(work, STAGES, CAUTION)) {
+        if (!passed) {
             work->periods_left = 0;
             clip(work);
             return MPC_NO_PLAN;
