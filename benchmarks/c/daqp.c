@@ -17,7 +17,8 @@ void set_up(void)
 {
     const int single = sizeof(number) < sizeof(double);
     settings.primal_tol = single ? 1e-5 : 1e-9, settings.dual_tol = single ? 1e-6 : DAQP_DEFAULT_DUAL_TOL;
-    settings.zero_tol = single ? 1e-6 : DAQP_DEFAULT_ZERO_TOL, settings.sing_tol = single ? 1e-6 : DAQP_DEFAULT_SING_TOL;
+    settings.zero_tol = single ? 1e-6 : DAQP_DEFAULT_ZERO_TOL;
+    settings.sing_tol = single ? 1e-6 : DAQP_DEFAULT_SING_TOL;
     settings.pivot_tol = single ? 1e-4 : DAQP_DEFAULT_PIVOT_TOL, settings.progress_tol = DAQP_DEFAULT_PROG_TOL;
     settings.refactor_tol = DAQP_DEFAULT_REFACTOR_TOL, settings.cycle_tol = DAQP_DEFAULT_CYCLE_TOL;
     settings.iter_limit = 2000, settings.fval_bound = 1e30;

@@ -22,7 +22,8 @@ static void on_reset(void)
 __attribute__((section(".vectors"), used)) void *const vectors[] = {(void *)0x20400000, (void *)on_reset};
 
 static void start_clock(void) { TIMER->reload = TIMER->value = 0xFFFFFFFF, TIMER->control = 1; }
-static double read_clock(void) { return (0xFFFFFFFF - TIMER->value) * (40.0 / 64.0); } /* ns of a tick and of an instruction */
+/* A tick takes 40 ns, and an instruction 64. */
+static double read_clock(void) { return (0xFFFFFFFF - TIMER->value) * (40.0 / 64.0); }
 #else
 #include <sys/mman.h>
 #include <time.h>

@@ -52,9 +52,11 @@ static int misses_a_row(void)
         const run_table *run = &RUNS[r];
         for (int slot = 0; run->kind != SOFT_LIMIT && slot < (run->end - run->first) * run->rows; slot++) {
             const int k = run->first + slot / run->rows, j = slot % run->rows;
-            const real value = row_value(run, k, j, copy.plan), margin = period_at(run, k)->share * copy.rounding[run->limit];
+            const real value = row_value(run, k, j, copy.plan);
+            const real margin = period_at(run, k)->share * copy.rounding[run->limit];
             const int exact = is_fixed(&copy, run, k, j) && is_zero(&copy, run, k, j);
-            if (larger(excess(&copy, run, k, j, 0, value), excess(&copy, run, k, j, 1, value)) + (exact ? 0 : margin) > 0) return 1;
+            const real beyond = larger(excess(&copy, run, k, j, 0, value), excess(&copy, run, k, j, 1, value));
+            if (beyond + (exact ? 0 : margin) > 0) return 1;
         }
     }
     return 0;

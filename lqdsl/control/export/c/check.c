@@ -69,7 +69,10 @@ static void find_shifts(mpc_workspace *work)
     }
 }
 
-static inline const period_table *period_at(const run_table *run, int k) { return &PERIODS[run->period + k - run->first]; }
+static inline const period_table *period_at(const run_table *run, int k)
+{
+    return &PERIODS[run->period + k - run->first];
+}
 
 static inline int is_fixed(const mpc_workspace *work, const run_table *run, int k, int j)
 {
@@ -92,7 +95,7 @@ static inline real excess(const mpc_workspace *work, const run_table *run, int k
     return beyond;
 }
 
-/* Whether each term of a row is a 0 that was given, not computed. Such a row has no rounding, so it may lie on its bound. */
+/* Whether each term of a row is a 0 that was given. Such a row has no rounding, so it may lie on its bound. */
 static int is_zero(const mpc_workspace *work, const run_table *run, int k, int j)
 {
     const real *normal = NORMALS[ROWS[run->row + j].normal], *z = work->plan + k * WIDTH;
@@ -152,7 +155,8 @@ static findings scan(const mpc_workspace *work, int kind, int stages, real cauti
         const int end = run->end < stages ? run->end : stages;
         const real rounding = work->rounding[run->limit];
         if (run->kind > kind || end <= run->first) continue;
-        if (well_inside(work, r, run->first, end, caution * rounding + cushion(work, run, end, 0) + run->retreat)) continue;
+        const real widest = caution * rounding + cushion(work, run, end, 0) + run->retreat;
+        if (well_inside(work, r, run->first, end, widest)) continue;
         for (int k = run->first; k < end; k++) {
             const period_table *period = period_at(run, k);
             const real margin = period->share * rounding, most = caution * margin + cushion(work, run, k, 1);

@@ -19,7 +19,7 @@ typedef struct {
     int fixed[2];     /* how many of its first slots the start alone decides, by work->choosing */
     int limit;        /* its entry in LIMITS */
     int kind;         /* one of the three below */
-    int entry, ahead; /* if entry >= 0, the limit is gain * z[entry] at a period's start, and ends at z[entry + ahead] */
+    int entry, ahead; /* if entry >= 0, the limit goes from gain * z[entry] to gain * z[entry + ahead] in a period */
     real gain;
     real bounds[2];   /* the tightest of its rows' */
     real retreat;     /* the largest of its rows' retreats from the tube; PERIOD_RETREATS has that of each period */

@@ -41,15 +41,16 @@ static void observe(mpc_workspace *work, const real *y)
     for (int i = 0; i < MPC_STATES; i++) s[i] += dot(OBSERVER_GAIN[i], surprise, MPC_MEASUREMENTS);
 }
 
-/* A second estimate, of [x; a constant disturbance], nudges the control that the cost prefers. `before` is the last stage. */
+/* A second estimate, of [x; a constant disturbance], nudges the control that the cost prefers.
+ * `before` is the first stage of the last step. */
 static void estimate_offsets(mpc_workspace *work, const real *y, const real *before)
 {
     real q[MPC_OFFSETS] = {0}, surprise[MPC_MEASUREMENTS];
     if (work->started) {
         for (int i = 0; i < MPC_OFFSETS; i++) {
             const real *row = OFFSET_FLOW[i];
-            q[i] = dot(row, work->offsets, MPC_OFFSETS) + dot(row + MPC_OFFSETS, before + MPC_STATES, WIDTH - MPC_STATES);
-            q[i] += row[MPC_OFFSETS + WIDTH - MPC_STATES];
+            q[i] = dot(row, work->offsets, MPC_OFFSETS) + row[MPC_OFFSETS + WIDTH - MPC_STATES];
+            q[i] += dot(row + MPC_OFFSETS, before + MPC_STATES, WIDTH - MPC_STATES);
         }
         find_surprise(y, q, work->start, surprise);
         for (int i = 0; i < MPC_OFFSETS; i++) q[i] += dot(OFFSET_GAIN[i], surprise, MPC_MEASUREMENTS);
@@ -154,28 +155,27 @@ static void keep(mpc_workspace *work)
 /* Make the first control of an unchecked plan finite, and project it on the inputs' limits: on those of rates last. */
 static void clip(mpc_workspace *work)
 {
-    enum { PASSES = 20 }; /* a box needs one */
-    real change[M] = {0}, misses[CLIP_COUNT + 1];
-    if (!moderate(work->plan, (MEMORY + 1) * WIDTH)) {
+    enum { ROUNDS = 3, PASSES = 7 }; /* a box needs one pass; each round finds the digits that the last one lost */
+    real *z = work->plan, misses[CLIP_COUNT + 1];
+    if (!moderate(z, (MEMORY < HORIZON ? MEMORY + 1 : HORIZON + 1) * WIDTH)) {
         forget_active_set(work);
         memset(work->moves, 0, sizeof work->moves);
-        forward(work, work->moves, 1, STAGES, work->plan);
+        forward(work, work->moves, 1, STAGES, z);
     }
     work->ramp = 0;
-    for (int pass = 0; pass < PASSES; pass++) {
-        for (int c = 0; c < CLIP_COUNT; c++) {
-            const real *normal = CLIPS[c].normal;
-            if (!pass) misses[c] = miss_of(work, CLIPS[c].condition);
-            const real step = larger(misses[c] + dot(normal, change, M), 0) / dot(normal, normal, M);
-            for (int i = 0; i < M; i++) change[i] -= step * normal[i];
+    for (int turn = 0; turn < ROUNDS; turn++) {
+        real change[M] = {0};
+        for (int c = 0; c < CLIP_COUNT; c++) misses[c] = miss_of(work, CLIPS[c].condition);
+        for (int pass = 0; pass < PASSES; pass++) {
+            for (int c = 0; c < CLIP_COUNT; c++) {
+                const real *normal = CLIPS[c].normal;
+                const real step = larger(misses[c] + dot(normal, change, M), 0) / dot(normal, normal, M);
+                for (int i = 0; i < M; i++) change[i] -= step * normal[i];
+            }
         }
-        if (pass == 0 || pass == PASSES / 2) { /* a large change has lost digits, so apply it and measure again */
-            for (int i = 0; i < M; i++) work->plan[N + i] += change[i], change[i] = 0;
-            for (int k = 0; k < MEMORY && k < HORIZON; k++) advance(k, work->plan + k * WIDTH, work->plan + (k + 1) * WIDTH);
-            for (int c = 0; c < CLIP_COUNT; c++) misses[c] = miss_of(work, CLIPS[c].condition);
-        }
+        for (int i = 0; i < M; i++) z[N + i] += change[i];
+        for (int k = 0; k < MEMORY && k < HORIZON; k++) advance(k, z + k * WIDTH, z + (k + 1) * WIDTH);
     }
-    for (int i = 0; i < M; i++) work->plan[N + i] += change[i];
 }
 
 /* Leave the best plan in work->plan, and say what is known of it. */

@@ -50,7 +50,10 @@ static real price_of(const mpc_workspace *work, mpc_condition c)
     return ROWS[run->row + c.row].price * (run->kind == SOFT_LIMIT ? 1 : work->urgency);
 }
 
-static inline real sign_of(const mpc_workspace *work, mpc_condition c) { return c.side == is_exceeded(work, c) ? 1 : -1; }
+static inline real sign_of(const mpc_workspace *work, mpc_condition c)
+{
+    return c.side == is_exceeded(work, c) ? 1 : -1;
+}
 
 /* How far the plan is beyond what the solver aims for, which is one tolerance inside what scan() asks. */
 static inline real miss_of(const mpc_workspace *work, mpc_condition c)
@@ -59,7 +62,8 @@ static inline real miss_of(const mpc_workspace *work, mpc_condition c)
     real miss = excess(work, run, c.stage, c.row, c.side, row_value(run, c.stage, c.row, work->plan));
     if (!SOFTENED || run->kind != SOFT_LIMIT) {
         miss += CAUTION * period_at(run, c.stage)->share * work->rounding[run->limit];
-        miss += cushion(work, run, c.stage, ROWS[run->row + c.row].phase) + work->looseness * work->tolerance[run->limit];
+        miss += cushion(work, run, c.stage, ROWS[run->row + c.row].phase);
+        miss += work->looseness * work->tolerance[run->limit];
     }
     return is_exceeded(work, c) ? -miss : miss;
 }
@@ -123,7 +127,9 @@ static void solve_upper(mpc_workspace *work, real *restrict y)
 static int reach(const mpc_workspace *work)
 {
     int stages = 0;
-    for (int c = 0; c < work->active_count; c++) stages = work->active[c].stage < stages ? stages : work->active[c].stage + 1;
+    for (int c = 0; c < work->active_count; c++) {
+        if (work->active[c].stage >= stages) stages = work->active[c].stage + 1;
+    }
     return stages;
 }
 
@@ -224,7 +230,9 @@ static void polish(mpc_workspace *work)
     solve_lower(work, work->projection);
     solve_upper(work, work->projection);
     apply_forces(work, work->projection, work->moves);
-    for (int c = 0; c < work->active_count; c++) work->multipliers[c] = larger(work->multipliers[c] + work->projection[c], 0);
+    for (int c = 0; c < work->active_count; c++) {
+        work->multipliers[c] = larger(work->multipliers[c] + work->projection[c], 0);
+    }
 }
 
 /* work->direction = the gradient of the condition, less A' work->exchange. It returns its squared length. */
@@ -256,7 +264,7 @@ static real orthogonalise(mpc_workspace *work)
     return dot(work->direction, work->direction, MPC_MOVES);
 }
 
-/* Raise the multiplier of a missed condition until it is met, or is at its price. Those that block the way are dropped. */
+/* Raise the multiplier of a missed condition until it is met, or is at its price. Drop those that block the way. */
 static outcome add(mpc_workspace *work, mpc_condition added)
 {
     const real whole = find_direction(work, added, 0);
@@ -274,7 +282,9 @@ static outcome add(mpc_workspace *work, mpc_condition added)
         }
         for (int c = 0; c < work->active_count; c++) {
             real rate = work->exchange[c], left = work->multipliers[c];
-            if (rate < 0 && yields(work, &RUNS[work->active[c].run])) rate = -rate, left = price_of(work, work->active[c]) - left;
+            if (rate < 0 && yields(work, &RUNS[work->active[c].run])) { /* it rises towards its price */
+                rate = -rate, left = price_of(work, work->active[c]) - left;
+            }
             if (rate > 0 && (stop == NONE || left < length * rate)) stop = c, length = larger(left, 0) / rate;
         }
         if (stop == NONE) return INFEASIBLE;
