@@ -66,7 +66,8 @@ def _near_bounds(program: Program, z: Floats, inside: float, outside: float) -> 
     gains, places, offsets = rows.values[:, 0], rows.columns[:, 0], rows.values[:, -1]
     excess = (gains * z[places] + offsets) / (np.abs(gains) * program.layout.unit[places])
     near = (excess > -inside) & (excess <= outside) & ~rows.values[:, 1:-1].any(axis=1)
-    near &= (rows.sizes == 1).repeat(rows.sizes)
+    # A soft bound may be passed, and putting an input on it after the projection would break the dynamics.
+    near &= ((rows.sizes == 1) & (np.isinf(rows.penalties) | (inside > 0))).repeat(rows.sizes)
     return places[near], -offsets[near] / gains[near]
 
 

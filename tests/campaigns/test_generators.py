@@ -161,3 +161,7 @@ def test_a_budget_whose_price_starts_far_too_low_does_not_double_the_mesh_at_eac
 
 def test_the_norm_of_ramped_inputs_is_charged_by_more_than_its_ends():
     assert planted.drawn(97).declare().solve(lq.Certified(tol=3e-5, max_cells=250, max_rounds=2)).guaranteed
+
+
+def test_an_input_that_coasts_at_rounding_is_not_put_on_the_zero_of_its_fuel():
+    assert planted.drawn(188).declare().solve(lq.Certified(max_rounds=6)).gap <= 1e-6
