@@ -25,7 +25,8 @@ _IDLE = 0.03  # what a retreat counts for where the plan has room for it, agains
 def feedbacks(form: StandardForm, plan: Trajectory) -> list[Floats]:
     """Best first, given the optimum without a disturbance."""
     n, m = form.n, form.m
-    used = [index for index in range(m - len(form.rates)) if index not in limited_rates(form)]
+    barred = {*limited_rates(form), *_in_equalities(form)}
+    used = [index for index in range(m - len(form.rates)) if index not in barred]
     gains = [np.zeros((m, n))]
     if not used or (form.hold is not None and form.hold.order):
         return gains
@@ -66,6 +67,15 @@ def feedbacks(form: StandardForm, plan: Trajectory) -> list[Floats]:
             r = reach_at(deviation, np.array([form.horizon]), rows[None], 0.1)[1]
             scores[index] = ((np.maximum(r - slack, 0.0) + _IDLE * r) / room).sum()
     return [gains[index] for index in np.argsort(scores) if np.isfinite(scores[index])] or gains[:1]
+
+
+def _in_equalities(form: StandardForm) -> list[int]:
+    """The inputs that a hard equality involves, which leaves no room for a correction."""
+    found = np.zeros(form.m, bool)
+    for path in (path for path in form.paths if path.penalty is None and not path.cone):
+        rows = path.rows(np.array(np.mean(path.window)))
+        found |= rows[(rows[:, None] == -rows).all(axis=2).any(axis=1), form.n : -1].any(axis=0)
+    return list(np.flatnonzero(found).tolist())
 
 
 def _sampled(form: StandardForm) -> tuple[Floats, Floats, Floats, float]:

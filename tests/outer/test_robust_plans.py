@@ -164,6 +164,15 @@ def test_a_discrete_system_has_its_tube_at_the_samples(feedback):
     assert (solution.x(times) + errors)[:, 1].max() == pytest.approx(0.7, abs=1e-6)
 
 
+def test_a_chosen_feedback_leaves_alone_the_inputs_of_an_equality():
+    geared = lq.System([[0, 1], [0, 0]], [[0, 0, 0], [1, 1, 1]])
+    options = {"constraints": [geared.u[1] == 0.15 * geared.u[0], geared.x[1] <= 0.7], "waypoints": ENDS}
+    problem = lq.Problem(
+        geared, horizon=2, cost=lq.Cost(R=1), disturbances=[lq.Disturbance([0, 1], 0.1)], **options
+    )
+    assert certified(problem).feedback.any(axis=1).tolist() == [False, False, True]
+
+
 def test_the_tube_has_its_closed_form():
     lag, times = lq.System(0, 1), np.linspace(0, 3, 31)
     options = {"constraints": [lag.x <= 1], "disturbances": [lq.Disturbance(1, 0.2)], "feedback": 2}
