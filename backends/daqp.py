@@ -31,6 +31,7 @@ _AT_UPPER, _AT_LOWER, _EQUALITY = 1, 3, 5  # its flags for an active row
 _MANY_ENTRIES = 20_000  # from which it pays to leave rows out
 _NEAR = 0.5  # of the worst excess: rows with less slack are taken in along with the broken ones
 _BATCH = 4  # rows that are taken in at once, for each variable
+_CYCLING = -2  # its exit flag
 _OPTIMAL = Status.OPTIMAL  # a member of an enum is slow to look up
 _INEXACT = 4  # the exit flag of a solution that breaks a row by more than the tolerance
 _STATUSES = {-1: Status.INFEASIBLE, -3: Status.UNBOUNDED, -4: Status.LIMIT, -7: Status.LIMIT}
@@ -152,6 +153,11 @@ class _Workspace:
         self._flag = -1  # until this solve has ended well
         while flag >= 0:
             x, _, flag, info = self._model.solve()
+            if flag == _CYCLING and not self._taken.all():
+                # Among many rows that are active at once, those left out can make it cycle. Start cold with all.
+                self._taken[:] = True
+                flag = self._set_up(upper, lower)
+                continue
             if flag < 0:
                 break
             if not (self._lazy and self._take_in(x, upper, lower)):

@@ -10,6 +10,7 @@ from controller_peers import PLANTS, dense_daqp
 from sampled import BOX, CART, HOME, driven, force, motion, position, regulator, replayed, speed
 
 import lqdsl as lq
+from lqdsl.control.programs import StepProgram
 from lqdsl.control.recovery import Elastic
 from lqdsl_backends.piqp import Piqp
 
@@ -346,11 +347,14 @@ def test_a_recovering_loop_in_noise_needs_neither_a_full_solve_nor_the_whole_hor
 
 
 @pytest.mark.usefixtures("prepared_only")
-def test_a_state_that_rests_on_a_limit_at_zero_is_guaranteed():
-    tank, goal = lq.System(np.diag([-1 / 18, -1 / 8]), [[0.1, 0.1], [-0.09, 0.09]]), lq.Parameter("goal", 0.0)
+def test_a_state_that_rests_on_a_limit_at_zero_is_guaranteed(monkeypatch):
+    """Every row of that limit is active, and DAQP must cope with that alone."""
+    monkeypatch.setattr(StepProgram, "_spare", None)
+    tank = lq.System(np.diag([-1 / 18, -1 / 8]), [[1.9 / 18, 1.9 / 18], [-0.74 / 8, 0.74 / 8]])
+    goal = lq.Parameter("goal", 0.0)
     cost = lq.Cost.integral((tank.x[0] - goal) ** 2 + tank.x[1] ** 2) + lq.Cost(R=1e-4)
     limits = (abs(tank.u) <= 1, tank.x[0] <= 2, tank.x[1] >= 0)
-    controller = lq.Controller(regulator(*limits, system=tank, cost=cost, horizon=60, hold=2))
+    controller = lq.Controller(regulator(*limits, system=tank, cost=cost, horizon=200, hold=2))
     paths = driven(
         controller, [0, 0], 60, system=tank, period=2, values=lambda k: {"goal": 3.0 - 4 * (k > 30)}
     )
