@@ -68,7 +68,8 @@ def daqp_archive():
         return Path(name).read_bytes()
     with tempfile.TemporaryDirectory() as folder:
         wanted = f"daqp=={metadata.version('daqp')}"
-        shell("env", sys.executable, *"-m pip download --no-deps --no-binary daqp -d".split(), folder, wanted)
+        pip = ["-m", "pip", "download", "--no-deps", "--no-binary", "daqp"]
+        shell("env", sys.executable, *pip, "-d", folder, wanted)
         return next(Path(folder).iterdir()).read_bytes()
 
 
@@ -164,7 +165,9 @@ def compare(name, parent, m4):
         each.show(who, plant)
     for who, each in built.items():
         if m4 and (stated := each.folder / "stated").exists():
-            print(f"  {who}: flash, RAM, stack {each.flash} {each.ram} {each.stack}; stated {stated.read_text()}")
+            print(
+                f"  {who}: flash, RAM, stack {each.flash} {each.ram} {each.stack}; stated {stated.read_text()}"
+            )
     own, rival, large = built["lqdsl"], built["DAQP, safe rows"], plant.n > 2
     speed = np.median(rival.times) / np.median(own.times)
     if not m4:

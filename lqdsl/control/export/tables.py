@@ -80,7 +80,7 @@ def _add_laws(out: CTables, record: ControllerRecord, laws: tuning.StageLaws, li
     out.counts.update(N=stages.n, M=m, WIDTH=stages.width, HORIZON=N, STAGES=limits.stage_count)
     out.counts.update(MEMORY=stages.memory, MEMORY_AT=stages.states, CONTROLS=(N + 1) * m, FREE=free)
     out.counts.update(TERMINAL=record.terminal is not None, VARYING=len(flows) > 1, DRIFTS=drifts)
-    out.counts["SPARSE"] = len(flows) == 1 and 2 * np.count_nonzero(flows[..., :-1]) <= flows[..., :-1].size
+    out.counts["SPARSE"] = len(flows) == 1 and float(np.mean(flows[..., :-1] != 0)) <= 0.5
 
 
 def _add_solver(out: CTables, limits: LimitTables, recover: bool) -> None:
