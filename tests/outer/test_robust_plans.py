@@ -110,7 +110,7 @@ def test_the_worst_case_touches_the_limit_and_no_more(name):
         {"bound": lambda t: 0.1 * np.sin(t) ** 2},
         {"bound": 0},
     ],
-    ids=lambda options: "-".join(f"{key} {value!r}"[:40] for key, value in options.items())[:60],
+    ids="-".join,
 )
 def test_it_combines_with_other_features(options, tmp_path):
     problem = gusty(**options)
