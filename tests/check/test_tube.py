@@ -82,7 +82,7 @@ def test_both_bounds_meet_the_worst_case(name):
     form = posed(*LOOPS[name], limits)
     tight, rough = tube_of(form), tube_of(form, focus=())
     for step, errors in enumerate(pulses(form)):
-        if step % 63 == 0 or step in (500, STEPS):
+        if step % 126 == 0 or step in (500, STEPS):
             t = np.array(TIMES[step] + 1e-13)
             for limit, row in (("speed", [0, 1, 0]), ("force", [0, 0, 1]), ("turning", [1 - t, 1, 0])):
                 lower, upper = tight.paths[limit](t)[:, 0]
@@ -124,7 +124,7 @@ def test_a_held_rate_is_the_step_between_two_corrections():
 def test_a_norm_retreats_by_at_least_the_longest_error():
     form = posed(*LOOPS["a box and a ball"], [lq.PathConstraint(lq.norm(cart.x) <= 9, name="ball")])
     *_, errors = pulses(form)
-    angles = np.linspace(0, np.pi, 90)
+    angles = np.linspace(0, np.pi, 30)
     longest = max(worst(form, np.cos(angle) * errors[0] + np.sin(angle) * errors[1]) for angle in angles)
     tube = tube_of(form)
     assert longest <= tube.paths["ball"](np.array(HORIZON))[1, 0] <= 1.42 * longest

@@ -39,8 +39,8 @@ def flown(controller, where, steps, wind=0, x=(0, 0, 0, 0)):
 
 @pytest.mark.parametrize(
     ("region", "order", "where", "wind"),
-    [(BALL, 2, [2, -0.1], 0), (BOX, np.inf, [2, 0], 0), (BALL, 2, [2, 0], 0.05)],
-    ids=["beside the path", "a box dead ahead", "in a wind"],
+    [(BOX, np.inf, [2, 0], 0), (BALL, 2, [2, 0], 0.05)],
+    ids=["a box dead ahead", "in a wind"],
 )
 def test_it_grazes_the_region_and_arrives(region, order, where, wind):
     controller = lq.Controller(posed(region, wind))

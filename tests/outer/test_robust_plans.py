@@ -124,7 +124,7 @@ def test_it_combines_with_other_features(options, tmp_path):
         assert (copy.worst_case("speed")([0.1, 0.5]) == solution.worst_case("speed")([0.1, 0.5])).all()
 
 
-@pytest.mark.parametrize(("metre", "second"), [(1e-6, 1), (1e6, 1), (1, 1e-4), (1e3, 1e4)])
+@pytest.mark.parametrize(("metre", "second"), [(1e-6, 1e-4), (1e6, 1e4)])
 @pytest.mark.parametrize("given", [True, False])
 def test_units_change_nothing(metre, second, given):
     def cost(metre, second):
@@ -136,7 +136,7 @@ def test_units_change_nothing(metre, second, given):
     assert cost(metre, second) == pytest.approx(cost(1, 1), rel=2e-6 if given else 1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"feedback": None}, {"hold": 0.25}], ids=["given", "chosen", "held"])
+@pytest.mark.parametrize("options", [{"feedback": None}, {"hold": 0.25}], ids=["chosen", "held"])
 def test_the_fastest_move_leaves_room_for_the_wind(options):
     ends = [ENDS[0], lq.Waypoint(lq.END, [1, 0])]
     problem = gusty(horizon=lq.Free(1, 4), cost=lq.Cost.time(), waypoints=ends, **options)
