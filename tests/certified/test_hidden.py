@@ -40,7 +40,7 @@ def test_values_exports_and_plots(solution, tmp_path):
     assert np.shape(json.loads((tmp_path / "a.json").read_text())["x"])[1] == 2
     assert [axes.get_ylabel() for axes in solution.plot()] in (
         ["p", "v", "f"],
-        ["p", "v", "f", "slack of slew"],
+        ["p", "v", "f", "rate(f)"],
     )
     pyplot.close("all")
 
