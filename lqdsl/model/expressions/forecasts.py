@@ -24,7 +24,8 @@ def forecast_values(slot: Slot, given: Any, what: str) -> Any:
     if index.dtype.kind not in "mMfiu":
         return given
     if len(index) == len(table.times) > 1:
-        steps, wanted = np.diff(index.values), np.diff(table.times[np.argsort(table.rows)])
+        plain = index.tz_convert(None) if getattr(index, "tz", None) else index
+        steps, wanted = np.diff(plain.to_numpy()), np.diff(table.times[np.argsort(table.rows)])
         unit = table.calendar.unit if table.calendar else table.clock.unit
         dated = steps.dtype.kind == "m"
         steps = steps / np.timedelta64(UNITS[unit or "s"], "s") if dated else steps.astype(float)
