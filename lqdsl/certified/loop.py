@@ -54,7 +54,6 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
     while True:
         run.session.size = f"a mesh of {len(state.knots) - 1} cells"
         mesh = library.mesh(state.knots, run.goal.cells, run.session.check_time)
-        require_memory(mesh)
         run.last = state = _round(run, attrs.evolve(state, knots=mesh.knots), mesh)
         run.record(mesh.cells)
         if run.finished:
@@ -72,6 +71,7 @@ def _rounds(run: Run, state: State, line: Progress) -> None:
 
 def _round(run: Run, state: State, mesh: Mesh) -> State:
     """Solve the relaxation, close the gap if that looks possible, and choose the next mesh."""
+    most = min(run.goal.cells, require_memory(mesh))
     recipes = Recipes(Layout(run.instance, mesh, state.scaling), margins(run, state) * state.aimed)
     lower = solve_relaxation(run.session, recipes, first=state.masses is None, every_row=state.every_row)
     if isinstance(lower, Unsolved):
@@ -86,7 +86,7 @@ def _round(run: Run, state: State, mesh: Mesh) -> State:
 
     shares, target = errors.shares, run.target(iterate.cost, iterate.metrics.terms)
     accurate = state.scaling.suits(scaling)
-    parts = marking.parts(errors, target, state.knots, run.goal.cells, must_cut=accurate)
+    parts = marking.parts(errors, target, state.knots, most, must_cut=accurate)
     knots = subdivide(state.knots, parts)
     if accurate and len(run.history) < SETTINGS.merging_rounds and len(state.knots) > len(state.first_knots):
         idle = marking.idle_knots(iterate, np.where(parts > 1, np.inf, shares), target, state.first_knots)

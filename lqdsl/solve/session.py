@@ -15,13 +15,13 @@ from lqdsl.settings import SETTINGS
 from lqdsl.transcription.iterate import Iterate
 from lqdsl.transcription.program import Program
 
-_BYTES_PER_ENTRY = 60  # of a cell's dense block, in the program and the solver's factors together
+_BYTES_PER_ENTRY = 72  # of a cell's dense block, in the program and the solver's factors together
 _LARGE = 50_000  # nonzeros from which one program may outlast a deadline
 _MOST_TANGENTS, _SETTLED = 50, 1e-13  # steps, and the share of a budget that the last tangent may miss
 
 
-def require_memory(mesh: Mesh) -> None:
-    """Refuse a mesh whose programs cannot fit, before they take the memory."""
+def require_memory(mesh: Mesh) -> int:
+    """How many such cells would fit. A mesh with more is refused, since a solver without memory ends the process."""
     columns = mesh.models.step.shape[2]
     needed, available = _BYTES_PER_ENTRY * mesh.cells * columns**2, limits.memory()
     if needed > available:
@@ -29,6 +29,7 @@ def require_memory(mesh: Mesh) -> None:
             f"a mesh of {mesh.cells} cells with {columns - 1} variables each takes about {needed / 1e9:.3g} GB "
             f"of memory, and there is {available / 1e9:.3g} GB"
         )
+    return int(min(available / needed, 1e6) * mesh.cells)
 
 
 @attrs.frozen(eq=False)
@@ -107,9 +108,9 @@ class Session:
         self.size = f"a program of {program.variables} variables and {program.A.nnz + program.P.nnz} entries"
         for backend in candidates(program, self.backend):
             self.check_time()
-            started = self.elapsed
+            started, limited = self.elapsed, self._limited(backend, program)
             try:
-                result = _checked(program, self._limited(backend, program).solve(program))
+                result = _checked(program, limited.solve(program))
             except (LqdslError, MemoryError):
                 raise
             except Exception as error:
@@ -120,13 +121,12 @@ class Session:
                 self.backend_seconds += self.elapsed - started
             status, seconds = result.status, self.elapsed - started
             log.debug("%s on %r: %s in %.3g s", backend.name, program, status.value, seconds)
-            if status is Status.LIMIT and self.backend is None and self.elapsed >= self.seconds:
+            last = backend.capabilities.second_order_cones or self.backend is not None
+            # A QP solver stops early if it cannot finish in time. A slower one would only take the memory.
+            late = self.elapsed >= self.seconds or (limited is not backend and not last)
+            if status is Status.LIMIT and self.backend is None and late:
                 raise SolverError(f"it reached the limit of {self.seconds:g} seconds")
-            if (
-                status is Status.OPTIMAL
-                or backend.capabilities.second_order_cones
-                or self.backend is not None
-            ):
+            if status is Status.OPTIMAL or last:
                 break
             fall_back("the next backend", f"backend {backend.name!r} ended with {status.value!r}")
         return backend.name, result

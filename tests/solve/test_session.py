@@ -1,6 +1,7 @@
 """Every backend's answer is checked on its way in, and one clock limits the solve."""
 
 import logging
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import lqdsl as lq
 from lqdsl.conic import Cones, ConicProgram, ConicResult, Status
 from lqdsl.solve.session import Session
 from lqdsl_backends.clarabel import Clarabel
+from lqdsl_backends.piqp import Piqp
 
 # The least x² / 2 with x >= 1.
 PROGRAM = ConicProgram(sparse.eye_array(1), np.zeros(1), -sparse.eye_array(1), -np.ones(1), Cones(0, 1))
@@ -54,6 +56,22 @@ def test_a_false_answer_counts_as_a_failure(answer, complaint):
 def test_a_backend_is_not_called_once_the_time_is_up():
     with pytest.raises(lq.SolverError, match=r"limit of .* seconds"):
         Session(answering(AssertionError("called")), seconds=-60).run(PROGRAM)
+
+
+def test_a_qp_solver_that_cannot_finish_in_time_does_not_hand_over(monkeypatch):
+    monkeypatch.setattr(Piqp, "solve", lambda *_: ConicResult(Status.LIMIT))
+    monkeypatch.setattr("lqdsl.solve.session._LARGE", 0)
+    with pytest.raises(lq.SolverError, match="limit of 99 seconds"):
+        Session(None, seconds=99).run(PROGRAM)
+    assert Session(None).run(PROGRAM)[0] == "clarabel"
+
+
+def test_the_mesh_grows_only_as_far_as_the_memory_allows(monkeypatch, caplog):
+    first, second = (each.cells for each in WALL.solve().history[:2])
+    monkeypatch.setattr("lqdsl.limits.memory", lambda: 72 * 7**2 * (second - 1))
+    with caplog.at_level(logging.INFO, "lqdsl"), pytest.raises(lq.SolverError, match="GB of memory"):
+        WALL.solve(lq.Certified(tol=1e-11))
+    assert first < int(re.search(r"round 2: Round\(cells=(\d+)", caplog.text)[1]) < second
 
 
 def test_a_solve_at_its_time_limit_hands_over_what_it_has(monkeypatch):
