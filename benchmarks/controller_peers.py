@@ -110,7 +110,7 @@ def _safe_rows(plant):
 
 def condensed(plant, *, safe):
     """The Hessian and the limited rows, both on [start; controls], and the rows' bounds. The controls come first."""
-    (n, m), count = plant.B.shape, plant.periods * plant.B.shape[1]
+    n, count = len(plant.B), plant.periods * plant.B.shape[1]
     rows, margin = _safe_rows(plant) if safe else (plant.flow, 0.0)
     given = np.eye(n + count)  # everything is a matrix on [start; controls]
     state, stages = given[:n], []

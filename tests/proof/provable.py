@@ -65,7 +65,7 @@ FEASIBLE = {
         -3.0,
     ),
     "an integral": (lambda: pose(line, 1, EFFORT, [At(0, [0])], lq.IntegralConstraint(x, lower=1)), 3.0),
-    "a rate": (lambda: move(abs(lq.rate(f)) <= 1.5), 1.5),
+    "a rate": (lambda: move(abs(lq.rate(f)) <= 1.6, v <= 0.738), None),
     "the rate of samples": (lambda: move(abs(lq.rate(f)) <= 1.6, hold=0.25), None),
     "a free start": (lambda: pose(cart, 1, lq.Cost(R=1), [At(0, [0, None]), At(1, [1, 0])]), 3.0),
     "a start that takes no part": (

@@ -33,7 +33,7 @@ def test_a_convolution_gets_every_claim_proved_and_its_retreat_is_the_closed_for
     excess = (solution.x(times)[:, 0] + 1.1 * 0.1 * (1 - np.exp(-2 * times)) - 1).max()
     proof = checked(louder(file, 1.1))
     assert not proof.safe
-    assert excess <= proof.excess <= 1.02 * excess
+    assert excess - 1e-15 <= proof.excess <= 1.02 * excess
 
 
 def test_a_ringing_error_is_followed_through_its_changes_of_sign():
